@@ -1,0 +1,77 @@
+"""The same problems, solved by qpth's interior-point method."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from .gram import Gram
+from .polytope import Polytope
+
+# qpth factorises the Hessian, so it needs a ridge, relative to data scaled to size one.
+_RIDGE = 1e-10
+
+
+def load_qpth() -> Callable[..., Any]:
+    """qpth's `QPFunction`, or an ImportError that says how to get it."""
+    try:
+        with warnings.catch_warnings():
+            # Its docstrings hold invalid escape sequences.
+            warnings.simplefilter("ignore", (SyntaxWarning, DeprecationWarning))  # type: ignore[arg-type]
+            from qpth.qp import QPFunction
+    except ImportError as error:
+        raise ImportError(
+            'solver="qpth" needs the qpth package: pip install "torch_srd[qpth]"'
+        ) from error
+    return QPFunction
+
+
+def solve_with_qpth(
+    gram: Gram, values: np.ndarray, epsilon: float, polytope: Polytope
+) -> np.ndarray:
+    """The maximiser to qpth's accuracy, made exactly feasible."""
+    y = polytope.maximiser(values)
+    movable = polytope.width > 0
+    for start, stop, _ in polytope.sums:
+        if (y[start:stop] == polytope.upper[start:stop]).all():
+            movable[start:stop] = False
+    kept = movable.nonzero()[0]
+    if not len(kept):
+        return y
+
+    # An interior-point method needs an interior, so the fixed variables are substituted out.
+    part = polytope.restrict(kept, y)
+    y[kept] = part.lower
+    slope = (values - epsilon * gram.times(y))[kept]
+    unit = part.width.max()
+    sums = np.zeros((len(part.sums), len(kept)))
+    totals = np.zeros(len(part.sums))
+    for row, (start, stop, total) in enumerate(part.sums):
+        sums[row, start:stop] = 1.0
+        totals[row] = (total - part.lower[start:stop].sum()) / unit
+        slope[start:stop] -= slope[start:stop].max()
+    capped = np.isfinite(part.upper)
+    identity = np.eye(len(kept))
+    inequalities = np.vstack((-identity, identity[capped]))
+    limits = np.concatenate((np.zeros(len(kept)), (part.upper - part.lower)[capped] / unit))
+    hessian = (epsilon * unit) * gram.block(kept)
+
+    data = (hessian[None], slope[None], inequalities, limits, sums, totals)
+    rise = run_qpth(*(torch.from_numpy(array) for array in data))[0].numpy()
+    y[kept] += unit * np.nan_to_num(rise, posinf=0.0, neginf=0.0)
+    return polytope.repair(y)
+
+
+def run_qpth(
+    hessian: torch.Tensor, slope: torch.Tensor, *constraints: torch.Tensor
+) -> torch.Tensor:
+    """Maximise a batch of `slope @ y - y @ hessian @ y / 2` under qpth's G, h, A and b."""
+    scale = torch.maximum(hessian.abs().amax((1, 2)), slope.abs().amax(1))
+    scale = torch.where(scale > 0, scale, 1.0)
+    hessian = hessian / scale[:, None, None]
+    ridge = _RIDGE - 2 * torch.linalg.eigvalsh(hessian)[:, 0].clamp(max=0.0)
+    hessian = hessian + torch.diag_embed(ridge[:, None].expand_as(slope))
+    solve = load_qpth()(eps=1e-14, verbose=-1, notImprovedLim=10, maxIter=60, check_Q_spd=False)
+    return solve(hessian, -slope / scale[:, None], *constraints)
