@@ -1,0 +1,1 @@
+"""Benchmarks for torch_srd, and the problems that they share with the tests."""
