@@ -6,6 +6,9 @@ import numpy as np
 
 ROUNDING = 2 * float(np.finfo(np.float64).eps)
 
+# A step that ends within rounding of a bound goes on to it, or the remainder would never vanish.
+OVERSHOOT = 1 + 1e-13
+
 # A face that comes up again means that rounding error chose the pivots. Each repeat widens the
 # tolerance by this factor, so that cycles end.
 WIDENING = 2.0

@@ -75,6 +75,25 @@ class Polytope:
             np.minimum(width[start:stop], spare, out=width[start:stop])
         return width
 
+    @cached_property
+    def centre(self) -> np.ndarray:
+        """A feasible point with every variable that can move strictly inside its bounds."""
+        shares = np.full(len(self.lower), 0.5)
+        for start, stop, total in self.sums:
+            room = self.width[start:stop].sum()
+            shares[start:stop] = (total - self.lower[start:stop].sum()) / room if room else 0.0
+        return self.lower + shares * self.width
+
+    @cached_property
+    def movable(self) -> np.ndarray:
+        """Which variables are fixed neither by their bounds nor, up to rounding, by their sum."""
+        margin = np.minimum(self.centre - self.lower, self.lower + self.width - self.centre)
+        return margin > 1e-14 * self.width
+
+    def inside(self, y: np.ndarray) -> np.ndarray:
+        """The indices at which `y` is strictly inside its bounds."""
+        return ((y > self.lower) & (y < self.upper)).nonzero()[0]
+
     def maximiser(self, values: np.ndarray) -> np.ndarray:
         """A vertex that maximises `y @ values`."""
         y = np.where(values > 0, self.upper, self.lower)

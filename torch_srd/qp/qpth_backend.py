@@ -18,8 +18,7 @@ def load_qpth() -> Callable[..., Any]:
     """qpth's `QPFunction`, or an ImportError that says how to get it."""
     try:
         with warnings.catch_warnings():
-            # Its docstrings hold invalid escape sequences.
-            warnings.simplefilter("ignore", (SyntaxWarning, DeprecationWarning))  # type: ignore[arg-type]
+            warnings.simplefilter("ignore")  # Its docstrings hold invalid escape sequences.
             from qpth.qp import QPFunction
     except ImportError as error:
         raise ImportError(
@@ -33,11 +32,7 @@ def solve_with_qpth(
 ) -> np.ndarray:
     """The maximiser to qpth's accuracy, made exactly feasible."""
     y = polytope.maximiser(values)
-    movable = polytope.width > 0
-    for start, stop, _ in polytope.sums:
-        if (y[start:stop] == polytope.upper[start:stop]).all():
-            movable[start:stop] = False
-    kept = movable.nonzero()[0]
+    kept = polytope.movable.nonzero()[0]
     if not len(kept):
         return y
 

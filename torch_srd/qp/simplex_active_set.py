@@ -6,8 +6,10 @@ case that the optimizer meets most.
 
 import numpy as np
 
-from .face import MAX_REPEATS, ROUNDING, WIDENING, newton_step
+from .face import MAX_REPEATS, OVERSHOOT, ROUNDING, WIDENING, newton_step
 from .gram import Gram
+
+_MANY = 12
 
 
 def pivot_on_simplex(
@@ -16,8 +18,6 @@ def pivot_on_simplex(
     """Improve the feasible `y` in place, and say whether it is now optimal."""
     norms = gram.norms
     free = y.nonzero()[0]
-    if len(free) > 2 * gram.max_rank + 8:
-        return False
     tolerance = ROUNDING * epsilon
     seen: set[bytes] = set()
     repeats = 0
@@ -33,11 +33,12 @@ def pivot_on_simplex(
             excess = slope.copy()
             excess[free] = np.abs(slope[free])
             excess -= (norms + norms[anchor]) * (tolerance * norms.dot(y))
-            entering = excess.argmax()
-            if not excess[entering] > 0 or repeats > MAX_REPEATS:
+            if not excess[excess.argmax()] > 0 or repeats > MAX_REPEATS:
                 return True
-            if y[entering] == 0:
-                free = np.concatenate((free, (entering,)))
+            # Letting the face grow by a share of its size reaches a large one in few solves.
+            excess[free] = 0.0
+            entering = (-excess).argsort()[: 1 + len(free) // 2]
+            free = np.concatenate((free, entering[excess[entering] > 0]))
             face = free.tobytes()
             if face in seen:
                 repeats += 1
@@ -45,25 +46,35 @@ def pivot_on_simplex(
             seen.add(face)
 
         free = free[norms[free].argsort()[::-1]]
-        blocked = len(free) > 1 and _step(gram, slope, epsilon, y, free)
-        free = y.nonzero()[0]
+        free, blocked = _step(gram, slope, epsilon, y, free)
     return False
 
 
-def _step(gram: Gram, slope: np.ndarray, epsilon: float, y: np.ndarray, free: np.ndarray) -> bool:
-    """Move `y` towards the best point on the face, and say whether a bound stopped it."""
-    block = gram.block(free)
+def _step(
+    gram: Gram, slope: np.ndarray, epsilon: float, y: np.ndarray, free: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """Move `y` towards the best point on the face: what stays free, and if a bound stopped it."""
+    block = epsilon * gram.block(free)
     differences = block[:-1] - block[-1]
-    hessian = epsilon * (differences[:, :-1] - differences[:, -1:])
+    hessian = differences[:, :-1] - differences[:, -1:]
     slope = slope[free]
-    reduced, step = newton_step(hessian, slope[:-1] - slope[-1], epsilon * block.diagonal()[:-1])
-    direction = np.concatenate((reduced, (-reduced.sum(),)))
+    reduced, step = newton_step(hessian, slope[:-1] - slope[-1], block.diagonal()[:-1])
+    direction = np.concatenate((reduced, (-np.add.reduce(reduced),)))
     weights = y[free]
-    rates = np.where(direction < 0, weights / -direction, np.inf)
-    leaving = rates.argmin()
-    blocked = rates[leaving] <= step
-    weights += min(step, rates[leaving]) * direction
-    if blocked:
-        weights[leaving] = 0.0
-    y[free] = np.maximum(weights, 0.0)
-    return bool(blocked)
+    reach = np.where(direction < 0, weights / -direction, np.inf)
+    nearest = reach[reach.argmin()]
+    if nearest > step * OVERSHOOT:
+        weights += step * direction
+        y[free] = weights
+        return free[weights > 0], False
+    move = nearest * direction
+    staying = reach > nearest * OVERSHOOT
+    if step == 1 and len(free) > _MANY:
+        # Clipping the whole step drops many variables for the price of one solve.
+        clipped = np.maximum(weights + direction, 0.0)
+        leap = clipped / clipped.sum() - weights
+        if leap.dot(slope - block.dot(leap) / 2) > move.dot(slope - block.dot(move) / 2):
+            move, staying = leap, clipped > 0
+    y[free] = np.where(staying, weights + move, 0.0)
+    free = free[staying]
+    return free, len(free) > 1

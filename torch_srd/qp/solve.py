@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .active_set import pivot
+from .direct import solve_directly
 from .gram import Gram
 from .polytope import Polytope
 from .qpth_backend import load_qpth, solve_with_qpth
-from .simplex_active_set import pivot_on_simplex
+from .screening import is_tall, solve_screened
 
 SOLVERS = ("auto", "qpth")
 
@@ -27,13 +27,26 @@ def solve_qp(
     start: np.ndarray | None = None,
     solver: str = "auto",
 ) -> np.ndarray:
-    """The y in `polytope` that maximises `y @ values - (epsilon / 2) * y @ K @ y`."""
+    """The y in `polytope` that maximises `y @ values - (epsilon / 2) * y @ K @ y`.
+
+    `start` is any feasible point, best the solution for nearby data, and is left unchanged. The
+    data must be finite and `epsilon` nonnegative; for speed, neither is checked.
+    """
     check_solver(solver)
+    if not values.shape == gram.norms.shape == polytope.lower.shape:
+        raise ValueError(
+            f"values of shape {values.shape} do not fit a Gram matrix of {len(gram.norms)} rows "
+            f"and a polytope of {len(polytope.lower)} variables."
+        )
+    if start is not None and start.shape != values.shape:
+        raise ValueError(f"start must have shape {values.shape}, got {start.shape}.")
+    if epsilon == 0:
+        return polytope.maximiser(values)
+    # Ratio tests divide by zero on purpose, and every step is checked before it is taken.
     with np.errstate(all="ignore"):
         if solver == "qpth":
             return solve_with_qpth(gram, values, epsilon, polytope)
-        y = polytope.maximiser(values) if start is None else start.copy()
-        limit = 100 + 20 * len(y)
-        if not (polytope.is_simplex and pivot_on_simplex(gram, values, epsilon, y, limit)):
-            pivot(gram, values, epsilon, polytope, y, limit)
-        return y
+        if start is None:
+            start = polytope.maximiser(values)
+        solve = solve_screened if is_tall(gram) else solve_directly
+        return solve(gram, values, epsilon, polytope, start)

@@ -1,0 +1,50 @@
+"""Solving a problem whole: pivots, and the interior-point method if a few are not enough."""
+
+import numpy as np
+
+from .active_set import pivot
+from .gram import Gram
+from .interior_point import nearly_solve
+from .polytope import Polytope
+from .simplex_active_set import pivot_on_simplex
+
+# About as many pivots as cost one run of the interior-point method.
+_PATIENCE = 20
+_SIMPLEX_PATIENCE = 60
+
+
+def solve_directly(
+    gram: Gram, values: np.ndarray, epsilon: float, polytope: Polytope, start: np.ndarray
+) -> np.ndarray:
+    """The maximiser, from the feasible `start`."""
+    y = start.copy()
+    if polytope.is_simplex and np.count_nonzero(y) <= 2 * gram.max_rank + 8:
+        if pivot_on_simplex(gram, values, epsilon, y, _SIMPLEX_PATIENCE):
+            return y / np.add.reduce(y)
+    elif pivot(gram, values, epsilon, polytope, y, _PATIENCE):
+        return polytope.repair(y)
+
+    kept = polytope.movable.nonzero()[0]
+    if len(kept):
+        y[kept] = nearly_solve(*subproblem(gram, values, epsilon, polytope, y, kept))
+    pivot(gram, values, epsilon, polytope, y, 200 + 20 * len(y))
+    return polytope.repair(y)
+
+
+def subproblem(
+    gram: Gram,
+    values: np.ndarray,
+    epsilon: float,
+    polytope: Polytope,
+    y: np.ndarray,
+    kept: np.ndarray,
+) -> tuple[Gram, np.ndarray, float, Polytope]:
+    """The problem in the variables `kept` (sorted indices), when the others stay as in `y`."""
+    others = y.copy()
+    others[kept] = 0.0
+    part = polytope.restrict(kept, y)
+    values, part_gram = values[kept], gram.restrict(kept)
+    for start, stop, _ in part.sums:
+        # A shift leaves the maximiser alone, and keeps near-ties through the subtraction below.
+        values[start:stop] -= values[start + y[kept[start:stop]].argmax()]
+    return part_gram, values - epsilon * gram.times(others)[kept], epsilon, part
