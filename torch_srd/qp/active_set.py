@@ -6,7 +6,7 @@ A start with thousands of tied variables inside their bounds therefore needs no 
 
 import numpy as np
 
-from .face import MAX_REPEATS, OVERSHOOT, ROUNDING, WIDENING, newton_step
+from .face import MAX_REPEATS, OVERSHOOT, ROUNDING, WIDENING, choose_entering, newton_step
 from .gram import Gram
 from .polytope import Polytope
 from .pricing import Prices
@@ -24,7 +24,7 @@ def pivot(
 
     It gives up at once if more than `max_pivots` variables are on the wrong side.
     """
-    lower, upper, norms = polytope.lower, polytope.upper, gram.norms
+    norms = gram.norms
     free = _initial_free(gram, polytope, y)
     tolerance = ROUNDING
     seen: set[int] = set()
@@ -34,14 +34,17 @@ def pivot(
         prices = Prices(norms, values, epsilon, gram.times(y), polytope, y, free)
         if not blocked:
             excess = prices.excess(tolerance)
-            entering = excess.argmax()
-            if not excess[entering] > 0 or repeats > MAX_REPEATS:
+            if not excess[excess.argmax()] > 0 or repeats > MAX_REPEATS:
                 return True
             if count == 0 and np.count_nonzero(excess > 0) - len(free) > max_pivots:
                 return False
-            label = polytope.range_of[entering]
-            joining = {entering} if label < 0 else {entering, prices.anchors[label]}
-            free = np.array(sorted(joining.union(free.tolist())))
+            excess[free] = 0.0
+            # Several at once is quicker, but only a single one is sure to move off a vertex.
+            entering = choose_entering(excess, 1 if repeats else 2 + len(free) // 2)
+            if len(entering):
+                labels = polytope.range_of[entering].tolist()
+                anchors = [prices.anchors[label] for label in labels if label >= 0]
+                free = np.array(sorted({*free.tolist(), *entering.tolist(), *anchors}))
             face = hash((free.tobytes(), prices.can_rise.tobytes(), prices.can_fall.tobytes()))
             if face in seen:
                 repeats += 1
@@ -49,9 +52,7 @@ def pivot(
             seen.add(face)
 
         free = free[norms[free].argsort()[::-1]]
-        blocked = _step(gram, prices.slope, epsilon, polytope, y, free)
-        weights = y[free]
-        free = free[(weights > lower[free]) & (weights < upper[free])]
+        free, blocked = _step(gram, prices.slope, epsilon, polytope, y, free)
     return False
 
 
@@ -72,26 +73,28 @@ def _step(
     polytope: Polytope,
     y: np.ndarray,
     free: np.ndarray,
-) -> bool:
-    """Move `y` towards the best point on the face, and say whether a bound stopped it."""
-    basis, moving = _face_basis(polytope, free)
-    if not len(moving):
-        return False
-    block = epsilon * gram.block(free)
-    reduced, step = newton_step(
-        basis.dot(block).dot(basis.T), basis.dot(slope[free]), block.diagonal()[moving]
-    )
-    direction = reduced.dot(basis)
+) -> tuple[np.ndarray, bool]:
+    """Move `y` towards the best point on the face: what stays free, and if a bound stopped it."""
+    block, slope = epsilon * gram.block(free), slope[free]
+    if polytope.sums:
+        basis, moving = _face_basis(polytope, free)
+        hessian = basis.dot(block).dot(basis.T)
+        reduced, step = newton_step(hessian, basis.dot(slope), block.diagonal()[moving])
+        direction = reduced.dot(basis)
+    else:
+        direction, step = newton_step(block, slope, block.diagonal())
     weights, lower, upper = y[free], polytope.lower[free], polytope.upper[free]
     bounds = np.where(direction > 0, upper, lower)
     reach = np.where(direction == 0, np.inf, (bounds - weights) / direction)
-    leaving = reach.argmin()
-    blocked = reach[leaving] <= step * OVERSHOOT
-    weights += (reach[leaving] if blocked else step) * direction
-    if blocked:
-        weights[leaving] = bounds[leaving]
+    nearest = reach[reach.argmin()]
+    blocked = nearest <= step * OVERSHOOT
+    step = nearest if blocked else step
+    staying = reach > step * OVERSHOOT
+    weights = np.where(staying, weights + step * direction, bounds)
     y[free] = np.minimum(np.maximum(weights, lower), upper)
-    return bool(blocked)
+    if not (blocked and staying.any()):
+        return free[(weights > lower) & (weights < upper)], False
+    return free[staying], True
 
 
 def _face_basis(polytope: Polytope, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,30 +15,42 @@ WIDENING = 2.0
 MAX_REPEATS = 30
 
 
+def ridge_for(squares: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """A ridge at the rounding level of each row, given the rows' squared norms.
+
+    It changes nothing that the data determine, and makes a rank decision needless: along a flat
+    direction the step is so long that a bound stops it.
+    """
+    relative = 2 * ROUNDING * math.sqrt(slope.shape[-1])
+    # The last two terms keep the step finite on zero rows.
+    return relative * squares + (1e-30 * np.abs(slope) + 1e-300)
+
+
 def newton_step(
-    hessian: np.ndarray, slope: np.ndarray, scale: np.ndarray
+    hessian: np.ndarray, slope: np.ndarray, squares: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """An ascent direction d for `slope @ d - d @ hessian @ d / 2`, and the best step along it.
 
-    `scale` is the size of the terms that each diagonal entry was summed from. A ridge at their
-    rounding level changes nothing that the data determine, and makes a rank decision needless:
-    along a flat direction d is so long that a bound stops it. The step is 1, infinite where
-    rounding made the curvature negative, and 0 if there is no usable direction.
-
-    Rows should come in order of falling scale, which keeps the pivoting of the LU factorisation
-    stable without equilibration. `hessian` is overwritten.
+    The step is 1, or infinite where rounding made the curvature negative, or 0 if there is no
+    usable direction. Rows should come in order of falling `squares`, their squared norms, which
+    keeps the LU factorisation stable without equilibration. `hessian` is overwritten.
     """
-    size = len(slope)
-    # The last two terms keep d finite on zero rows.
-    ridge = (2 * ROUNDING * math.sqrt(size)) * scale + (1e-30 * np.abs(slope) + 1e-300)
-    diagonal = np.einsum("ii->i", hessian)
+    ridge = ridge_for(squares, slope)
     for _ in range(3):
-        diagonal += ridge
+        hessian.flat[:: len(slope) + 1] = hessian.diagonal() + ridge
         try:
             direction = np.linalg.solve(hessian, slope)
         except np.linalg.LinAlgError:
             continue
-        gain = direction.dot(slope)
+        gain = float(direction.dot(slope))
         if math.isfinite(gain) and gain != 0:
             return (direction, 1.0) if gain > 0 else (-direction, math.inf)
-    return np.zeros(size), 0.0
+    return np.zeros(len(slope)), 0.0
+
+
+def choose_entering(excess: np.ndarray, count: int) -> np.ndarray:
+    """The indices of the `count` largest entries, less those that are not positive."""
+    candidates = (excess > 0).nonzero()[0]
+    if len(candidates) <= count:
+        return candidates
+    return candidates[excess[candidates].argsort()[-count:]]

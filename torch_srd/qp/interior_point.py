@@ -15,6 +15,7 @@ from .polytope import Polytope
 
 _MAX_ITERATIONS = 60
 _TO_BOUNDARY = 0.995
+_SMALL = 32
 
 # Maps the residuals of stationarity and of the sums to the steps in y and in the sums' multipliers.
 _NewtonSolver = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -64,7 +65,11 @@ def nearly_solve(gram: Gram, values: np.ndarray, epsilon: float, polytope: Polyt
         holds = slack_step < -0.5
         second_order = slack_step * (1 + slack_step)
         length = 1 / max(1.0, -least, 1 + most)
-        if gap < 1e-3 * first_gap and length > 0.5 and _is_decided(gram, polytope, holds, second_order):
+        if (
+            gap < 1e-3 * first_gap
+            and length > 0.5
+            and _is_decided(gram, polytope, holds, second_order)
+        ):
             y = y + move
             break
         if gap < ROUNDING * (epsilon * gram.norms.dot(np.abs(y)) ** 2 + ROUNDING * m * duals.max()):
@@ -104,7 +109,7 @@ def _newton_solver(
     matrix = gram.factor.dot(gram.factor.T) if isinstance(gram, FactoredGram) else gram.matrix
     matrix = epsilon * matrix
     np.einsum("ii->i", matrix)[:] += barrier
-    invert = _cholesky_solver(matrix)
+    invert = _inverse(matrix)
     responses = invert(sums.T)
     coupling = np.linalg.inv(sums.dot(responses))
 
@@ -127,7 +132,7 @@ def _through_factor(
     np.multiply(sums, root, out=scaled[rank:])
     normal = scaled.dot(scaled.T)
     np.einsum("ii->i", normal)[:rank] += 1 / epsilon
-    invert = _cholesky_solver(normal)
+    invert = _inverse(normal)
 
     def solve(slope: np.ndarray, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slope = root * slope
@@ -139,9 +144,13 @@ def _through_factor(
     return solve
 
 
-def _cholesky_solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Multiplication by the inverse of `matrix`, through torch: NumPy has no triangular solve."""
+def _inverse(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Multiplication by the inverse of the positive definite `matrix`, which is overwritten."""
     diagonal = np.einsum("ii->i", matrix)
+    if len(matrix) <= _SMALL:
+        diagonal *= 1 + 4 * ROUNDING
+        return lambda right: np.linalg.solve(matrix, right)
+    # NumPy has no triangular solve, so a factorisation worth reusing goes through torch.
     for ridge in (4 * ROUNDING, 1e-13, 1e-10, 1e-7, 1e-4):
         diagonal *= 1 + ridge
         root, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix.T))

@@ -103,16 +103,14 @@ class Polytope:
         return y
 
     def repair(self, point: np.ndarray) -> np.ndarray:
-        """A feasible point close to a nearly feasible one, with bounds that hold kept if it can."""
+        """A feasible point close to a nearly feasible one. Variables at a bound move last."""
         y = np.minimum(np.maximum(point, self.lower), self.upper)
         for start, stop, total in self.sums:
             part = y[start:stop]
-            room = np.minimum(part - self.lower[start:stop], self.upper[start:stop] - part)
             missing = total - part.sum()
-            roomiest = room.argmax()
-            if abs(missing) < room[roomiest]:
-                part[roomiest] += missing
-            elif abs(missing) > 1e-15 * np.abs(part).sum():
+            # A mere rounding error stays: moving it onto a small weight could ruin that weight.
+            if abs(missing) > 1e-15 * np.abs(part).sum():
+                room = np.minimum(part - self.lower[start:stop], self.upper[start:stop] - part)
                 self._pour(y, missing, start + (-room).argsort())
         return y
 

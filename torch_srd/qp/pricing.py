@@ -9,7 +9,7 @@ class Prices:
     """The objective's gradient at `y`, less the multiplier of each variable's range.
 
     The multiplier is the gradient at the range's anchor, the variable that balances the others.
-    `pull` is K y, and `free` lists variables strictly inside their bounds.
+    `pull` is K y, and `free` lists the variables of the current face.
     """
 
     def __init__(
@@ -36,7 +36,7 @@ class Prices:
                 anchor = members[norms[members].argmin()]
             else:
                 anchor = start + _steepest(values[part], epsilon * pull[part], self.can_rise[part])
-            if self.can_rise[anchor]:
+            if len(members) or self.can_rise[anchor]:
                 lead = values[part] - values[anchor]
                 self.slope[part] = lead - epsilon * (pull[part] - pull[anchor])
             else:

@@ -54,17 +54,39 @@ def solve_with_qpth(
     hessian = (epsilon * unit) * gram.block(kept)
 
     data = (hessian[None], slope[None], inequalities, limits, sums, totals)
-    rise = run_qpth(*(torch.from_numpy(array) for array in data))[0].numpy()
+    rise = _run_qpth(*(torch.from_numpy(array) for array in data))[0].numpy()
     y[kept] += unit * np.nan_to_num(rise, posinf=0.0, neginf=0.0)
     return polytope.repair(y)
 
 
-def run_qpth(
+def solve_simplex_batch_with_qpth(
+    grams: torch.Tensor, values: torch.Tensor, epsilons: torch.Tensor
+) -> torch.Tensor:
+    """The maximisers to qpth's accuracy, with exact zeros, from which gradients read the face."""
+    m = values.shape[1]
+    hessians = epsilons[:, None, None] * grams
+    values = values - values.amax(1, keepdim=True)
+    bounds = (-values.new_ones(m).diag(), values.new_zeros(m))
+    y = _run_qpth(hessians, values, *bounds, values.new_ones(1, m), values.new_ones(1))
+    y = y.nan_to_num(0.0, 0.0, 0.0)
+
+    # Of a weight and its multiplier, the smaller is the one that is zero at the optimum.
+    slope = values - (hessians @ y[:, :, None])[:, :, 0]
+    multipliers = slope.gather(1, y.argmax(1, keepdim=True)) - slope
+    y = torch.where(y * _scale(hessians, values)[:, None] >= multipliers, y.clamp(min=1e-300), 0.0)
+    return y / y.sum(1, keepdim=True)
+
+
+def _scale(hessian: torch.Tensor, slope: torch.Tensor) -> torch.Tensor:
+    scale = torch.maximum(hessian.abs().amax((1, 2)), slope.abs().amax(1))
+    return torch.where(scale > 0, scale, 1.0)
+
+
+def _run_qpth(
     hessian: torch.Tensor, slope: torch.Tensor, *constraints: torch.Tensor
 ) -> torch.Tensor:
     """Maximise a batch of `slope @ y - y @ hessian @ y / 2` under qpth's G, h, A and b."""
-    scale = torch.maximum(hessian.abs().amax((1, 2)), slope.abs().amax(1))
-    scale = torch.where(scale > 0, scale, 1.0)
+    scale = _scale(hessian, slope)
     hessian = hessian / scale[:, None, None]
     ridge = _RIDGE - 2 * torch.linalg.eigvalsh(hessian)[:, 0].clamp(max=0.0)
     hessian = hessian + torch.diag_embed(ridge[:, None].expand_as(slope))

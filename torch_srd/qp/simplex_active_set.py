@@ -6,10 +6,11 @@ case that the optimizer meets most.
 
 import numpy as np
 
-from .face import MAX_REPEATS, OVERSHOOT, ROUNDING, WIDENING, newton_step
+from .face import MAX_REPEATS, OVERSHOOT, ROUNDING, WIDENING, choose_entering, newton_step
 from .gram import Gram
 
-_MANY = 12
+# On a smaller face, a solve costs too little to be worth saving.
+_LARGE_FACE = 12
 
 
 def pivot_on_simplex(
@@ -18,6 +19,7 @@ def pivot_on_simplex(
     """Improve the feasible `y` in place, and say whether it is now optimal."""
     norms = gram.norms
     free = y.nonzero()[0]
+    free = free[norms[free].argsort()[::-1]]
     tolerance = ROUNDING * epsilon
     seen: set[bytes] = set()
     repeats = 0
@@ -25,7 +27,7 @@ def pivot_on_simplex(
     for _ in range(max_pivots):
         # The shortest free row is the anchor, whose weight balances the others. Differences from
         # it keep near-ties exact, and add no rounding error beyond each row's own.
-        anchor = free[norms[free].argmin()]
+        anchor = free[-1]
         pull = gram.times(y)
         slope = (values - values[anchor]) - epsilon * (pull - pull[anchor])
 
@@ -35,17 +37,17 @@ def pivot_on_simplex(
             excess -= (norms + norms[anchor]) * (tolerance * norms.dot(y))
             if not excess[excess.argmax()] > 0 or repeats > MAX_REPEATS:
                 return True
-            # Letting the face grow by a share of its size reaches a large one in few solves.
             excess[free] = 0.0
-            entering = (-excess).argsort()[: 1 + len(free) // 2]
-            free = np.concatenate((free, entering[excess[entering] > 0]))
+            if excess[excess.argmax()] > 0:
+                # Growing the face by a share of its size reaches a large one in few solves.
+                free = np.concatenate((free, choose_entering(excess, 1 + len(free) // 2)))
+                free = free[norms[free].argsort()[::-1]]
             face = free.tobytes()
             if face in seen:
                 repeats += 1
                 tolerance *= WIDENING
             seen.add(face)
 
-        free = free[norms[free].argsort()[::-1]]
         free, blocked = _step(gram, slope, epsilon, y, free)
     return False
 
@@ -61,17 +63,21 @@ def _step(
     reduced, step = newton_step(hessian, slope[:-1] - slope[-1], block.diagonal()[:-1])
     direction = np.concatenate((reduced, (-np.add.reduce(reduced),)))
     weights = y[free]
+    target = weights + direction
+    if step == 1 and target[target.argmin()] > OVERSHOOT - 1:
+        y[free] = target
+        return free, False
+
     reach = np.where(direction < 0, weights / -direction, np.inf)
     nearest = reach[reach.argmin()]
     if nearest > step * OVERSHOOT:
-        weights += step * direction
-        y[free] = weights
-        return free[weights > 0], False
+        y[free] = target
+        return free[target > 0], False
     move = nearest * direction
     staying = reach > nearest * OVERSHOOT
-    if step == 1 and len(free) > _MANY:
+    if step == 1 and len(free) > _LARGE_FACE:
         # Clipping the whole step drops many variables for the price of one solve.
-        clipped = np.maximum(weights + direction, 0.0)
+        clipped = np.maximum(target, 0.0)
         leap = clipped / clipped.sum() - weights
         if leap.dot(slope - block.dot(leap) / 2) > move.dot(slope - block.dot(move) / 2):
             move, staying = leap, clipped > 0
