@@ -1,0 +1,69 @@
+"""The report on one step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .methods.outcome import Outcome, Status
+from .oracles.function import Point
+
+
+@dataclass(frozen=True, eq=False)
+class StepInfo:
+    """What the last step found and did.
+
+    Attributes:
+        value: the objective at the parameters as the step left them.
+        stationarity: ‖Jᵀy‖ at the point where the step began.
+        gap: f − (y·c − p(y)) there. A small `stationarity` certifies nothing unless this is small.
+        weights: y, shaped like the closure's result.
+        status: whether the optimizer has finished, and how.
+        epsilon: the regularization ε that gave y.
+        step_size: the multiple of the direction −H Jᵀy that was taken; 0 if nothing moved.
+        active_pieces: how many weights are not zero.
+        closure_calls: calls of the closure in this step.
+        backward_passes: products with the Jacobian in this step, batched or not.
+        step: how many steps have been taken, this one included.
+        minibatch: whether the step treated the pieces as one batch of many.
+    """
+
+    value: float
+    stationarity: float
+    gap: float
+    weights: Tensor | list[Tensor] | tuple[Tensor, ...] = field(repr=False)
+    status: Status
+    epsilon: float
+    step_size: float
+    active_pieces: int
+    closure_calls: int
+    backward_passes: int
+    step: int
+    minibatch: bool
+
+
+def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
+    direction, function, evaluation = outcome.direction, start.function, start.evaluation
+    gap = direction.gap
+    if function.weight_set is None:
+        # Atoms only bound p(y) from above.
+        penalty = function.objective.penalty(torch.from_numpy(direction.weights))
+        if penalty is not None:
+            gap = min(gap, abs(start.value - direction.weights @ start.values + float(penalty)))
+    weights = direction.weights[: len(evaluation.values)]
+    return StepInfo(
+        value=outcome.point.value,
+        stationarity=direction.stationarity,
+        gap=float(gap),
+        weights=evaluation.shaped(weights, start.x.device),
+        status=outcome.status,
+        epsilon=direction.epsilon,
+        step_size=outcome.step_size,
+        active_pieces=int((weights != 0).sum()),
+        closure_calls=function.pieces.counts.closure_calls,
+        backward_passes=function.pieces.counts.backward_passes,
+        step=step,
+        minibatch=outcome.minibatch,
+    )

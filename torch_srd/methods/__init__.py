@@ -1,0 +1,1 @@
+"""Step control: one file for each method, and the metric."""

@@ -1,0 +1,44 @@
+"""What a method is asked, and what it answers."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ..oracles.function import Point
+from ..oracles.model import Direction
+
+
+class Status(enum.Enum):
+    """How the last step ended."""
+
+    #: It is worth stepping again.
+    RUNNING = "running"
+    #: The tolerance was met, and the parameters were left where they were.
+    CONVERGED = "converged"
+    #: No descent was found, yet the tolerance was not met.
+    STALLED = "stalled"
+
+
+@dataclass(frozen=True)
+class Settings:
+    tol: float | None
+    gram: str
+    #: The largest learning rate, and each entry's share of it unless all are equal.
+    rate: float
+    shares: Tensor | None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`direction` describes the point where the step began; `point` is where it ended."""
+
+    status: Status
+    point: Point
+    direction: Direction
+    step_size: float
+    state: Any
+    minibatch: bool = False

@@ -1,0 +1,142 @@
+"""The accelerated method's search for a step that lowers f."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from ..oracles.atoms import AtomModel, PricedModel
+from ..oracles.cuts import Cuts, atom_at
+from ..oracles.function import Point
+from ..oracles.model import Direction, Model
+from .certificate import Certificate
+
+K = dict(fair=0.1, good=0.5, corr=4, atomshrink=1.0, explain=0.5, kink=2, soccut=0.5)
+_MOST_TRIALS = 200
+
+
+@dataclass(frozen=True)
+class Step:
+    point: Point
+    direction: Direction
+    #: The actual decrease over the predicted one.
+    ratio: float
+
+
+class Converged(Exception):
+    """Ends the search: a direction has met the user's tolerance."""
+
+
+class Search:
+    """Tries x − εHg. After a failure it improves the model if it can, and shrinks ε if not."""
+
+    def __init__(self, point: Point, certificate: Certificate, rough: bool) -> None:
+        self.point, self.certificate = point, certificate
+        #: Whether the pieces are known to have kinks of their own.
+        self.rough = rough
+        self.shrunk = False
+        #: The latest trial with finite pieces that was turned down.
+        self.failure: Step | None = None
+
+    def run(self, model: Model, epsilon: float) -> Step | None:
+        """Return an acceptable step, or None once the predicted decrease is lost in rounding."""
+        self.failure, misses = None, 0
+        for _ in range(_MOST_TRIALS):
+            direction = self.solve(model, epsilon)
+            if not direction.predicted > self.certificate.resolution:
+                return None
+            step = self.attempt(direction, direction.predicted)
+            if step.ratio >= K["fair"]:
+                if step.ratio < K["good"]:
+                    return self._correct(model, step, direction.predicted)
+                return step
+            if math.isfinite(step.point.value):
+                self.failure = step
+                if self._add_atom(model, step):
+                    epsilon *= K["atomshrink"]
+                    continue
+                corrected = self._correct(model, step, direction.predicted)
+                if corrected.ratio >= K["fair"]:
+                    return corrected
+                misses += 1
+                if (self.rough or misses >= K["kink"]) and self._add_trial_cut(model, step):
+                    if self.rough and misses % 4:
+                        continue
+            epsilon, self.shrunk = _shrink(direction, step.ratio), True
+        return None
+
+    def solve(self, model: Model, epsilon: float) -> Direction:
+        direction = exact = model.solve(epsilon)
+        if not direction.exact:
+            if self.certificate.directions:
+                return direction
+            assert isinstance(model, AtomModel)
+            exact = model.exact_direction(epsilon)
+        if self.certificate.note(exact):
+            raise Converged
+        return direction
+
+    def attempt(self, direction: Direction, predicted: float) -> Step:
+        point = self.point
+        trial = point.function.at(torch.add(point.x, direction.scaled, alpha=-direction.epsilon))
+        return Step(trial, direction, (point.value - trial.value) / predicted)
+
+    def _correct(self, model: Model, step: Step, predicted: float) -> Step:
+        """Second-order corrections: bend the step back onto the ridge that it has left."""
+        for _ in range(K["corr"]):
+            # Only the part of the shortfall that comes from leaving the ridge can be won back.
+            direction, trial = step.direction, step.point
+            if isinstance(model, AtomModel) and len(direction.mix) == len(model.cuts):
+                on_ridge = float(direction.mix @ model.values_at(trial))
+            else:
+                start = float(direction.weights @ self.point.values) + direction.gap
+                on_ridge = float(direction.weights @ trial.values) + self.point.value - start
+            hope = (self.point.value - on_ridge) / predicted
+            if hope < max(K["fair"], step.ratio + K.get("worth", 0.25)):
+                break
+            corrected = self.attempt(model.solve(direction.epsilon, trial), predicted)
+            if not corrected.ratio > step.ratio:
+                break
+            slow = hope - corrected.ratio > K["soccut"] * (hope - step.ratio)
+            step = corrected
+            if step.ratio >= K["good"] or slow:
+                break
+        return step
+
+    def _add_atom(self, model: Model, step: Step) -> bool:
+        """Add the maximiser at the trial, if the model's lack of it explains the failure."""
+        if type(model) is not AtomModel:
+            return False
+        exact = model.cuts.ages == 0
+        unexplained = step.point.value - model.values_at(step.point)[exact].max()
+        if unexplained < K["explain"] * (1 - step.ratio) * step.direction.predicted:
+            return False
+        cut = Cuts.at(self.point, *atom_at(step.point))
+        model.add(cut)
+        return self._cuts_off(cut, step)
+
+    def _add_trial_cut(self, model: Model, step: Step) -> bool:
+        """Add the gradient at the trial itself, which sees a kink inside a piece."""
+        if not isinstance(model, AtomModel) or isinstance(model, PricedModel):
+            return False
+        cut = Cuts.at(step.point, *atom_at(step.point))
+        cut = cut.moved(self.point.x - step.point.x).below(self.point.value)
+        if not (math.isfinite(cut.values[0]) and self._cuts_off(cut, step)):
+            return False
+        model.add(cut)
+        return True
+
+    def _cuts_off(self, cut: Cuts, step: Step) -> bool:
+        """Whether the model with this cut no longer promises much at the trial."""
+        height = cut.values[0] + float(cut.gradients[0] @ (step.point.x - self.point.x))
+        return bool(self.point.value - height < 0.7 * step.direction.predicted)
+
+
+def _shrink(direction: Direction, ratio: float) -> float:
+    """Return the ε that a parabola through the failed trial suggests."""
+    factor = min(max(0.5 / (1 - ratio), 0.1), 0.5)
+    # At a vertex of the model the step is the same for a whole range of ε. Skip that range.
+    binding = direction.epsilon * direction.energy / direction.predicted
+    return direction.epsilon * factor * max(binding, 1e-6)

@@ -1,0 +1,1 @@
+"""Objectives: h, its maximiser and its feasible set."""

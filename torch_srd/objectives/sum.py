@@ -1,0 +1,83 @@
+"""A sum of objectives, each over its own pieces."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..pieces.layout import Layout
+from .base import Objective
+from .weight_set import WeightSet
+
+
+def check_objective(objective: object) -> Objective:
+    if isinstance(objective, Objective):
+        return objective
+    if isinstance(objective, type) and issubclass(objective, Objective):
+        name = objective.__name__
+        raise TypeError(f"objective must be an instance: write {name}(...), not {name}.")
+    raise TypeError(
+        f"objective must be an Objective such as Max() or CVaR(0.1), got {objective!r}. "
+        "For a function of your own, subclass Objective."
+    )
+
+
+class Sum(Objective):
+    """h₁(c¹) + h₂(c²) + …, where the closure returns one tensor for each term.
+
+    To weight a term, scale its pieces: `Sum(Mean(), L1())` on `(losses, 0.01 * weight)`.
+    """
+
+    def __init__(self, *terms: Objective) -> None:
+        if not terms:
+            raise ValueError("Sum needs at least one term, as in Sum(Mean(), L1()).")
+        nested = (t.terms if isinstance(t, Sum) else (check_objective(t),) for t in terms)
+        self.terms: tuple[Objective, ...] = tuple(itertools.chain.from_iterable(nested))
+
+    def __repr__(self) -> str:
+        return f"Sum({', '.join(map(repr, self.terms))})"
+
+    def _bind(self, layout: Layout) -> Objective:
+        if len(layout.shapes) != len(self.terms):
+            raise ValueError(
+                f"{self!r} has {len(self.terms)} terms, but the closure returned "
+                f"{len(layout.shapes)} tensor(s). Return one tensor for each term."
+            )
+        if 0 in layout.sizes:
+            raise ValueError(f"the tensor for term {layout.sizes.index(0)} of {self!r} is empty.")
+        terms = [term._bind(Layout((shape,))) for term, shape in zip(self.terms, layout.shapes)]
+        return Blocks(terms, layout.sizes)
+
+
+class Blocks(Objective):
+    """A sum over consecutive blocks of one flat vector."""
+
+    def __init__(self, terms: Sequence[Objective], sizes: Sequence[int]) -> None:
+        self.terms, self.sizes = list(terms), list(sizes)
+
+    def _split(self, flat: Tensor) -> zip[tuple[Objective, Tensor]]:
+        return zip(self.terms, flat.split_with_sizes(self.sizes))
+
+    def value(self, pieces: Tensor) -> Tensor:
+        total = sum(float(term.value(block)) for term, block in self._split(pieces))
+        return torch.scalar_tensor(total, dtype=torch.float64)
+
+    def maximiser(self, pieces: Tensor) -> Tensor:
+        return torch.cat([term.maximiser(block) for term, block in self._split(pieces)])
+
+    def penalty(self, weights: Tensor) -> float | None:
+        parts = [term.penalty(block) for term, block in self._split(weights)]
+        known = [float(part) for part in parts if part is not None]
+        return sum(known) if len(known) == len(parts) else None
+
+    def _weight_set(self, count: int) -> WeightSet | None:
+        sets = [term._weight_set(size) for term, size in zip(self.terms, self.sizes)]
+        known = [each for each in sets if each is not None]
+        return WeightSet.product(known) if len(known) == len(sets) else None
+
+    def _majorant(self, pieces: Tensor) -> Objective:
+        terms = [term._majorant(block) for term, block in self._split(pieces)]
+        return self if terms == self.terms else Blocks(terms, self.sizes)

@@ -1,0 +1,54 @@
+"""Objectives that average the worst pieces."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arguments import check_number
+from .base import PolyhedralObjective
+from .weight_set import WeightSet
+
+
+class TailMean(PolyhedralObjective):
+    """The mean of the largest pieces, where their number may be fractional."""
+
+    def _tail_size(self, count: int) -> float:
+        raise NotImplementedError
+
+    def value(self, pieces: Tensor) -> Tensor:
+        size = self._tail_size(len(pieces))
+        edge = len(pieces) - math.ceil(size)
+        # NumPy's selection is several times faster than torch.topk and torch.kthvalue.
+        ordered = np.partition(pieces.numpy(force=True), edge)
+        total = ordered[edge + 1 :].sum() + (size - math.ceil(size) + 1) * ordered[edge]
+        return torch.as_tensor(total / size)
+
+    def maximiser(self, pieces: Tensor) -> Tensor:
+        size = self._tail_size(len(pieces))
+        edge = len(pieces) - math.ceil(size)
+        order = np.argpartition(pieces.numpy(force=True), edge)
+        weights = np.zeros(len(pieces))
+        weights[order[edge + 1 :]] = 1 / size
+        weights[order[edge]] = (size - math.ceil(size) + 1) / size
+        return torch.from_numpy(weights)
+
+    def _weight_set(self, count: int) -> WeightSet:
+        size = self._tail_size(count)
+        if size == count:
+            return WeightSet.box(count, 1 / count, 1 / count)
+        return WeightSet.box(count, 0.0, 1 / size, total=1.0)
+
+
+class CVaR(TailMean):
+    """The mean of the worst fraction `alpha` of the pieces: min over t of t + Σ(cᵢ − t)₊ / (αm).
+
+    `alpha=1` is the mean, and any `alpha` up to 1/m is the maximum.
+    """
+
+    def __init__(self, alpha: float) -> None:
+        self.alpha = check_number("alpha", alpha, above=0, at_most=1)
+
+    def _tail_size(self, count: int) -> float:
+        return max(self.alpha * count, 1.0)

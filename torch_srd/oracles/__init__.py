@@ -1,0 +1,1 @@
+"""G(x, ε): descent-oriented subdifferentials, and the models that they come from."""

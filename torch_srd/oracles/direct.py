@@ -1,0 +1,56 @@
+"""The subproblem as one QP over all the weights, from the whole Jacobian."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from ..objectives.weight_set import WeightSet
+from ..pieces.evaluation import to_array
+from ..qp import DenseGram, FactoredGram, solve_qp
+from .function import Point
+from .model import Direction, Scaling
+
+# Below this many variables, a dense Gram matrix is cheaper than factoring H.
+_ALWAYS_DENSE = 128
+
+
+class DirectModel:
+    def __init__(
+        self, point: Point, weight_set: WeightSet, scaling: Scaling, warm: np.ndarray | None
+    ) -> None:
+        self._point, self._set = point, weight_set
+        self._variables = weight_set.variables(point.maximiser if warm is None else warm)
+        self.rescale(scaling)
+
+    def rescale(self, scaling: Scaling) -> None:
+        jacobian, lift = self._point.jacobian, self._set.lift
+        count, size = jacobian.shape
+        self._scaled = scaling(jacobian)
+        self._gram: DenseGram | FactoredGram
+        if count <= max(_ALWAYS_DENSE, 2 * size):
+            gram = to_array(self._scaled @ jacobian.T)
+            self._gram = DenseGram(lift(lift(gram).T))
+            return
+        metric = scaling(torch.eye(size, dtype=jacobian.dtype, device=jacobian.device))
+        root, failed = torch.linalg.cholesky_ex(metric)
+        if failed:
+            spectrum, basis = torch.linalg.eigh(metric)
+            root = basis * spectrum.clamp(min=0).sqrt()
+        self._gram = FactoredGram(lift(to_array(jacobian @ root)))
+
+    def solve(self, epsilon: float, trial: Point | None = None) -> Direction:
+        point, values = self._point, self._point.values
+        if trial is not None:
+            values = trial.values - to_array(point.jacobian @ (trial.x - point.x))
+        self._variables = solve_qp(
+            self._gram,
+            self._set.lift(values),
+            epsilon,
+            self._set.polytope,
+            self._variables,
+            point.function.solver,
+        )
+        weights = self._set.weights(self._variables)
+        gap = point.value - float(weights @ point.values)
+        return Direction.of(epsilon, weights, gap, weights, point.jacobian, self._scaled)

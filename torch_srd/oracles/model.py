@@ -1,0 +1,73 @@
+"""A convex model of f around a point, and the solution of its regularized subproblem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from torch import Tensor
+
+from ..pieces.evaluation import to_tensor
+from .function import Point
+
+#: Multiplies a vector, or each row of a matrix, by the positive definite H.
+Scaling = Callable[[Tensor], Tensor]
+
+
+@dataclass
+class Direction:
+    """The maximiser y of y·c − p(y) − (ε/2) yᵀ J H Jᵀ y, with g = Jᵀy = `mix` @ `rows`."""
+
+    epsilon: float
+    weights: np.ndarray
+    gap: float
+    gradient: Tensor
+    scaled: Tensor
+    mix: np.ndarray
+    rows: Tensor
+    #: Whether every gradient in the mix was taken at this very point, so that it can certify.
+    exact: bool = True
+
+    @staticmethod
+    def of(
+        epsilon: float,
+        weights: np.ndarray,
+        gap: float,
+        mix: np.ndarray,
+        rows: Tensor,
+        scaled_rows: Tensor,
+        exact: bool = True,
+    ) -> Direction:
+        mixer = to_tensor(mix, rows)
+        gradient, scaled = mixer @ rows, mixer @ scaled_rows
+        return Direction(epsilon, weights, max(gap, 0.0), gradient, scaled, mix, rows, exact)
+
+    @cached_property
+    def energy(self) -> float:
+        """gᵀHg, taken from g because yᵀKy loses half the digits."""
+        return max(float(self.gradient.dot(self.scaled)), 0.0)
+
+    @cached_property
+    def stationarity(self) -> float:
+        return float(self.gradient.norm())
+
+    @cached_property
+    def magnitude(self) -> Tensor:
+        """What each entry of g would be if nothing cancelled."""
+        return to_tensor(np.abs(self.mix), self.rows) @ self.rows.abs()
+
+    @property
+    def predicted(self) -> float:
+        """The model's decrease over the step −εHg."""
+        return self.gap + self.epsilon * self.energy
+
+
+class Model(Protocol):
+    def rescale(self, scaling: Scaling) -> None:
+        """Use another metric H from now on."""
+
+    def solve(self, epsilon: float, trial: Point | None = None) -> Direction:
+        """Solve the subproblem. With a trial at x + d, use c(x + d) − J d in place of c."""

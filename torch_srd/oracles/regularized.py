@@ -1,0 +1,34 @@
+"""Subgradient regularization, solved to full accuracy for the printed algorithms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .atoms import PricedModel
+from .cuts import Cuts, atom_at
+from .direct import DirectModel
+from .function import Point
+from .model import Direction, Scaling
+from .route import jacobian_cost, jacobian_fits, jacobian_is_cheap
+
+_MOST_ATOMS = 2000
+_ACCURACY = 1e-13
+# Pricing to full accuracy takes at least about this many backward passes.
+_PRICING_COST = 1000
+
+
+def regularized(
+    point: Point, scaling: Scaling, gram: str, warm: np.ndarray | None
+) -> Callable[[float], Direction]:
+    """Return ε ↦ G(x, ε) at one point."""
+    assemble = gram == "jacobian"
+    if gram == "auto":
+        affordable = jacobian_fits(point) and jacobian_cost(point) <= _PRICING_COST
+        assemble = affordable or jacobian_is_cheap(point)
+    weight_set = point.function.weight_set
+    if assemble and weight_set is not None:
+        return DirectModel(point, weight_set, scaling, warm).solve
+    cuts = Cuts.at(point, *atom_at(point), point.jacobian if assemble else None)
+    return PricedModel(point, cuts, scaling, _ACCURACY, _MOST_ATOMS, assemble).solve

@@ -1,0 +1,176 @@
+"""Jacobian products through the closure's autograd graph."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .evaluation import Counts, Evaluation, to_array, to_tensor
+from .graph import GraphTraits
+from .layout import Layout
+from .parameters import FlatParameters
+
+DETACHED = (
+    "the closure returned losses that do not depend on the parameters. Return them with their "
+    "graph: no .detach(), .item() or torch.no_grad(). Check too that the optimizer was given "
+    "this model's parameters."
+)
+# Setting up vmap costs about as much as two small backward passes.
+_SMALLEST_BATCH = 3
+
+
+class AutogradEvaluation(Evaluation):
+    """Pieces with their graph. `recompute` builds the graph again, for when it cannot be kept."""
+
+    def __init__(
+        self,
+        pieces: Tensor,
+        layout: Layout,
+        x: Tensor,
+        parameters: FlatParameters,
+        traits: GraphTraits,
+        counts: Counts,
+        recompute: Callable[[], Tensor],
+    ) -> None:
+        super().__init__(to_array(pieces).copy(), layout, pieces.dtype)
+        self._pieces, self._x, self._parameters = pieces, x, parameters
+        self._traits, self._counts, self._recompute = traits, counts, recompute
+        #: Whether a backward pass has reached a parameter.
+        self.connected = False
+
+    def gradients(self, weights: np.ndarray) -> Tensor:
+        return self._rows(len(weights), lambda a, b: to_tensor(weights[a:b], self._pieces))
+
+    def jacobian(self) -> Tensor:
+        count = len(self.values)
+        if count > 4 * self._parameters.size + 64 and (jacobian := self._by_columns()) is not None:
+            return jacobian
+        return self._rows(count, lambda a, b: _unit_rows(a, b, self._pieces))
+
+    def derivative(self, direction: Tensor) -> np.ndarray | None:
+        if self._transpose is None:
+            return None
+        probe, product = self._transpose
+        self._parameters.write(self._x)
+        self._counts.backward_passes += 1
+        return to_array(torch.autograd.grad(product, probe, direction, retain_graph=True)[0])
+
+    def _rows(self, count: int, weights: Callable[[int, int], Tensor]) -> Tensor:
+        # The graph saved the parameters by reference.
+        self._parameters.write(self._x)
+        self._counts.backward_passes += count
+        if not self._pieces.requires_grad:
+            return self._x.new_zeros(count, len(self._x))
+        blocks, start = [], 0
+        while start < count:
+            size = min(self._traits.batch_size, count - start)
+            size = size if size >= _SMALLEST_BATCH else 1
+            block = weights(start, start + size)
+            gradients = self._batched(block) if size > 1 else self._single(block[0])
+            if gradients is not None:
+                self.connected = self.connected or any(g is not None for g in gradients)
+                blocks.append(self._parameters.rows(gradients, size))
+                start += size
+        return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+
+    def _backward(self, pieces: Tensor, weights: Tensor, keep: bool) -> Sequence[Tensor | None]:
+        tensors = self._parameters.tensors
+        return torch.autograd.grad(pieces, tensors, weights, retain_graph=keep, allow_unused=True)
+
+    def _single(self, weights: Tensor) -> Sequence[Tensor | None]:
+        if self._traits.retainable:
+            try:
+                return self._backward(self._pieces, weights, keep=True)
+            except RuntimeError as error:
+                if "donated buffers" not in str(error):
+                    raise
+                self._traits.retainable = False
+        return self._backward(self._recompute(), weights, keep=False)
+
+    def _batched(self, weights: Tensor) -> Sequence[Tensor | None] | None:
+        used: list[bool] = []
+
+        def backward(row: Tensor) -> list[Tensor]:
+            gradients = self._backward(self._pieces, row, keep=True)
+            used.extend(gradient is not None for gradient in gradients)
+            return [gradient for gradient in gradients if gradient is not None]
+
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "There is a performance drop")
+                stacked = iter(torch.vmap(backward)(weights))
+        except Exception:
+            # A custom backward can fail under vmap in any way. If the fault is a real one, the
+            # loop raises it again.
+            self._traits.batch_size = 1
+            return None
+        return [next(stacked) if present else None for present in used]
+
+    @cached_property
+    def _transpose(self) -> tuple[Tensor, Tensor] | None:
+        """A vector v and Jᵀv with its graph: differentiating that in v multiplies by J."""
+        if not (self._traits.twice_differentiable and self._pieces.requires_grad):
+            return None
+        self._parameters.write(self._x)
+        self._counts.backward_passes += 2
+        probe = _irregular(self._pieces).requires_grad_()
+        direction = _irregular(self._x)
+        try:
+            with torch.enable_grad():
+                gradients = torch.autograd.grad(
+                    self._pieces,
+                    self._parameters.tensors,
+                    probe,
+                    create_graph=True,
+                    allow_unused=True,
+                )
+                product = self._parameters.rows(gradients, 1)[0]
+            (image,) = torch.autograd.grad(product, probe, direction, retain_graph=True)
+            # A custom backward that leaves the graph drops part of J without an error, so check
+            # v·(J d) = (Jᵀv)·d.
+            left, right = to_array(probe * image), to_array(product * direction)
+            roundoff = max(self._parameters.roundoff, torch.finfo(self.dtype).eps)
+            allowed = 100 * roundoff * (np.abs(left).sum() + np.abs(right).sum())
+            if abs(left.sum() - right.sum()) <= allowed:
+                self.connected = True
+                return probe, product
+        except RuntimeError:
+            pass
+        self._traits.twice_differentiable = False
+        return None
+
+    def _by_columns(self) -> Tensor | None:
+        if self._transpose is None:
+            return None
+        probe, product = self._transpose
+        count, size = len(product), self._traits.batch_size
+        self._parameters.write(self._x)
+        self._counts.backward_passes += count
+
+        def column(direction: Tensor) -> Tensor:
+            return torch.autograd.grad(product, probe, direction, retain_graph=True)[0]
+
+        def block(start: int) -> Tensor:
+            directions = _unit_rows(start, min(start + size, count), product)
+            if len(directions) >= _SMALLEST_BATCH:
+                try:
+                    return torch.vmap(column)(directions)
+                except RuntimeError:
+                    pass
+            return torch.stack([column(direction) for direction in directions])
+
+        return torch.cat([block(start) for start in range(0, count, size)]).to(product).T
+
+
+def _unit_rows(start: int, stop: int, like: Tensor) -> Tensor:
+    return to_tensor(np.eye(stop - start, len(like), start), like)
+
+
+def _irregular(like: Tensor) -> Tensor:
+    """A fixed vector with no pattern, which draws on no random generator."""
+    return to_tensor(1.5 + np.sin(np.arange(len(like)) ** 1.5), like)

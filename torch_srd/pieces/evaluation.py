@@ -1,0 +1,63 @@
+"""What the layers above know of one call of the closure."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .layout import Layout
+
+
+@dataclass
+class Counts:
+    """Work done. A batched backward pass counts once for each vector in the batch."""
+
+    closure_calls: int = 0
+    backward_passes: int = 0
+
+
+class Evaluation:
+    """The pieces c at one point, and products with their Jacobian J there."""
+
+    #: Whether J is already at hand.
+    has_jacobian = False
+    #: Whether J may be assembled at all.
+    allows_jacobian = True
+    #: What identifies each piece from batch to batch, if anything does.
+    labels: np.ndarray | None = None
+
+    def __init__(self, values: np.ndarray, layout: Layout, dtype: torch.dtype) -> None:
+        self.values, self.layout, self.dtype = values, layout, dtype
+
+    def gradients(self, weights: np.ndarray) -> Tensor:
+        """Return Jᵀy, as a row, for each row y of `weights`."""
+        raise NotImplementedError
+
+    def jacobian(self) -> Tensor:
+        return self.gradients(np.eye(len(self.values)))
+
+    def derivative(self, direction: Tensor) -> np.ndarray | None:
+        """Return J d, or None if autograd cannot."""
+        return None
+
+    def shaped(
+        self, weights: np.ndarray, device: torch.device
+    ) -> Tensor | list[Tensor] | tuple[Tensor, ...]:
+        """Return a copy of the weights in the form of the closure's result."""
+        dtype = torch.promote_types(self.dtype, torch.float32)
+        return self.layout.unflatten(torch.from_numpy(weights.copy()).to(device, dtype))
+
+
+def to_array(tensor: Tensor) -> np.ndarray:
+    """Return a tensor's numbers in float64 on the CPU, sharing its memory where possible."""
+    if tensor.dtype != torch.float64:
+        tensor = tensor.detach().cpu().double()
+    return tensor.numpy(force=True)
+
+
+def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:
+    tensor = torch.from_numpy(array)
+    return tensor if like.dtype == tensor.dtype and like.is_cpu else tensor.to(like)

@@ -1,0 +1,46 @@
+"""What an autograd graph permits, and how large it is."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+# Entries in the largest intermediate of one batched backward pass. Beyond about this many the
+# pass leaves the cache, and a loop is as quick.
+_BATCH_ENTRIES = 1 << 20
+
+
+@dataclass
+class GraphTraits:
+    """Starts from a survey of the graph; a way that then fails is switched off for good."""
+
+    batch_size: int
+    twice_differentiable: bool
+    retainable: bool = True
+
+
+def survey(pieces: Tensor) -> GraphTraits:
+    largest, compiled = pieces.numel(), False
+    stack = [pieces.grad_fn]
+    seen = set(stack)
+    while stack:
+        node = stack.pop()
+        if node is None:
+            continue
+        name = node.name()
+        if name == "CheckpointFunctionBackward":
+            # Parameters inside the checkpoint are not in this graph, and would go untrained.
+            raise RuntimeError(
+                "the closure uses reentrant checkpointing, which does not work with "
+                "torch.autograd.grad. Pass use_reentrant=False to torch.utils.checkpoint."
+            )
+        compiled = compiled or name.startswith("CompiledFunction")
+        for output in getattr(node, "_input_metadata", ()):
+            if not output.is_nested_tensor:
+                largest = max(largest, math.prod(output.shape))
+        children = {child for child, _ in node.next_functions} - seen
+        seen |= children
+        stack.extend(children)
+    return GraphTraits(1 if compiled else max(_BATCH_ENTRIES // max(largest, 1), 1), not compiled)

@@ -1,0 +1,74 @@
+"""The shape of a closure's result, and its flat form."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shapes of the tensors that a closure returned, and what held them."""
+
+    shapes: tuple[tuple[int, ...], ...]
+    container: type | None = None
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        return [math.prod(shape) for shape in self.shapes]
+
+    def unflatten(self, flat: Tensor) -> Tensor | list[Tensor] | tuple[Tensor, ...]:
+        if self.container is None:
+            return flat.view(self.shapes[0])
+        parts = [part.view(shape) for part, shape in zip(flat.split(self.sizes), self.shapes)]
+        return parts if self.container is list else tuple(parts)
+
+    def name_piece(self, index: int) -> str:
+        """Describe a flat index in the terms of the closure's result."""
+        ends = np.cumsum(self.sizes)
+        part = int(np.searchsorted(ends, index, side="right"))
+        shape = self.shapes[part]
+        if self.container is None and len(shape) <= 1:
+            return f"piece {index}"
+        position = np.unravel_index(index - ends[part] + self.sizes[part], shape)
+        path = "" if self.container is None else f"[{part}]"
+        path += str([int(i) for i in position]) if shape else ""
+        return f"piece {index} (result{path})"
+
+
+def flatten_result(result: object, allow_empty: bool = False) -> tuple[Tensor, Layout]:
+    """Check a closure's result, and concatenate it without leaving the graph."""
+    parts = _tensors_in(result)
+    if isinstance(result, Tensor):
+        flat, container = result if result.ndim == 1 else result.reshape(-1), None
+    else:
+        container = list if isinstance(result, list) else tuple
+        vectors = [p if p.ndim == 1 else p.reshape(-1) for p in parts]
+        flat = torch.cat([v.to(parts[0].device) for v in vectors]) if parts else torch.empty(0)
+    if flat.numel() == 0 and not allow_empty:
+        raise ValueError("the closure returned no pieces: its result is empty.")
+    return flat, Layout(tuple(tuple(part.shape) for part in parts), container)
+
+
+def _tensors_in(result: object) -> list[Tensor]:
+    if isinstance(result, Tensor):
+        if not result.is_floating_point():
+            raise TypeError(
+                f"the closure returned a tensor of dtype {result.dtype}, but pieces must be real "
+                "floating-point losses. Integers and booleans, such as error counts, have no "
+                "gradient."
+            )
+        return [result]
+    if isinstance(result, (list, tuple)):
+        return [tensor for part in result for tensor in _tensors_in(part)]
+    if result is None:
+        raise TypeError("the closure returned None. Return the tensor of piece losses.")
+    raise TypeError(
+        f"the closure returned a {type(result).__name__}, but pieces must be a tensor or a list "
+        "or tuple of tensors. Return them with their graph: no .item(), float() or .numpy()."
+    )

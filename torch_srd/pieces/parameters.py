@@ -1,0 +1,89 @@
+"""Many parameter tensors as one flat vector."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+# Up to this many parameters, float64 vectors cost nothing next to the closure.
+_FLOAT64_LIMIT = 20_000
+
+
+def check_parameter(parameter: Tensor) -> None:
+    if parameter.is_complex():
+        raise TypeError(
+            "SRDescent does not take complex parameters. Store them as real tensors with a last "
+            "dimension of 2, and call torch.view_as_complex in the forward pass."
+        )
+    if hasattr(parameter, "placements") or hasattr(parameter, "_fsdp_flattened"):
+        raise TypeError(
+            "SRDescent does not take sharded parameters (FSDP, DTensor): every rank needs the "
+            "whole model. Use DistributedDataParallel, or no wrapper at all."
+        )
+    if parameter.requires_grad and parameter.dtype not in (torch.float32, torch.float64):
+        raise TypeError(
+            f"SRDescent needs float32 or float64 parameters, got {parameter.dtype}: a line search "
+            "cannot work at so few digits. Keep float32 parameters and use torch.autocast."
+        )
+
+
+class FlatParameters:
+    """Reads and writes the trainable parameters, in order, as one vector."""
+
+    def __init__(self, tensors: Sequence[Tensor]) -> None:
+        self.tensors = tuple(tensors)
+        self.sizes = [tensor.numel() for tensor in tensors]
+        self.size = sum(self.sizes)
+        self.device = tensors[0].device
+        self._dtypes = {tensor.dtype for tensor in tensors}
+        small = self.size <= _FLOAT64_LIMIT and self.device.type != "mps"
+        self.dtype = torch.float64 if small or torch.float64 in self._dtypes else torch.float32
+        self.roundoff = max(torch.finfo(dtype).eps for dtype in self._dtypes)
+        self._loaded: Tensor | None = None
+
+    def read(self) -> Tensor:
+        self._loaded = self._join([tensor.detach().reshape(-1) for tensor in self.tensors])
+        return self._loaded
+
+    def write(self, x: Tensor) -> None:
+        if x is self._loaded:
+            return
+        self._loaded = None
+        for tensor, part in zip(self.tensors, x.split_with_sizes(self.sizes)):
+            # Through .data, so that graphs retained at other points stay usable.
+            tensor.data.copy_(part.view(tensor.shape))
+        # Autocast would go on serving its casts of the old values.
+        torch.clear_autocast_cache()
+        self._loaded = x
+
+    def round(self, x: Tensor) -> Tensor:
+        """Return the nearest point that the parameters can hold."""
+        if self._dtypes == {self.dtype}:
+            return x
+        if len(self._dtypes) == 1:
+            return x.to(self.tensors[0].dtype).to(self.dtype)
+        parts = x.split_with_sizes(self.sizes)
+        return self._join([part.to(tensor.dtype) for part, tensor in zip(parts, self.tensors)])
+
+    def spread(self, numbers: Sequence[float]) -> Tensor:
+        """Return a vector that repeats each tensor's number over its entries."""
+        pairs = zip(self.sizes, numbers)
+        return torch.cat([torch.full((k,), v, dtype=self.dtype) for k, v in pairs]).to(self.device)
+
+    def rows(self, gradients: Sequence[Tensor | None], count: int) -> Tensor:
+        """Flatten `count` stacked gradients. None stands for an unused parameter."""
+        return self._join(
+            [
+                torch.zeros(count, size, dtype=self.dtype, device=self.device)
+                if gradient is None
+                else (gradient.to_dense() if gradient.is_sparse else gradient).reshape(count, size)
+                for gradient, size in zip(gradients, self.sizes)
+            ]
+        )
+
+    def _join(self, parts: Sequence[Tensor]) -> Tensor:
+        parts = [part if part.device == self.device else part.to(self.device) for part in parts]
+        joined = torch.cat(parts, dim=-1)
+        return joined if joined.dtype == self.dtype else joined.to(self.dtype)
