@@ -25,7 +25,7 @@ def solve_simplex_qp(
         gram: `(..., m, m)`, positive semidefinite and possibly singular. It is symmetrised.
         values: `(..., m)`.
         epsilon: a nonnegative number, or a tensor of shape `(...)`.
-        solver: `"auto"`, which is exact up to rounding, or `"qpth"`.
+        solver: `"auto"`, which is exact up to rounding, or `"qpth"`, good to about 1e-7.
 
     Returns:
         `(..., m)`, with the dtype and device of `gram` and `values`. The work itself is done in

@@ -13,9 +13,11 @@ from .face import ROUNDING
 from .gram import FactoredGram, Gram
 from .polytope import Polytope
 
-_MAX_ITERATIONS = 60
+_MAX_ITERATIONS = 80
 _TO_BOUNDARY = 0.995
+# Up to this size, solving twice in NumPy costs less than the calls into torch.
 _SMALL = 32
+_RIDGE = 1e-14
 
 # Maps the residuals of stationarity and of the sums to the steps in y and in the sums' multipliers.
 _NewtonSolver = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -44,12 +46,15 @@ def nearly_solve(gram: Gram, values: np.ndarray, epsilon: float, polytope: Polyt
     duals = np.maximum(np.stack((-slope, slope)), 0.0)
     duals += 0.5 * np.vdot(slacks, duals) / m / slacks
     holds = np.zeros((2, m), dtype=bool)
+    # A barrier below each row's rounding level would leave only noise in the Newton step.
+    ridge = (_RIDGE * epsilon) * gram.norms**2
+    short_steps = 0
     first_gap = np.vdot(slacks, duals)
     for _ in range(_MAX_ITERATIONS):
         gap = np.vdot(slacks, duals)
         ratios = duals / slacks
         try:
-            solve = _newton_solver(gram, epsilon, ratios[0] + ratios[1], sums)
+            solve = _newton_solver(gram, epsilon, ratios[0] + ratios[1] + ridge, sums)
             missing = totals - sums.dot(y)
             move, _ = solve(slope, missing)
         except np.linalg.LinAlgError:
@@ -65,15 +70,15 @@ def nearly_solve(gram: Gram, values: np.ndarray, epsilon: float, polytope: Polyt
         holds = slack_step < -0.5
         second_order = slack_step * (1 + slack_step)
         length = 1 / max(1.0, -least, 1 + most)
-        if (
-            gap < 1e-3 * first_gap
-            and length > 0.5
-            and _is_decided(gram, polytope, holds, second_order)
-        ):
-            y = y + move
-            break
-        if gap < ROUNDING * (epsilon * gram.norms.dot(np.abs(y)) ** 2 + ROUNDING * m * duals.max()):
-            break
+        if gap < 1e-3 * first_gap:
+            # Stop when, ties aside, few bounds are in doubt and the free rows can be independent.
+            terms = np.abs(values) + (epsilon * gram.norms.dot(np.abs(y))) * gram.norms
+            untied = (duals[0] + duals[1] > ROUNDING * terms) & (terms > 0)
+            free = np.count_nonzero(untied & ~(holds[0] | holds[1]))
+            doubtful = np.count_nonzero(untied & (np.abs(second_order) > 0.1))
+            if free <= gram.max_rank + len(sums) + 2 and doubtful <= 2:
+                y = y + length * move
+                break
 
         products = slacks * duals
         predicted = 1 - length - length**2 * np.vdot(products, second_order) / gap
@@ -83,7 +88,8 @@ def nearly_solve(gram: Gram, values: np.ndarray, epsilon: float, polytope: Polyt
         slack_step = move * signed
         dual_step = target - 1 - slack_step
         length = _TO_BOUNDARY / max(_TO_BOUNDARY, -slack_step.min(), -dual_step.min())
-        if not (length > 0 and np.isfinite(move).all()):
+        short_steps = short_steps + 1 if length < 0.01 else 0
+        if short_steps > 3 or not np.isfinite(move).all():
             break
         y = y + length * move
         levels += length * level_step
@@ -91,13 +97,6 @@ def nearly_solve(gram: Gram, values: np.ndarray, epsilon: float, polytope: Polyt
         duals *= 1 + length * dual_step
         slope = values - levels.dot(sums) - epsilon * gram.times(y)
     return polytope.repair(np.where(holds[0], lower, np.where(holds[1], upper, y)))
-
-
-def _is_decided(gram: Gram, polytope: Polytope, holds: np.ndarray, doubt: np.ndarray) -> bool:
-    """Whether few bounds are in doubt, and no more variables are free than can be without ties."""
-    free = holds.shape[1] - np.count_nonzero(holds)
-    most = gram.max_rank + len(polytope.sums) + 2
-    return free <= most and np.count_nonzero(np.abs(doubt) > 0.1) <= 2
 
 
 def _newton_solver(
@@ -151,8 +150,8 @@ def _inverse(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         diagonal *= 1 + 4 * ROUNDING
         return lambda right: np.linalg.solve(matrix, right)
     # NumPy has no triangular solve, so a factorisation worth reusing goes through torch.
-    for ridge in (4 * ROUNDING, 1e-13, 1e-10, 1e-7, 1e-4):
-        diagonal *= 1 + ridge
+    for boost in (4 * ROUNDING, 1e-13, 1e-10, 1e-7, 1e-4):
+        diagonal *= 1 + boost
         root, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix.T))
         if not failed:
             break

@@ -1,4 +1,8 @@
-"""The same problems, solved by qpth's interior-point method."""
+"""The same problems, solved by qpth's interior-point method.
+
+On a singular Hessian qpth now and then ends far from the optimum and does not say so. Each answer's
+duality gap is therefore checked, and the default solver finishes one that falls short.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -7,11 +11,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from .gram import Gram
+from .direct import solve_directly
+from .gram import DenseGram, Gram
 from .polytope import Polytope
 
 # qpth factorises the Hessian, so it needs a ridge, relative to data scaled to size one.
 _RIDGE = 1e-10
+_MAX_GAP = 1e-7
 
 
 def load_qpth() -> Callable[..., Any]:
@@ -36,27 +42,28 @@ def solve_with_qpth(
     if not len(kept):
         return y
 
-    # An interior-point method needs an interior, so the fixed variables are substituted out.
+    # An interior-point method needs an interior, so the fixed variables are substituted out. So
+    # are the sums: with several equalities and a singular Hessian, qpth ends at infeasible points.
+    y[kept] = polytope.centre[kept]
     part = polytope.restrict(kept, y)
-    y[kept] = part.lower
     slope = (values - epsilon * gram.times(y))[kept]
-    unit = part.width.max()
-    sums = np.zeros((len(part.sums), len(kept)))
-    totals = np.zeros(len(part.sums))
-    for row, (start, stop, total) in enumerate(part.sums):
-        sums[row, start:stop] = 1.0
-        totals[row] = (total - part.lower[start:stop].sum()) / unit
+    sums = np.zeros((len(kept), len(part.sums)))
+    for column, (start, stop, _) in enumerate(part.sums):
+        sums[start:stop, column] = 1.0
         slope[start:stop] -= slope[start:stop].max()
-    capped = np.isfinite(part.upper)
-    identity = np.eye(len(kept))
-    inequalities = np.vstack((-identity, identity[capped]))
-    limits = np.concatenate((np.zeros(len(kept)), (part.upper - part.lower)[capped] / unit))
-    hessian = (epsilon * unit) * gram.block(kept)
+    basis = np.linalg.qr(sums, mode="complete")[0][:, len(part.sums) :]
+    if not basis.size:
+        return polytope.repair(y)
 
-    data = (hessian[None], slope[None], inequalities, limits, sums, totals)
-    rise = _run_qpth(*(torch.from_numpy(array) for array in data))[0].numpy()
-    y[kept] += unit * np.nan_to_num(rise, posinf=0.0, neginf=0.0)
-    return polytope.repair(y)
+    unit = part.width.max()
+    capped = np.isfinite(part.upper)
+    hessian = (epsilon * unit) * (basis.T @ gram.block(kept) @ basis)
+    inequalities = np.vstack((-basis, basis[capped]))
+    limits = np.concatenate((y[kept] - part.lower, (part.upper - y[kept])[capped])) / unit
+    data = (hessian[None], (slope @ basis)[None], inequalities, limits, np.empty(0), np.empty(0))
+    move = _run_qpth(*(torch.from_numpy(array) for array in data))[0].numpy()
+    y[kept] += unit * (basis @ np.nan_to_num(move, posinf=0.0, neginf=0.0))
+    return _checked(gram, values, epsilon, polytope, polytope.repair(y))
 
 
 def solve_simplex_batch_with_qpth(
@@ -74,7 +81,25 @@ def solve_simplex_batch_with_qpth(
     slope = values - (hessians @ y[:, :, None])[:, :, 0]
     multipliers = slope.gather(1, y.argmax(1, keepdim=True)) - slope
     y = torch.where(y * _scale(hessians, values)[:, None] >= multipliers, y.clamp(min=1e-300), 0.0)
-    return y / y.sum(1, keepdim=True)
+    y /= y.sum(1, keepdim=True)
+    simplex = Polytope.simplex(m)
+    arrays = (tensor.detach().numpy() for tensor in (grams, values, epsilons, y))
+    with np.errstate(all="ignore"):
+        for gram, row, epsilon, weights in zip(*arrays):
+            weights[:] = _checked(DenseGram(gram), row, epsilon, simplex, weights)
+    return y
+
+
+def _checked(
+    gram: Gram, values: np.ndarray, epsilon: float, polytope: Polytope, y: np.ndarray
+) -> np.ndarray:
+    """`y` if its duality gap is as small as qpth can make it, and otherwise the maximiser."""
+    slope = values - epsilon * gram.times(y)
+    vertex = polytope.maximiser(slope)
+    terms = np.ptp(values) + epsilon * gram.norms * gram.norms.dot(np.abs(y))
+    if slope.dot(vertex - y) <= _MAX_GAP * terms.dot(np.abs(vertex) + np.abs(y)):
+        return y
+    return solve_directly(gram, values, epsilon, polytope, y)
 
 
 def _scale(hessian: torch.Tensor, slope: torch.Tensor) -> torch.Tensor:
