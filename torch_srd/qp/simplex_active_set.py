@@ -11,6 +11,9 @@ from .gram import Gram
 
 # On a smaller face, a solve costs too little to be worth saving.
 _LARGE_FACE = 12
+# A face that outgrew the rank sheds one variable a solve. On a costly face, give up after a few.
+_COSTLY_FACE = 120
+_MAX_CRAWL = 3
 
 
 def pivot_on_simplex(
@@ -22,7 +25,7 @@ def pivot_on_simplex(
     free = free[norms[free].argsort()[::-1]]
     tolerance = ROUNDING * epsilon
     seen: set[bytes] = set()
-    repeats = 0
+    repeats = crawl = 0
     blocked = False
     for _ in range(max_pivots):
         # The shortest free row is the anchor, whose weight balances the others. Differences from
@@ -48,7 +51,11 @@ def pivot_on_simplex(
                 tolerance *= WIDENING
             seen.add(face)
 
+        size = len(free)
         free, blocked = _step(gram, slope, epsilon, y, free)
+        crawl = crawl + 1 if blocked and len(free) == size - 1 > _COSTLY_FACE else 0
+        if crawl > _MAX_CRAWL:
+            break
     return False
 
 
