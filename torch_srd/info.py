@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
 from .methods.outcome import Outcome, Status
@@ -46,12 +45,8 @@ class StepInfo:
 
 def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
     direction, function, evaluation = outcome.direction, start.function, start.evaluation
-    gap = direction.gap
-    if function.weight_set is None:
-        # Atoms only bound p(y) from above.
-        penalty = function.objective.penalty(torch.from_numpy(direction.weights))
-        if penalty is not None:
-            gap = min(gap, abs(start.value - direction.weights @ start.values + float(penalty)))
+    # Atoms only bound p(y) from above.
+    gap = direction.gap if function.weight_set else start.gap(direction.weights, direction.gap)
     weights = direction.weights[: len(evaluation.values)]
     return StepInfo(
         value=outcome.point.value,

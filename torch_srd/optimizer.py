@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .arguments import check_choice, check_number
+from .checkpoint import pack_state, unpack_state
 from .info import StepInfo, report
 from .methods.driver import METHODS, Progress, take_step
 from .methods.outcome import Settings, Status
@@ -18,14 +19,47 @@ from .objectives.base import Objective
 from .objectives.extremes import Max
 from .objectives.sum import check_objective
 from .oracles.function import Bindings, Function
-from .pieces.closure import Pieces
-from .pieces.graph import GraphTraits
-from .pieces.parameters import FlatParameters, check_parameter
+from .param_groups import FlatGroups, check_group
+from .pieces.closure import Memory, Pieces
+from .pieces.parameters import check_parameter
+from .pieces.ranks import Ranks
 from .qp import check_solver
+
+_SETTINGS = ("objective", "method", "tol", "solver", "gram", "batches", "distributed", "_constants")
 
 
 class SRDescent(torch.optim.Optimizer):
-    """Minimises h(c), where the closure returns the pieces c and `objective` is h."""
+    """Minimises h(c), where the closure returns the pieces c and `objective` is h.
+
+    The closure takes no arguments, calls neither `zero_grad` nor `backward`, and returns a tensor
+    of any shape, or a list or tuple of them. Each step calls it several times.
+
+    Args:
+        params: parameters or parameter groups. A group may set `lr` and `weight_decay`.
+        objective: how the pieces combine. The default is `Max()`.
+        method: "accelerated", or the paper's Algorithm 1 ("basic") or 2 ("adaptive").
+        lr: scales a group's step. It needs no tuning; 0 freezes the group.
+        tol: converge once `info.stationarity` and `info.gap` are both at most this. None goes as
+            far as the dtype allows, whatever the problem's scale. 0 runs until nothing helps.
+        solver: "auto", or "qpth" to solve the QPs with qpth.
+        weight_decay: adds weight_decay/2 · ‖x‖² to the objective.
+        gram: "jacobian" or "atoms" forces that way to the Gram matrix. "auto" goes by cost.
+        batches: "auto" notices when the closure's data changes. "mini" says that every step has a
+            new batch. "full" says that none is a minibatch, even if the data changes. "fixed"
+            promises the very same function at every step, which saves one call of it.
+        distributed: whether to take the objective over all ranks when `torch.distributed` is
+            initialised, or the process group to take it over.
+        initial_epsilon: ε(0,0) of "basic" and "adaptive", like all that follow.
+        epsilon_decay: θ_ε.
+        initial_target: ν₀, the first stationarity target.
+        target_decay: θ_ν.
+        armijo: α, the share of the predicted decrease that a step must gain.
+        epsilon_tol: ε_tol. None means `tol`.
+        sequence: t ↦ aₜ, for "adaptive". None means 1/t.
+    """
+
+    # Makes GradScaler hand the step to us, so that we can explain why it is not wanted.
+    _step_supports_amp_scaling = True
 
     def __init__(
         self,
@@ -38,6 +72,8 @@ class SRDescent(torch.optim.Optimizer):
         solver: str = "auto",
         weight_decay: float = 0.0,
         gram: str = "auto",
+        batches: str = "auto",
+        distributed: bool | torch.distributed.ProcessGroup = True,
         initial_epsilon: float = 5.0,
         epsilon_decay: float = 0.9,
         initial_target: float = 1e-2,
@@ -52,34 +88,108 @@ class SRDescent(torch.optim.Optimizer):
         check_solver(solver)
         self.solver = solver
         self.gram = check_choice("gram", gram, ("auto", "jacobian", "atoms"))
+        self.batches = check_choice("batches", batches, ("auto", "mini", "full", "fixed"))
+        self.distributed = Ranks.check(distributed)
         self._constants = Constants(
-            initial_epsilon, epsilon_decay, initial_target, target_decay, armijo, epsilon_tol, sequence
+            initial_epsilon,
+            epsilon_decay,
+            initial_target,
+            target_decay,
+            armijo,
+            epsilon_tol,
+            sequence,
         )
         self._info: StepInfo | None = None
         self._progress: Progress | None = None
-        self._traits: dict[object, GraphTraits] = {}
-        self._bindings: Bindings = {}
-        super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
+        self._clear_caches()
+        defaults = {"lr": lr, "weight_decay": weight_decay}
+        check_group(defaults)
+        super().__init__(params, defaults)
 
     @property
-    def info(self) -> StepInfo | None:
-        return self._info
+    def info(self) -> StepInfo:
+        """The report on the last step. Before the first step it is None."""
+        return self._info  # type: ignore[return-value]
 
     @property
     def done(self) -> bool:
+        """Whether the last step ended `CONVERGED` or `STALLED`. A later step may move again."""
         return self._info is not None and self._info.status is not Status.RUNNING
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Tensor:
-        ts = [p for g in self.param_groups for p in g["params"]]
-        parameters = FlatParameters(ts)
-        wd = self.param_groups[0]["weight_decay"]
-        decay = parameters.spread([wd] * len(ts)) if wd else None
-        with torch.no_grad(), Pieces(closure, parameters, self._traits) as pieces:
-            function = Function(pieces, self.objective, self._bindings, decay, None, self.solver)
+    def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
+        """Take one step, and return the objective before it, detached and 0-d.
+
+        After any error, the parameters and the optimizer's state are as they were.
+        """
+        self._refuse_grad_scaler()
+        if not callable(closure):
+            raise TypeError(
+                "SRDescent.step needs a closure, a function that returns the piece losses: "
+                f"opt.step(lambda: losses(model(x), y)). Got {type(closure).__name__}."
+            )
+        groups = self._groups
+        groups.refresh(self.param_groups)
+        settings = Settings(
+            self.tol, self.gram, self.batches, groups.rate, groups.shares, groups.table
+        )
+        ranks = Ranks.of(self.distributed, groups.parameters.device)
+        pieces = Pieces(closure, groups.parameters, self._memory, ranks, self.batches == "fixed")
+        with torch.no_grad(), pieces:
+            function = Function(
+                pieces, self.objective, self._bindings, groups.decay, groups.movable, self.solver
+            )
             start = function.start()
-            settings = Settings(self.tol, self.gram, self.param_groups[0]["lr"], None)
             outcome = take_step(self.method, start, settings, self._constants, self._progress)
             info = report(start, outcome, 1 + (self._info.step if self._info else 0))
-            pieces.result = outcome.point.x
+            going_on = outcome.status is Status.RUNNING
+            pieces.settle(outcome.point.x, outcome.point.evaluation if going_on else None)
         self._progress, self._info = outcome.state, info
-        return torch.tensor(start.value)
+        dtype = torch.promote_types(start.evaluation.dtype, torch.float32)
+        return torch.scalar_tensor(start.value, dtype=dtype, device=start.x.device)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        try:
+            check_group(self.param_groups[-1])
+            for tensor in self.param_groups[-1]["params"]:
+                check_parameter(tensor)
+        except (TypeError, ValueError):
+            self.param_groups.pop()
+            raise
+
+    def state_dict(self) -> dict[str, Any]:
+        # Under a key of its own: torch casts whatever is in "state" to the parameters' dtype.
+        packed = pack_state(self.method, self._tensors(), self._progress, self._info)
+        return {**super().state_dict(), "srd": packed}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        loaded = unpack_state(state_dict.get("srd"), self.method, self._tensors())
+        super().load_state_dict(state_dict)
+        self._progress, self._info = loaded
+
+    def __getstate__(self) -> dict[str, Any]:
+        names = (*_SETTINGS, "_progress", "_info")
+        return {**super().__getstate__(), **{name: getattr(self, name) for name in names}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._clear_caches()
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={getattr(self, name)!r}" for name in _SETTINGS[:4])
+        return super().__repr__().replace("(", f"({shown}", 1)
+
+    def _tensors(self) -> list[Tensor]:
+        return [tensor for group in self.param_groups for tensor in group["params"]]
+
+    def _clear_caches(self) -> None:
+        self._groups, self._memory = FlatGroups(), Memory()
+        self._bindings: Bindings = {}
+
+    def _refuse_grad_scaler(self) -> None:
+        if "found_inf" in vars(self):
+            del vars(self)["found_inf"], vars(self)["grad_scale"]
+            raise RuntimeError(
+                "SRDescent does not work with GradScaler, because it never reads .grad. Use "
+                "torch.autocast with bfloat16, which needs no scaling, and call opt.step(closure)."
+            )

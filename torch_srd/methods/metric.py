@@ -14,7 +14,8 @@ from ..pieces.evaluation import to_array, to_tensor
 # Up to this size a full BFGS matrix is cheaper than the limited-memory form, and forgets nothing.
 _DENSE_LIMIT = 300
 _PAIRS = 20
-K = dict(selfscale=1, gamma=0, damp=0.2)
+_DAMPING = 0.2
+_MOST_GROWTH = 10
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,6 @@ class Diagonal:
 
     def fitted(self, step: Tensor, change: Tensor, curvature: float) -> Diagonal:
         scale = self.scale * curvature / float(change.dot(self(change)))
-        if K["gamma"]:
-            scale = math.sqrt(scale * float(step.dot(step)) / curvature)
         return replace(self, scale=scale)
 
 
@@ -57,7 +56,7 @@ class Dense:
         image = self.matrix @ change
         ratio = float(change.dot(image)) / curvature
         # BFGS corrects an H that is too large quickly, and one that is too small slowly.
-        growth = min(max(1 / ratio, 1.0), K.get("maxgrow", 10)) if ratio > 0 and K["selfscale"] else 1.0
+        growth = min(max(1 / ratio, 1.0), _MOST_GROWTH) if ratio > 0 else 1.0
         half = image.mul(-growth / curvature).add_(step, alpha=(1 + growth * ratio) / 2 / curvature)
         outer = torch.outer(half, step)
         return Dense((outer + outer.T).add_(self.matrix, alpha=growth))
@@ -116,6 +115,13 @@ class Limited:
         base = self.base.fitted(step, change, curvature)
         return Limited(base, self.pairs, slots, curvatures, inverse, changes)
 
+    def without_spare(self) -> Limited:
+        """Return a copy with zeros in the slots that are not in use."""
+        rows = [2 * slot + half for slot in self.slots for half in (0, 1)]
+        pairs = torch.zeros_like(self.pairs)
+        pairs[rows] = self.pairs[rows]
+        return replace(self, pairs=pairs)
+
     def _live(self, slots: tuple[int, ...]) -> tuple[Tensor, np.ndarray]:
         return self.pairs[: 2 * max(slots) + 2], 2 * np.array(slots)
 
@@ -129,10 +135,10 @@ def learn(metric: Metric, step: Tensor, change: Tensor, expected: Tensor) -> Met
     Powell's damping keeps H positive definite, and lets it grow along flat directions.
     """
     curvature, believed = float(step.dot(change)), float(step.dot(expected))
-    if curvature < K["damp"] * believed:
-        if K.get("skip") or not believed > 0:
+    if curvature < _DAMPING * believed:
+        if not believed > 0:
             return metric
-        change = change.lerp(expected, 1 - (1 - K["damp"]) * believed / (believed - curvature))
+        change = change.lerp(expected, 1 - (1 - _DAMPING) * believed / (believed - curvature))
         curvature = float(step.dot(change))
     floor = torch.finfo(step.dtype).tiny ** 0.75
     if not (floor < curvature < math.inf and floor < float(change.dot(change)) < math.inf):

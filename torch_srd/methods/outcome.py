@@ -24,12 +24,23 @@ class Status(enum.Enum):
 
 
 @dataclass(frozen=True)
+class Share:
+    """One trainable tensor: its place among all parameters, and its `lr` over the largest."""
+
+    index: int
+    lr: float
+    weight_decay: float
+
+
+@dataclass(frozen=True)
 class Settings:
     tol: float | None
     gram: str
+    batches: str
     #: The largest learning rate, and each entry's share of it unless all are equal.
     rate: float
     shares: Tensor | None
+    table: tuple[Share, ...]
 
 
 @dataclass(frozen=True)

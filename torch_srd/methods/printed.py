@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import check_number
 from ..oracles.function import Point
 from ..oracles.model import Direction
 from ..oracles.regularized import regularized
@@ -33,6 +34,16 @@ class Constants:
     armijo: float
     epsilon_tol: float | None
     sequence: Callable[[int], float] | None
+
+    def __post_init__(self) -> None:
+        for name in ("initial_epsilon", "initial_target"):
+            check_number(name, getattr(self, name), above=0)
+        for name in ("epsilon_decay", "target_decay", "armijo"):
+            check_number(name, getattr(self, name), above=0, below=1)
+        if self.epsilon_tol is not None:
+            check_number("epsilon_tol", self.epsilon_tol, at_least=0)
+        if self.sequence is not None and not callable(self.sequence):
+            raise TypeError(f"sequence must be a function of t, got {self.sequence!r}.")
 
 
 @dataclass(frozen=True)
@@ -75,6 +86,9 @@ class InnerLoop:
             direction = self.oracle(first * 2.0**-i)
             if self.is_stationary(direction):
                 return self.stay(Status.CONVERGED, direction)
+            longest_gain = direction.gap + first * direction.energy
+            if self._settings.tol is None and longest_gain <= self._certificate.resolution:
+                break
             if direction.energy > 0:
                 for j in range(i + 1):
                     step_size = first * 2.0**-j
@@ -119,7 +133,7 @@ class InnerLoop:
         return self.stay(Status.CONVERGED if converged else Status.STALLED, best)
 
     def _nothing_lower(self) -> bool:
-        """Plain steps also fail in a narrow valley. A look ahead with a metric tells the two apart."""
+        """Plain steps also fail in a narrow valley. Looking ahead with a metric shows that."""
         point, carried = self.point, None
         for _ in range(_SECOND_OPINION_STEPS):
             outcome = accelerated_step(point, self._settings, carried)

@@ -5,15 +5,23 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
 from ..oracles.atoms import AtomModel, PricedModel
 from ..oracles.cuts import Cuts, atom_at
+from ..oracles.direct import DirectModel
 from ..oracles.function import Point
 from ..oracles.model import Direction, Model
 from .certificate import Certificate
 
-K = dict(fair=0.1, good=0.5, corr=4, atomshrink=1.0, explain=0.5, kink=2, soccut=0.5)
+# Shares of the predicted decrease: enough to accept a step, and enough to lengthen the next.
+_FAIR_RATIO = 0.1
+GOOD_RATIO = 0.5
+_MOST_CORRECTIONS = 4
+_ATOM_SHRINK = 1.0
+_EXPLAINED = 0.5
+_KINK = 2
 _MOST_TRIALS = 200
 
 
@@ -25,7 +33,7 @@ class Step:
     ratio: float
 
 
-class Converged(Exception):
+class ToleranceMet(Exception):
     """Ends the search: a direction has met the user's tolerance."""
 
 
@@ -48,22 +56,24 @@ class Search:
             if not direction.predicted > self.certificate.resolution:
                 return None
             step = self.attempt(direction, direction.predicted)
-            if step.ratio >= K["fair"]:
-                if step.ratio < K["good"]:
+            if step.ratio >= _FAIR_RATIO:
+                if step.ratio < GOOD_RATIO:
                     return self._correct(model, step, direction.predicted)
                 return step
             if math.isfinite(step.point.value):
                 self.failure = step
                 if self._add_atom(model, step):
-                    epsilon *= K["atomshrink"]
+                    epsilon *= _ATOM_SHRINK
                     continue
                 corrected = self._correct(model, step, direction.predicted)
-                if corrected.ratio >= K["fair"]:
+                if corrected.ratio >= _FAIR_RATIO:
                     return corrected
                 misses += 1
-                if (self.rough or misses >= K["kink"]) and self._add_trial_cut(model, step):
-                    if self.rough and misses % 4:
-                        continue
+                kinked = self.rough or misses >= _KINK
+                if kinked and self._add_trial_cut(model, step) and self.rough and misses % 4:
+                    continue
+            elif (detour := self._avoid_wall(model, step)).ratio >= _FAIR_RATIO:
+                return detour
             epsilon, self.shrunk = _shrink(direction, step.ratio), True
         return None
 
@@ -75,7 +85,7 @@ class Search:
             assert isinstance(model, AtomModel)
             exact = model.exact_direction(epsilon)
         if self.certificate.note(exact):
-            raise Converged
+            raise ToleranceMet
         return direction
 
     def attempt(self, direction: Direction, predicted: float) -> Step:
@@ -85,7 +95,7 @@ class Search:
 
     def _correct(self, model: Model, step: Step, predicted: float) -> Step:
         """Second-order corrections: bend the step back onto the ridge that it has left."""
-        for _ in range(K["corr"]):
+        for _ in range(_MOST_CORRECTIONS):
             # Only the part of the shortfall that comes from leaving the ridge can be won back.
             direction, trial = step.direction, step.point
             if isinstance(model, AtomModel) and len(direction.mix) == len(model.cuts):
@@ -94,24 +104,38 @@ class Search:
                 start = float(direction.weights @ self.point.values) + direction.gap
                 on_ridge = float(direction.weights @ trial.values) + self.point.value - start
             hope = (self.point.value - on_ridge) / predicted
-            if hope < max(K["fair"], step.ratio + K.get("worth", 0.25)):
+            if hope < max(_FAIR_RATIO, step.ratio + 0.25):
                 break
             corrected = self.attempt(model.solve(direction.epsilon, trial), predicted)
             if not corrected.ratio > step.ratio:
                 break
-            slow = hope - corrected.ratio > K["soccut"] * (hope - step.ratio)
+            slow = hope - corrected.ratio > 0.5 * (hope - step.ratio)
             step = corrected
-            if step.ratio >= K["good"] or slow:
+            if step.ratio >= GOOD_RATIO or slow:
                 break
         return step
 
+    def _avoid_wall(self, model: Model, step: Step) -> Step:
+        """Treat the pieces that left their domain as active, so that the step lowers them too.
+
+        Otherwise a piece that is far from active, such as -sqrt(x), can jam the search at its edge.
+        """
+        finite = np.isfinite(step.point.values)
+        if not (self.shrunk and isinstance(model, DirectModel) and finite.any()):
+            return step
+        values = np.where(finite, self.point.values, self.point.values.max())
+        direction = model.solve_for(step.direction.epsilon, values)
+        if finite.all() or np.array_equal(direction.weights, step.direction.weights):
+            return step
+        return self.attempt(direction, step.direction.predicted)
+
     def _add_atom(self, model: Model, step: Step) -> bool:
         """Add the maximiser at the trial, if the model's lack of it explains the failure."""
-        if type(model) is not AtomModel:
+        if type(model) is not AtomModel or not self.point.has_atoms:
             return False
         exact = model.cuts.ages == 0
         unexplained = step.point.value - model.values_at(step.point)[exact].max()
-        if unexplained < K["explain"] * (1 - step.ratio) * step.direction.predicted:
+        if unexplained < _EXPLAINED * (1 - step.ratio) * step.direction.predicted:
             return False
         cut = Cuts.at(self.point, *atom_at(step.point))
         model.add(cut)

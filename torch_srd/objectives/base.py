@@ -21,6 +21,8 @@ class Objective:
     An objective is callable on anything that a closure may return, and differentiable.
     """
 
+    _convex = True
+
     def value(self, pieces: Tensor) -> Tensor:
         """Return h(pieces), 0-d. The default is y·c − p(y) at the maximiser."""
         if type(self).maximiser is Objective.maximiser:
@@ -44,6 +46,8 @@ class Objective:
 
     def __call__(self, pieces: Tensor | Sequence[Tensor]) -> Tensor:
         flat, layout = flatten_result(pieces)
+        if not len(flat):
+            raise ValueError(f"{self!r} was given no pieces: the tensor is empty.")
         bound = self._bind(layout)
         plain = flat.detach().to("cpu", torch.float64)
         if plain.isnan().any():

@@ -57,6 +57,7 @@ class Blocks(Objective):
 
     def __init__(self, terms: Sequence[Objective], sizes: Sequence[int]) -> None:
         self.terms, self.sizes = list(terms), list(sizes)
+        self._convex = all(term._convex for term in terms)
 
     def _split(self, flat: Tensor) -> zip[tuple[Objective, Tensor]]:
         return zip(self.terms, flat.split_with_sizes(self.sizes))

@@ -92,7 +92,7 @@ class AtomModel:
         return Direction.of(epsilon, weights, gap, mix, cuts.gradients, self._scaled, exact)
 
     def _make_room(self) -> None:
-        """Drop idle cuts, oldest first. Failing that, merge the lightest, which keeps the optimum."""
+        """Drop idle cuts, oldest first. Failing that, merge the lightest: the optimum stays."""
         mix = self._mix if self._mix is not None else np.eye(1, len(self.cuts))[0]
         # The first cut is the maximiser at the point itself, and always stays.
         order = 1 + np.lexsort((-self.cuts.ages[1:], mix[1:]))

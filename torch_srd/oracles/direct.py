@@ -43,6 +43,11 @@ class DirectModel:
         point, values = self._point, self._point.values
         if trial is not None:
             values = trial.values - to_array(point.jacobian @ (trial.x - point.x))
+        return self.solve_for(epsilon, values)
+
+    def solve_for(self, epsilon: float, values: np.ndarray) -> Direction:
+        """Solve the subproblem with `values` in place of c."""
+        point = self._point
         self._variables = solve_qp(
             self._gram,
             self._set.lift(values),

@@ -38,11 +38,11 @@ class Function:
         solver: str = "auto",
     ) -> None:
         self.pieces, self.decay, self.movable, self.solver = pieces, decay, movable, solver
-        self._objective, self._bindings = objective, bindings
+        self.user_objective, self._bindings = objective, bindings
 
-    def start(self, evaluation: Evaluation | None = None) -> Point:
+    def start(self) -> Point:
         """Evaluate at the current parameters, where anything but finite pieces is an error."""
-        evaluation = evaluation or self.pieces.evaluate(self.pieces.start)
+        evaluation = self.pieces.begin()
         self._bind(evaluation)
         point = Point(self, self.pieces.start, evaluation)
         if math.isfinite(point.value):
@@ -52,7 +52,7 @@ class Function:
             raise ValueError(f"the objective is {point.value} at the current parameters.")
         others = f", and {len(bad) - 1} more are not finite" if len(bad) > 1 else ""
         raise ValueError(
-            f"{evaluation.layout.name_piece(int(bad[0]))} is {evaluation.values[bad[0]]} at the "
+            f"{evaluation.name_piece(int(bad[0]))} is {evaluation.values[bad[0]]} at the "
             f"current parameters{others}. Check the data and the starting point."
         )
 
@@ -64,7 +64,7 @@ class Function:
     def _bind(self, evaluation: Evaluation) -> None:
         key, count = (evaluation.layout, self.decay is not None), len(evaluation.values)
         if key not in self._bindings:
-            objective = self._objective._bind(evaluation.layout)
+            objective = self.user_objective._bind(evaluation.layout)
             if self.decay is not None:
                 objective, count = Blocks([objective, Mean()], [count, 1]), count + 1
             self._bindings.clear()
@@ -90,6 +90,23 @@ class Point:
     def roundoff(self) -> float:
         pieces = torch.finfo(self.evaluation.dtype).eps
         return max(self.function.pieces.parameters.roundoff, pieces)
+
+    @property
+    def has_atoms(self) -> bool:
+        """Whether weights other than the maximiser tell anything about f."""
+        return len(self.evaluation.values) > 1 and self.function.objective._convex
+
+    def gap(self, weights: np.ndarray, otherwise: float) -> float:
+        """Return |f − (y·c − p(y))|, or `otherwise` if the objective does not know p."""
+        polyhedral = self.function.weight_set is not None
+        penalty = 0.0 if polyhedral else self.function.objective.penalty(torch.from_numpy(weights))
+        if penalty is None:
+            return otherwise
+        return abs(self.value - float(weights @ self.values) + float(penalty))
+
+    def repeats(self, values: np.ndarray) -> bool:
+        """Whether the pieces here are those of an earlier evaluation, but for rounding."""
+        return self.evaluation.matches(values, self.roundoff)
 
     @cached_property
     def maximiser(self) -> np.ndarray:
@@ -128,7 +145,7 @@ class Point:
         if self.function.movable is not None:
             rows = torch.where(self.function.movable, rows, 0.0)
         if self.x is self.function.pieces.start:
-            self.function.pieces.check_connected(self.evaluation)
+            self.evaluation.check_connected()
             if not math.isfinite(rows.sum()):
                 raise ValueError(
                     "the pieces are finite at the current parameters, but their gradient is NaN "

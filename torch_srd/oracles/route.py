@@ -4,9 +4,9 @@ from .function import Point
 
 _MOST_ENTRIES = 1 << 25
 _LARGEST_QP = 2000
-_FEW_PIECES = 8
+_FEW_PIECES = 16
 # A Jacobian this small costs less than the fixed overhead of a few backward passes.
-_TINY_ENTRIES = 4096
+_TINY_ENTRIES = 1 << 16
 
 
 def jacobian_cost(point: Point) -> int:

@@ -40,8 +40,11 @@ class AutogradEvaluation(Evaluation):
         super().__init__(to_array(pieces).copy(), layout, pieces.dtype)
         self._pieces, self._x, self._parameters = pieces, x, parameters
         self._traits, self._counts, self._recompute = traits, counts, recompute
-        #: Whether a backward pass has reached a parameter.
-        self.connected = False
+        self.connected = not len(pieces)
+
+    def check_connected(self) -> None:
+        if not self.connected:
+            raise ValueError(DETACHED)
 
     def gradients(self, weights: np.ndarray) -> Tensor:
         return self._rows(len(weights), lambda a, b: to_tensor(weights[a:b], self._pieces))

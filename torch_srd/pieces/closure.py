@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,15 @@ import torch
 from torch import Tensor
 
 from .autograd import DETACHED, AutogradEvaluation
-from .evaluation import Counts, Evaluation, to_array
+from .chunks import Chunked, ChunkedEvaluation, run_chunk
+from .evaluation import Counts, Evaluation
+from .gathered import GatheredEvaluation
 from .given import GivenEvaluation, WithJacobian
 from .graph import GraphTraits, survey
-from .groups import group_merger
-from .layout import Layout, flatten_result
+from .groups import GroupSums, group_merger
+from .layout import EMPTY, flatten_result
 from .parameters import FlatParameters
+from .ranks import Ranks
 from .replay import Replay
 
 CALLED_BACKWARD = (
@@ -27,100 +32,151 @@ CALLED_BACKWARD = (
 )
 
 
+@dataclass
+class Memory:
+    """What one step leaves for the next only to save work. None of it is part of the state."""
+
+    counts: Counts = field(default_factory=Counts)
+    traits: dict[object, GraphTraits] = field(default_factory=dict)
+    #: For a fixed closure: the closure, the parameters, the last point and its evaluation.
+    kept: tuple[object, FlatParameters, Tensor, Evaluation] | None = None
+    ranks_agree: bool = False
+
+
 class Pieces:
     """Evaluates a closure at any flat vector, always on the same random draws and buffers.
 
-    Use it as a context: on leaving, the parameters hold `result`, or their old bits after an error.
+    Use it as a context. On leaving, the parameters hold what was given to `settle`, or their old
+    bits after an error.
     """
 
     def __init__(
         self,
         closure: Callable[[], Any],
         parameters: FlatParameters,
-        traits: dict[object, GraphTraits],
+        memory: Memory,
+        ranks: Ranks | None,
+        fixed: bool,
     ) -> None:
-        self.closure, self.parameters, self.counts = closure, parameters, Counts()
-        self.start = self.result = parameters.read()
-        self._traits = traits
-        self._devices = {tensor.device for tensor in parameters.tensors}
-        self._replay = Replay(self._devices)
-        self._autocast = [d.type for d in self._devices if torch.is_autocast_enabled(d.type)]
-        self._labels: list[Tensor] = []
+        self.parameters, self.counts = parameters, memory.counts
+        self._closure, self._memory, self._ranks, self._fixed = closure, memory, ranks, fixed
+        self.counts.closure_calls = self.counts.backward_passes = 0
+        self.start = self._original = self._result = parameters.read()
+        self._replay = Replay(parameters.devices)
+        self._autocast = [d.type for d in parameters.devices if torch.is_autocast_enabled(d.type)]
         self._recorded = False
-        self.layout: Layout | None = None
+        self._labels: list[Tensor] = []
 
-    def __enter__(self) -> Pieces:
+    def __enter__(self) -> None:
         # Autocast around the step is meant for the closure, not for our own linear algebra.
         self._set_autocast(False)
-        return self
 
-    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         self._set_autocast(True)
-        self.parameters.write(self.result if error is None else self.start)
+        self.parameters.write(self._result if error is None else self._original)
         self._replay.finish(succeeded=error is None)
+        if error is not None and self._ranks is not None:
+            self._ranks.report(error)
+
+    def begin(self) -> Evaluation:
+        """Evaluate at the current parameters."""
+        memory = self._memory
+        if self._ranks is not None and not memory.ranks_agree:
+            self.start = self._ranks.first(self.start)
+        kept, memory.kept = memory.kept, None
+        same_function = kept and kept[0] == self._closure and kept[1] is self.parameters
+        if kept and same_function and self._ranks is None and torch.equal(kept[2], self.start):
+            self.start = self._original = self.parameters.assume(kept[2])
+            evaluation, self._recorded = kept[3], True
+        else:
+            evaluation = self._evaluate(self.start)
+        self._sizes = evaluation.layout.sizes
+        return evaluation
 
     def evaluate(self, x: Tensor) -> Evaluation:
         evaluation = self._evaluate(x)
-        if self.layout is None:
-            self.layout = evaluation.layout
-        elif evaluation.layout.sizes != self.layout.sizes:
+        if evaluation.layout.sizes != self._sizes:
             raise ValueError(
-                f"the number of pieces changed inside one step, from {sum(self.layout.sizes)} to "
-                f"{len(evaluation.values)} (sizes {self.layout.sizes} to {evaluation.layout.sizes})"
-                ". Fetch the batch outside the closure, and do not select pieces by their values."
+                f"the number of pieces changed inside one step, from {self._sizes} to "
+                f"{evaluation.layout.sizes}. Fetch the batch outside the closure, and do not "
+                "select pieces by their values."
             )
         return evaluation
 
-    def check_connected(self, evaluation: Evaluation) -> None:
-        """After a backward pass, refuse pieces whose graph leads to none of our parameters."""
-        if isinstance(evaluation, AutogradEvaluation) and not evaluation.connected:
-            raise ValueError(DETACHED)
+    def settle(self, x: Tensor, evaluation: Evaluation | None) -> None:
+        """End the step at `x`. Its evaluation, if given, may serve as the next step's start."""
+        self._result = x
+        if self._ranks is not None:
+            # Also the last chance to hear of a failure elsewhere.
+            self._result = self._ranks.first(x)
+            self._memory.ranks_agree = True
+        if self._fixed and evaluation is not None and self._replay.is_empty:
+            self._memory.kept = self._closure, self.parameters, x, evaluation
 
     def _evaluate(self, x: Tensor) -> Evaluation:
-        with self._calling(x):
-            evaluation = self._wrap(self.closure(), x, lambda: self._recompute(x))
+        self._labels = []
+        evaluation: Evaluation
+        if isinstance(self._closure, Chunked):
+            sweep = partial(self._sweep, self._closure, x)
+            evaluation = ChunkedEvaluation(sweep, self._across_ranks)
+        else:
+            with self._calling(x):
+                evaluation = self._wrap(self._closure(), x, partial(self._recompute, x))
+        if self._ranks is not None:
+            return GatheredEvaluation(evaluation, self._ranks, shared=bool(self._labels))
+        if not len(evaluation.values):
+            raise ValueError(EMPTY)
         return evaluation
 
     def _recompute(self, x: Tensor) -> Tensor:
         with self._calling(x):
-            return flatten_result(self.closure(), allow_empty=True)[0]
+            return flatten_result(self._closure())[0]
 
-    def _wrap(
-        self, result: Any, x: Tensor, recompute: Callable[[], Tensor], allow_empty: bool = False
-    ) -> Evaluation:
+    def _sweep(
+        self, chunked: Chunked, x: Tensor, visit: Callable[[Evaluation, GroupSums | None], None]
+    ) -> None:
+        with self._calling(x):
+            for chunk in chunked.chunks:
+                result, groups = run_chunk(chunked.fn, chunk)
+                again = lambda c=chunk: flatten_result(run_chunk(chunked.fn, c)[0])[0]
+                self._set_autocast(False)
+                visit(self._wrap(result, x, again), groups)
+                self._set_autocast(True)
+                del result
+
+    def _wrap(self, result: Any, x: Tensor, recompute: Callable[[], Tensor]) -> Evaluation:
         if isinstance(result, WithJacobian):
-            flat, layout = flatten_result(result.pieces, allow_empty)
-            return GivenEvaluation(flat, layout, x, self.parameters, result.jacobian)
+            return GivenEvaluation(
+                *flatten_result(result.pieces), x, self.parameters, result.jacobian
+            )
         self._check_no_backward()
-        flat, layout = flatten_result(result, allow_empty)
-        if x is self.start and len(flat) and not flat.requires_grad and flat.isfinite().all():
+        flat, layout = flatten_result(result)
+        if x is self.start and not flat.requires_grad and len(flat) and flat.isfinite().all():
             raise ValueError(DETACHED)
-        traits = self._traits_of(flat)
         evaluation = AutogradEvaluation(
-            flat, layout, x, self.parameters, traits, self.counts, recompute
+            flat, layout, x, self.parameters, self._traits_of(flat), self.counts, recompute
         )
         if len(self._labels) == 1 and len(self._labels[0]) == len(flat):
-            evaluation.labels = to_array(self._labels[0])
-        elif set(layout.sizes) == {1} or (flat.grad_fn and "Stack" in flat.grad_fn.name()):
-            evaluation.labels = np.arange(len(flat), dtype=np.float64)
+            evaluation.labels = self._labels[0].numpy(force=True)
+        elif max(layout.sizes, default=0) == 1 or "Stack" in type(flat.grad_fn).__name__:
+            # Losses put together one by one keep their meaning from batch to batch.
+            evaluation.labels = np.arange(len(flat))
         return evaluation
 
     def _traits_of(self, flat: Tensor) -> GraphTraits:
-        key = getattr(self.closure, "__code__", type(self.closure)), len(flat).bit_length()
-        if key not in self._traits:
-            self._traits[key] = survey(flat)
-        return self._traits[key]
+        source = self._closure.fn if isinstance(self._closure, Chunked) else self._closure
+        key = getattr(source, "__code__", type(source)), len(flat).bit_length(), flat.requires_grad
+        if key not in self._memory.traits:
+            self._memory.traits[key] = survey(flat)
+        return self._memory.traits[key]
 
     @contextmanager
     def _calling(self, x: Tensor) -> Iterator[None]:
         self.parameters.write(x)
         self.counts.closure_calls += 1
-        self._labels = []
-        self._grads = [
-            (tensor.grad, None if tensor.grad is None else tensor.grad._version)
-            for tensor in self.parameters.tensors
-        ]
-        token = group_merger.set(self._merge_groups)
+        grads = [tensor.grad for tensor in self.parameters.tensors]
+        self._grads = [(grad, None if grad is None else grad._version) for grad in grads]
+        token = group_merger.set(self._group_means)
         self._set_autocast(True)
         try:
             # Trials keep their graph too: without one, some modules run other kernels, compiled
@@ -137,9 +193,14 @@ class Pieces:
             self._set_autocast(False)
             group_merger.reset(token)
 
-    def _merge_groups(self, labels: Tensor, sums: Tensor, counts: Tensor) -> Tensor:
-        self._labels.append(labels)
-        return sums / counts
+    def _group_means(self, own: GroupSums) -> Tensor:
+        total, ranks = self._across_ranks(own)
+        return own.means() if ranks == 1 else total.means_through(own, ranks)
+
+    def _across_ranks(self, own: GroupSums) -> tuple[GroupSums, int]:
+        total = own if self._ranks is None else own.over(self._ranks)
+        self._labels.append(total.labels)
+        return total, 1 if self._ranks is None else self._ranks.size
 
     def _check_no_backward(self) -> None:
         for tensor, (before, version) in zip(self.parameters.tensors, self._grads):

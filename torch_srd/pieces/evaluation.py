@@ -26,6 +26,8 @@ class Evaluation:
     has_jacobian = False
     #: Whether J may be assembled at all.
     allows_jacobian = True
+    #: Whether the pieces are known to depend on the parameters.
+    connected = True
     #: What identifies each piece from batch to batch, if anything does.
     labels: np.ndarray | None = None
 
@@ -43,6 +45,21 @@ class Evaluation:
         """Return J d, or None if autograd cannot."""
         return None
 
+    def check_connected(self) -> None:
+        """After a backward pass, refuse pieces whose graph led to none of our parameters."""
+
+    def matches(self, values: np.ndarray, roundoff: float) -> bool:
+        if self.values.shape != values.shape:
+            return False
+        if self.values.tobytes() == values.tobytes():
+            return True
+        return bool(
+            np.abs(self.values - values).max() <= roundoff ** (2 / 3) * np.abs(values).max()
+        )
+
+    def name_piece(self, index: int) -> str:
+        return self.layout.name_piece(index)
+
     def shaped(
         self, weights: np.ndarray, device: torch.device
     ) -> Tensor | list[Tensor] | tuple[Tensor, ...]:
@@ -59,5 +76,5 @@ def to_array(tensor: Tensor) -> np.ndarray:
 
 
 def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:
-    tensor = torch.from_numpy(array)
-    return tensor if like.dtype == tensor.dtype and like.is_cpu else tensor.to(like)
+    # Always a copy: NumPy aligns memory less strictly, and BLAS rounding can depend on alignment.
+    return torch.from_numpy(array).to(like.device, like.dtype, copy=True)

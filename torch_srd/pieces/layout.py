@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+EMPTY = "the closure returned no pieces: its result is empty."
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -41,7 +43,7 @@ class Layout:
         return f"piece {index} (result{path})"
 
 
-def flatten_result(result: object, allow_empty: bool = False) -> tuple[Tensor, Layout]:
+def flatten_result(result: object) -> tuple[Tensor, Layout]:
     """Check a closure's result, and concatenate it without leaving the graph."""
     parts = _tensors_in(result)
     if isinstance(result, Tensor):
@@ -50,8 +52,6 @@ def flatten_result(result: object, allow_empty: bool = False) -> tuple[Tensor, L
         container = list if isinstance(result, list) else tuple
         vectors = [p if p.ndim == 1 else p.reshape(-1) for p in parts]
         flat = torch.cat([v.to(parts[0].device) for v in vectors]) if parts else torch.empty(0)
-    if flat.numel() == 0 and not allow_empty:
-        raise ValueError("the closure returned no pieces: its result is empty.")
     return flat, Layout(tuple(tuple(part.shape) for part in parts), container)
 
 

@@ -37,6 +37,7 @@ class FlatParameters:
         self.sizes = [tensor.numel() for tensor in tensors]
         self.size = sum(self.sizes)
         self.device = tensors[0].device
+        self.devices = {tensor.device for tensor in tensors}
         self._dtypes = {tensor.dtype for tensor in tensors}
         small = self.size <= _FLOAT64_LIMIT and self.device.type != "mps"
         self.dtype = torch.float64 if small or torch.float64 in self._dtypes else torch.float32
@@ -46,6 +47,11 @@ class FlatParameters:
     def read(self) -> Tensor:
         self._loaded = self._join([tensor.detach().reshape(-1) for tensor in self.tensors])
         return self._loaded
+
+    def assume(self, x: Tensor) -> Tensor:
+        """Note that the parameters equal `x` already."""
+        self._loaded = x
+        return x
 
     def write(self, x: Tensor) -> None:
         if x is self._loaded:

@@ -105,6 +105,10 @@ class Replay:
                 self._wrappers.append((inner, *flags))
                 inner.require_backward_grad_sync = inner.require_forward_param_sync = False
 
+    @property
+    def is_empty(self) -> bool:
+        return not (self._before or self._wrappers)
+
     def rewind(self) -> None:
         for (_, write, _), state in self._before:
             write(state)

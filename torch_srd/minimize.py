@@ -1,0 +1,98 @@
+"""One call that runs the optimizer to the end."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .arguments import check_count
+from .info import StepInfo
+from .methods.outcome import Status
+from .objectives.base import Objective
+from .optimizer import SRDescent
+
+_MESSAGES = {
+    Status.CONVERGED: "The tolerance was met.",
+    Status.STALLED: "No descent was found, but the tolerance was not met.",
+    Status.RUNNING: "Stopped by max_steps or the callback before the tolerance was met.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What `minimize` found, under SciPy's names.
+
+    Attributes:
+        x: the final point, shaped like `x0`.
+        fun: the objective there.
+        success: whether `status` is `CONVERGED`.
+        status: `RUNNING` if the run was cut short.
+        message: the status in words.
+        nit: the number of steps.
+        nfev: the number of calls of `fn`.
+        info: the last step's report, with its stationarity, gap and weights.
+    """
+
+    x: Tensor
+    fun: float
+    success: bool
+    status: Status
+    message: str
+    nit: int
+    nfev: int
+    info: StepInfo
+
+
+def minimize(
+    fn: Callable[[Tensor], Any],
+    x0: Tensor | ArrayLike,
+    objective: Objective | None = None,
+    *,
+    max_steps: int = 100_000,
+    progress: bool = False,
+    callback: Callable[[Tensor, StepInfo], bool | None] | None = None,
+    **options: Any,
+) -> Result:
+    """Minimise `objective(fn(x))` from `x0`.
+
+    Args:
+        fn: takes a tensor shaped like `x0`, and returns the pieces.
+        x0: the start, which is left unchanged. Lists and integers become float64.
+        objective: how the pieces combine. The default is `Max()`.
+        max_steps: the most steps to take.
+        progress: whether to show a progress bar.
+        callback: called with a copy of x and the report after each step. Return True to stop.
+        options: passed on to `SRDescent`. Here `batches` defaults to "fixed", and `distributed`
+            to False.
+    """
+    check_count("max_steps", max_steps)
+    x = x0.detach().clone() if isinstance(x0, Tensor) else torch.tensor(np.asarray(x0))
+    x = (x if x.is_floating_point() or x.is_complex() else x.double()).requires_grad_()
+    opt = SRDescent([x], objective, **{"batches": "fixed", "distributed": False, **options})
+    closure = lambda: fn(x)
+    calls, bar = 0, None
+    if progress:
+        from tqdm.auto import tqdm
+
+        bar = tqdm(unit=" steps")
+    try:
+        for _ in range(max_steps):
+            opt.step(closure)
+            info = opt.info
+            calls += info.closure_calls
+            if bar is not None:
+                bar.set_postfix(value=info.value, stationarity=info.stationarity, refresh=False)
+                bar.update()
+            if (callback is not None and callback(x.detach().clone(), info)) or opt.done:
+                break
+    finally:
+        if bar is not None:
+            bar.close()
+    success, message = info.status is Status.CONVERGED, _MESSAGES[info.status]
+    return Result(x.detach(), info.value, success, info.status, message, info.step, calls, info)

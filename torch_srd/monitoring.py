@@ -1,0 +1,63 @@
+"""Each step's report, in TensorBoard."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch.utils.hooks import RemovableHandle
+
+from .arguments import check_count
+from .optimizer import SRDescent
+
+_SCALARS = (
+    "value",
+    "stationarity",
+    "gap",
+    "epsilon",
+    "step_size",
+    "active_pieces",
+    "closure_calls",
+    "backward_passes",
+)
+
+
+def log_to_tensorboard(
+    opt: SRDescent, writer: Any, *, every: int = 1, prefix: str = "srd"
+) -> RemovableHandle:
+    """Log `opt.info` after each step, as `srd/value`, `srd/stationarity` and so on.
+
+    Args:
+        opt: the optimizer, or a trainer's wrapper around it.
+        writer: a `torch.utils.tensorboard.SummaryWriter`.
+        every: log one step in this many, and always the one that finishes.
+        prefix: what the tags begin with.
+
+    Returns:
+        The step hook's handle. Call its `remove()` to stop logging.
+    """
+    check_count("every", every)
+    # Lightning and Accelerate keep the real optimizer under these names.
+    opt = getattr(opt, "optimizer", None) or getattr(opt, "_optimizer", opt)
+    if not isinstance(opt, SRDescent):
+        raise TypeError(f"opt must be an SRDescent, got {type(opt).__name__}.")
+    if not (hasattr(writer, "add_scalar") and hasattr(writer, "add_histogram")):
+        raise TypeError(
+            f"writer must be a torch.utils.tensorboard.SummaryWriter, got {writer!r}. It needs "
+            '`pip install "torch_srd[tensorboard]"`.'
+        )
+
+    def log(*_: object) -> None:
+        info = opt.info
+        if info.step % every and not opt.done:
+            return
+        for name in _SCALARS:
+            writer.add_scalar(f"{prefix}/{name}", getattr(info, name), info.step)
+        parts = [info.weights] if isinstance(info.weights, torch.Tensor) else info.weights
+        weights = torch.cat([part.reshape(-1) for part in parts])
+        if len(weights):
+            writer.add_histogram(f"{prefix}/weights", weights, info.step)
+        if opt.done and hasattr(writer, "flush"):
+            writer.flush()
+
+    return opt.register_step_post_hook(log)

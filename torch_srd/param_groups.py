@@ -1,0 +1,61 @@
+"""Turns `param_groups` into the flat vectors that the methods work with."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from .arguments import check_number
+from .methods.outcome import Share
+from .pieces.parameters import FlatParameters, check_parameter
+
+
+def check_group(group: dict[str, Any]) -> tuple[float, float]:
+    return (
+        check_number("lr", group["lr"], at_least=0),
+        check_number("weight_decay", group["weight_decay"], at_least=0),
+    )
+
+
+class FlatGroups:
+    """The trainable parameters, with each entry's weight decay and share of the largest `lr`."""
+
+    parameters: FlatParameters
+    #: Zero if every group is frozen.
+    rate: float
+    #: One entry for each trainable tensor.
+    table: tuple[Share, ...] = ()
+    #: Each of these is None where it would make no difference.
+    decay: Tensor | None
+    shares: Tensor | None
+    movable: Tensor | None
+
+    def __init__(self) -> None:
+        self._identity: list[object] = []
+
+    def refresh(self, groups: list[dict[str, Any]]) -> None:
+        """Follow whatever schedulers and users have changed since the last step."""
+        rows = [(p, *options) for g in groups for options in [check_group(g)] for p in g["params"]]
+        trainable = [(i, *row) for i, row in enumerate(rows) if row[0].requires_grad]
+        if not any(tensor.numel() for _, tensor, _, _ in trainable):
+            raise ValueError("no parameter requires grad, so there is nothing to optimize.")
+        tensors = [tensor for _, tensor, _, _ in trainable]
+        identity: list[object] = [(id(t), t.dtype, t.device, t.shape) for t in tensors]
+        if identity != self._identity:
+            for tensor in tensors:
+                check_parameter(tensor)
+            if len(set(map(id, tensors))) < len(tensors):
+                raise ValueError("a parameter was given twice. List tied weights once.")
+            self.parameters, self._identity, self.table = FlatParameters(tensors), identity, ()
+        self.rate = max(lr for _, _, lr, _ in trainable)
+        table = tuple(
+            Share(index, lr / self.rate if self.rate else 1.0, decay)
+            for index, _, lr, decay in trainable
+        )
+        if table != self.table:
+            shares, decays = [row.lr for row in table], [row.weight_decay for row in table]
+            self.decay = self.parameters.spread(decays) if any(decays) else None
+            self.shares = self.parameters.spread(shares) if min(shares) < 1 else None
+            self.movable = None if all(shares) else self.parameters.spread(shares) > 0
+            self.table = table

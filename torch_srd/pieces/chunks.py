@@ -1,0 +1,147 @@
+"""Exact full-batch pieces, with one chunk's graph in memory at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .autograd import DETACHED
+from .evaluation import Evaluation
+from .groups import GroupSums, group_merger
+from .layout import Layout
+
+
+@dataclass(frozen=True)
+class Chunked:
+    """A closure for data too large for one forward pass: `opt.step(Chunked(fn, chunks))`.
+
+    Args:
+        fn: takes one chunk and returns its pieces, which are concatenated over the chunks. If it
+            returns the result of `group_means`, each group's mean is taken over all chunks.
+        chunks: a list, a `DataLoader` or anything else that can be iterated again and again.
+    """
+
+    fn: Callable[[Any], Any]
+    chunks: Iterable[Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.fn):
+            raise TypeError(f"fn must be a function of one chunk, got {type(self.fn).__name__}.")
+        if isinstance(self.chunks, Iterator):
+            raise TypeError(
+                f"chunks must be re-iterable, such as a list or a DataLoader, but a "
+                f"{type(self.chunks).__name__} is used up after one pass."
+            )
+
+    def __call__(self) -> Chunked:
+        return self
+
+
+@dataclass(frozen=True)
+class Part:
+    """One chunk's values, and the groups that they are the means of, if any."""
+
+    values: np.ndarray
+    layout: Layout
+    dtype: torch.dtype
+    groups: GroupSums | None
+
+
+#: Runs one pass, and shows each chunk's evaluation to a visitor while its graph is alive.
+Sweep = Callable[[Callable[[Evaluation, GroupSums | None], None]], None]
+
+
+def run_chunk(fn: Callable[[Any], Any], chunk: Any) -> tuple[Any, GroupSums | None]:
+    """Return `fn(chunk)`, and the group sums behind it if it is a result of `group_means`."""
+    calls: list[tuple[GroupSums, Tensor]] = []
+
+    def keep_local(groups: GroupSums) -> Tensor:
+        calls.append((groups, groups.means()))
+        return calls[-1][1]
+
+    token = group_merger.set(keep_local)
+    try:
+        result = fn(chunk)
+    finally:
+        group_merger.reset(token)
+    if not calls:
+        return result, None
+    if len(calls) > 1 or result is not calls[0][1]:
+        raise ValueError(
+            "with Chunked, return the result of one call of group_means as it is, so that the "
+            "groups can be merged over the chunks. Apply any weights to the losses instead."
+        )
+    return result, calls[0][0].detach()
+
+
+class ChunkedEvaluation(Evaluation):
+    """Keeps the values only. Each request for gradients passes over the chunks again."""
+
+    allows_jacobian = False
+
+    def __init__(self, sweep: Sweep, merge: Callable[[GroupSums], tuple[GroupSums, int]]) -> None:
+        self._sweep, self._connected = sweep, False
+        self._parts: list[Part] = []
+        sweep(lambda e, groups: self._parts.append(Part(e.values, e.layout, e.dtype, groups)))
+        if not self._parts:
+            raise ValueError("the closure returned no pieces: `chunks` is empty.")
+        groups = [part.groups for part in self._parts if part.groups is not None]
+        if len({(len(part.layout.shapes), part.groups is None) for part in self._parts}) > 1:
+            raise ValueError("with Chunked, fn must return the same kind of result for each chunk.")
+        values, layout = self._merge_groups(groups, merge) if groups else self._concatenate()
+        super().__init__(values, layout, self._parts[0].dtype)
+
+    def _concatenate(self) -> tuple[np.ndarray, Layout]:
+        sizes = np.array([part.layout.sizes for part in self._parts])
+        tensor = np.repeat(np.tile(np.arange(sizes.shape[1]), len(sizes)), sizes.ravel())
+        order = np.argsort(tensor, kind="stable")
+        places = np.split(np.argsort(order), sizes.sum(axis=1).cumsum()[:-1])
+        self._places = [(place, np.ones(1)) for place in places]
+        shapes = tuple((int(size),) for size in sizes.sum(axis=0))
+        values = np.concatenate([part.values for part in self._parts])[order]
+        return values, Layout(shapes, self._parts[0].layout.container)
+
+    def _merge_groups(
+        self, groups: list[GroupSums], merge: Callable[[GroupSums], tuple[GroupSums, int]]
+    ) -> tuple[np.ndarray, Layout]:
+        total, ranks = merge(GroupSums.merged(groups))
+        self._places = []
+        for own in groups:
+            place = torch.searchsorted(total.labels, own.labels)
+            share = ranks * own.counts.double() / total.counts[place]
+            self._places.append((place.numpy(force=True), share.numpy(force=True)))
+        self.labels = total.labels.numpy(force=True)
+        values = (total.sums / total.counts).double().numpy(force=True)
+        return values, Layout(((len(values),),))
+
+    def gradients(self, weights: np.ndarray) -> Tensor:
+        total: list[Tensor] = []
+        expected = iter(zip(self._parts, self._places))
+
+        def add(evaluation: Evaluation, _: GroupSums | None) -> None:
+            part, (place, share) = next(expected, (None, (None, None)))
+            if part is None or not evaluation.matches(part.values, torch.finfo(part.dtype).eps):
+                raise ValueError(_UNSTEADY)
+            rows = evaluation.gradients(weights[:, place] * share)
+            self._connected = self._connected or evaluation.connected
+            total[:] = [total[0].add_(rows) if total else rows]
+
+        self._sweep(add)
+        if next(expected, None) is not None:
+            raise ValueError(_UNSTEADY)
+        return total[0]
+
+    def check_connected(self) -> None:
+        if not self._connected:
+            raise ValueError(DETACHED)
+
+
+_UNSTEADY = (
+    "the chunks changed between two passes of one step. They must come out the same each time: "
+    "turn shuffling off."
+)

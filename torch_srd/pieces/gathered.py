@@ -1,0 +1,102 @@
+"""The pieces of all ranks, as if one process had computed them."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .evaluation import Evaluation
+from .layout import Layout
+from .ranks import Ranks, Topic
+
+
+class GatheredEvaluation(Evaluation):
+    """Each tensor of the result is concatenated over the ranks, unless the pieces are `shared`.
+
+    Shared pieces, made from group means, are the same on every rank. There a rank's gradient
+    covers its own samples, times the number of ranks, so the true gradient is the average.
+    """
+
+    allows_jacobian = False
+
+    def __init__(self, local: Evaluation, ranks: Ranks, shared: bool) -> None:
+        self._local, self._ranks, self._shared = local, ranks, shared
+        sizes = np.array(local.layout.sizes, dtype=np.int64)
+        everyone = ranks.exchange(Topic.VALUES, sizes, local.values)
+        if shared:
+            values, layout = _common([values for _, values in everyone], local), local.layout
+            self._own, self.labels = np.arange(len(values)), local.labels
+        else:
+            self._counts = [len(values) for _, values in everyone]
+            self._order, layout = _interleave([sizes for sizes, _ in everyone], local.layout)
+            values = np.concatenate([values for _, values in everyone])[self._order]
+            start = sum(self._counts[: ranks.rank])
+            self._own = np.argsort(self._order)[start : start + len(local.values)]
+        if not len(values):
+            raise ValueError("the closure returned no pieces on any rank: its result is empty.")
+        super().__init__(values, layout, local.dtype)
+
+    def gradients(self, weights: np.ndarray) -> Tensor:
+        return self._combine(self._local.gradients(np.ascontiguousarray(weights[:, self._own])))
+
+    def jacobian(self) -> Tensor:
+        if not len(self._own):
+            row = self._local.gradients(np.zeros((1, 0)))
+            return self._combine(row.repeat(len(self.values), 1))
+        own = self._local.jacobian()
+        rows = own.new_zeros(len(self.values), own.shape[1])
+        rows[torch.from_numpy(self._own)] = own
+        return self._combine(rows)
+
+    def derivative(self, direction: Tensor) -> np.ndarray | None:
+        own = self._local.derivative(direction) if len(self._own) else np.zeros(0)
+        everyone = self._ranks.exchange(Topic.SLOPES, np.zeros(0) if own is None else own.copy())
+        slopes = np.concatenate([slopes for (slopes,) in everyone])
+        if self._shared:
+            complete = len(slopes) == self._ranks.size * len(self.values)
+            return slopes.reshape(self._ranks.size, -1).mean(axis=0) if complete else None
+        return slopes[self._order] if len(slopes) == len(self.values) else None
+
+    def shaped(
+        self, weights: np.ndarray, device: torch.device
+    ) -> Tensor | list[Tensor] | tuple[Tensor, ...]:
+        return self._local.shaped(weights[self._own], device)
+
+    def name_piece(self, index: int) -> str:
+        if self._shared:
+            return super().name_piece(index)
+        position, ends = self._order[index], np.cumsum(self._counts)
+        rank = int(np.searchsorted(ends, position, side="right"))
+        return f"piece {position - ends[rank] + self._counts[rank]} on rank {rank}"
+
+    def check_connected(self) -> None:
+        self._local.check_connected()
+
+    def _combine(self, rows: Tensor) -> Tensor:
+        rows = self._ranks.sum(rows)
+        return rows / self._ranks.size if self._shared else rows
+
+
+def _common(everyone: list[np.ndarray], local: Evaluation) -> np.ndarray:
+    first, roundoff = everyone[0], torch.finfo(local.dtype).eps
+    if all(values.shape == first.shape for values in everyone):
+        stacked = np.stack(everyone)
+        if not np.isfinite(stacked).all():
+            return np.where(np.isfinite(stacked).all(axis=0), first, np.nan)
+        if np.abs(stacked - first).max(initial=0) <= 64 * roundoff * np.abs(first).max(initial=0):
+            return first.copy()
+    raise ValueError(
+        "the closure calls group_means, which covers all ranks, but its result differs from rank "
+        "to rank. Do not mix group means with a rank's own pieces in one closure."
+    )
+
+
+def _interleave(sizes: list[np.ndarray], local: Layout) -> tuple[np.ndarray, Layout]:
+    """Return the order that puts each tensor's parts together, and the layout that results."""
+    total = int(np.concatenate(sizes).sum())
+    if len({len(own) for own in sizes}) > 1:
+        return np.arange(total), Layout(((total,),))
+    tensor = np.concatenate([np.repeat(np.arange(len(own)), own) for own in sizes])
+    shapes = tuple((int(size),) for size in np.sum(sizes, axis=0))
+    return np.argsort(tensor, kind="stable"), Layout(shapes, local.container)
