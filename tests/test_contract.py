@@ -1,0 +1,186 @@
+"""The `torch.optim` contract: groups, schedulers, hooks, copies and checkpoints."""
+
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+
+from torch_srd import L1, CVaR, Max, SRDescent, Status
+
+from .support import METHODS, assert_same, flat, run, untouched, variable
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("gram", ["jacobian", "atoms"])
+def test_weight_decay_counts_once_for_each_group(method, gram):
+    # |a − 5| + |b − 5| + a²/2 + b²/8 is least at (1, 4).
+    a, b = variable(0.0), variable(0.0)
+    groups = [{"params": [a]}, {"params": [b], "weight_decay": 0.25}]
+    opt = SRDescent(groups, L1(), method=method, gram=gram, weight_decay=1.0)
+    info = run(opt, lambda: torch.cat([a, b]) - 5)
+    assert info.status is Status.CONVERGED and info.value == pytest.approx(7.5)
+    assert (a.item(), b.item()) == pytest.approx((1, 4), abs=1e-5)
+    assert info.weights.shape == (2,)
+
+
+@pytest.mark.parametrize("options", [{"method": m} for m in METHODS] + [{"batches": "mini"}])
+def test_lr_scales_a_groups_step(options):
+    moves = []
+    for scale in (1.0, 0.5):
+        a, b, c = variable(5.0), variable(5.0), variable(5.0)
+        rates = [0.01 * scale, 0.001 * scale, 0.0]
+        opt = SRDescent([{"params": [p], "lr": lr} for p, lr in zip((a, b, c), rates)], **options)
+        opt.step(lambda a=a, b=b, c=c: a**2 + b**2 + c**2)
+        moves.append(5 - torch.cat([a, b, c]).detach())
+    assert moves[0][0] > 0 and moves[0].tolist() == pytest.approx(
+        [moves[0][0].item() * share for share in (1, 0.1, 0)]
+    )
+    torch.testing.assert_close(moves[1], moves[0] / 2)
+
+
+@pytest.mark.parametrize("size", [2, 400])
+def test_a_frozen_group_stays_and_thaws(size):
+    a, b = torch.randn(size).double().requires_grad_(), variable(3.0)
+    opt = SRDescent([{"params": [a]}, {"params": [b], "lr": 0.0}])
+    closure = lambda: (a - b).cosh().mean() + b.square()
+    assert run(opt, closure).status is Status.CONVERGED
+    assert b.item() == 3 and a.tolist() == pytest.approx([3] * size, abs=1e-4)
+    opt.param_groups[1]["lr"] = 0.3
+    assert run(opt, closure).status is Status.CONVERGED and abs(b.item()) < 1e-5
+
+
+def test_a_schedule_may_start_at_zero():
+    x = variable(3.0)
+    opt = SRDescent([x])
+    schedule = torch.optim.lr_scheduler.LambdaLR(opt, lambda step: min(step / 5, 1))
+    for step in range(30):
+        opt.step(lambda: x.cosh())
+        assert step or x.item() == 3
+        schedule.step()
+    assert opt.info.status is Status.CONVERGED and abs(x.item()) < 1e-6
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_add_param_group_and_mixed_dtypes(method):
+    a, b = variable(3.0, dtype=torch.float32), variable(3.0)
+    opt, closure = SRDescent([a], method=method), lambda: (a - 1) ** 2 + (b - 2) ** 2 + 1
+    run(opt, closure, steps=2)
+    assert b.item() == 3
+    with untouched(opt), pytest.raises(ValueError, match="lr"):
+        opt.add_param_group({"params": [b], "lr": -1})
+    opt.add_param_group({"params": [b]})
+    assert run(opt, closure).status is Status.CONVERGED
+    assert (a.item(), b.item()) == pytest.approx((1, 2), abs=1e-3)
+    assert (a.dtype, b.dtype) == (torch.float32, torch.float64)
+
+
+def test_hooks_and_repr():
+    x, seen = variable(3.0), []
+    opt = SRDescent([x], CVaR(0.25))
+    opt.register_step_pre_hook(lambda *_: seen.append(x.item()))
+    opt.register_step_post_hook(lambda o, *_: seen.append(o.info.value))
+    opt.step(closure=lambda: x**2)
+    assert seen == [3, x.item() ** 2]
+    assert all(text in repr(opt) for text in ("CVaR(alpha=0.25)", "accelerated", "lr: 1.0"))
+
+
+@pytest.mark.parametrize("options", [{"method": m} for m in METHODS] + [{"batches": "fixed"}])
+def test_parameters_changed_between_steps_are_respected(options):
+    x = variable(3.0, 4.0)
+    opt, closure = SRDescent([x], **options), lambda: (x - 1).cosh().sum()
+    for _ in range(6):
+        with torch.no_grad():
+            x.copy_(torch.randn(2))
+        start = closure().item()
+        assert opt.step(closure).item() == start > opt.info.value == closure().item()
+        assert not opt.info.minibatch
+
+
+SETUPS = {
+    "basic": (4, Max(), {"method": "basic"}),
+    "adaptive": (4, CVaR(0.3), {"method": "adaptive"}),
+    "dense": (4, CVaR(0.3), {}),
+    "fixed": (4, CVaR(0.3), {"batches": "fixed"}),
+    "limited": (70, CVaR(0.3), {"gram": "atoms", "weight_decay": 0.01}),
+    "float32 vectors": (5000, Max(), {"gram": "atoms", "weight_decay": 0.01}),
+    "minibatch": (4, Max(), {}),
+}
+
+
+class Training:
+    def __init__(self, name, dtype):
+        width, objective, options = SETUPS[name]
+        torch.manual_seed(0)
+        self.name, self.x = name, torch.randn(24, 3, dtype=dtype)
+        self.model = nn.Sequential(nn.Linear(3, width), nn.Tanh(), nn.Linear(width, 1)).to(dtype)
+        self.opt = SRDescent(self.model.parameters(), objective, **options)
+
+    def closure(self):
+        losses = (self.model(self.x).squeeze(1) - self.x.prod(dim=1)).square()
+        if self.name == "minibatch":
+            return list(nn.functional.dropout(losses).view(4, 6).mean(dim=1))
+        return losses
+
+    def advance(self, start, stop):
+        for step in range(start, stop):
+            torch.manual_seed(step)
+            self.opt.step(self.closure)
+        return flat(self.model.parameters()).detach(), self.opt.state_dict()
+
+
+def through_a_file(state):
+    buffer = io.BytesIO()
+    torch.save(state, buffer)
+    return torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)
+
+
+@pytest.mark.parametrize("name", SETUPS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_resuming_equals_never_stopping(name, dtype):
+    first = Training(name, dtype)
+    first.advance(0, 23)
+    weights, state = copy.deepcopy(first.model.state_dict()), first.opt.state_dict()
+    copies = [copy.deepcopy(first), pickle.loads(pickle.dumps(first)), Training(name, dtype)]
+    expected = first.advance(23, 30)
+    copies[2].model.load_state_dict(weights)
+    copies[2].opt.load_state_dict(through_a_file(state))
+    assert copies[2].opt.info.step == 23
+    for resumed in copies:
+        assert_same(resumed.advance(23, 30), expected)
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        (lambda s: s["srd"].update(format_version=99), "version 99"),
+        (lambda s: s["srd"].update(shapes=[[7]]), "shapes"),
+        (lambda s: s["srd"].update(method="basic"), "method"),
+        (lambda s: s["srd"]["progress"]["fields"].pop("x"), "damaged"),
+        (lambda s: s.pop("srd"), "not saved by SRDescent"),
+    ],
+)
+def test_a_checkpoint_that_does_not_fit_is_refused(change, message):
+    training = Training("dense", torch.float32)
+    state = training.advance(0, 2)[1]
+    state["param_groups"][0]["lr"] = 0.5
+    change(state)
+    with untouched(training.opt), pytest.raises(ValueError, match=message):
+        training.opt.load_state_dict(state)
+
+
+@pytest.mark.parametrize("name", ["adaptive", "dense", "limited", "minibatch"])
+def test_a_format_1_checkpoint_opens_whole(name):
+    saved = torch.load(FIXTURES / "format_1.pt", weights_only=True)[name]
+    training = Training(name, torch.float32)
+    training.model.load_state_dict(saved["model"])
+    training.opt.load_state_dict(saved["optimizer"])
+    assert_same(training.opt.state_dict(), saved["optimizer"])
+    value = training.opt.info.value
+    training.advance(5, 25)
+    assert training.opt.info.step == 25 and training.opt.info.value < value

@@ -1,0 +1,89 @@
+"""The recipes of docs/trainers.md match the plain loop."""
+
+import lightning
+import pytest
+import torch
+from accelerate import Accelerator
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_srd import CVaR, SRDescent
+
+from .support import flat
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def network():
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(3, 8), nn.BatchNorm1d(8), nn.Tanh(), nn.Linear(8, 1))
+
+
+def batches(size):
+    x = torch.randn(32, 3, generator=torch.Generator().manual_seed(1))
+    return DataLoader(TensorDataset(x, x.prod(dim=1, keepdim=True)), size)
+
+
+def plain_loop(size, epochs):
+    model = network()
+    opt = SRDescent(model.parameters(), CVaR(0.25))
+    for _ in range(epochs):
+        for x, y in batches(size):
+            opt.step(lambda x=x, y=y: (model(x) - y).square())
+    return flat(model.state_dict().values())
+
+
+class Manual(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.model, self.automatic_optimization = network(), False
+
+    def training_step(self, batch):
+        opt = self.optimizers()
+        opt.step(closure=lambda: (self.model(batch[0]) - batch[1]).square())
+        self.log("stationarity", opt.info.stationarity)
+
+    def configure_optimizers(self):
+        return SRDescent(self.parameters(), CVaR(0.25))
+
+
+class Automatic(Manual):
+    def __init__(self):
+        super().__init__()
+        self.automatic_optimization = True
+
+    def training_step(self, batch):
+        return (self.model(batch[0]) - batch[1]).square().max()
+
+
+def trainer(epochs):
+    quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
+    return lightning.Trainer(
+        max_epochs=epochs, accelerator="cpu", enable_checkpointing=False, **quiet
+    )
+
+
+@pytest.mark.parametrize("size", [8, 32])
+def test_lightning_with_a_checkpoint_halfway(size, tmp_path):
+    first, resumed = trainer(3), Manual()
+    first.fit(Manual(), batches(size))
+    first.save_checkpoint(tmp_path / "half.ckpt")
+    trainer(6).fit(resumed, batches(size), ckpt_path=tmp_path / "half.ckpt")
+    assert torch.equal(flat(resumed.model.state_dict().values()), plain_loop(size, 6))
+
+
+def test_lightning_automatic_optimization_points_to_the_recipe():
+    with pytest.raises(RuntimeError, match="automatic_optimization = False"):
+        trainer(1).fit(Automatic(), batches(8))
+
+
+@pytest.mark.parametrize("size", [8, 32])
+def test_accelerate(size):
+    model = network()
+    opt = SRDescent(model.parameters(), CVaR(0.25))
+    model, wrapped, loader = Accelerator(cpu=True).prepare(model, opt, batches(size))
+    for _ in range(6):
+        for x, y in loader:
+            wrapped.step(lambda x=x, y=y: (model(x) - y).square())
+    assert opt.info.step == 6 * len(loader)
+    assert torch.equal(flat(model.state_dict().values()), plain_loop(size, 6))
