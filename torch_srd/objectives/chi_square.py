@@ -1,0 +1,70 @@
+"""Distributional robustness in the χ² divergence."""
+
+import math
+
+import numpy as np
+
+from .divergence import Divergence, centred, uniform
+
+
+class ChiSquare(Divergence):
+    """max of y·c − penalty·D(y) over the simplex, with D(y) = mean (m·yᵢ − 1)² / 2 ≤ radius.
+
+    Give `radius`, `penalty` or both. While every weight is positive, the ball gives
+    mean + √(2·radius·variance) and the penalty gives mean + variance / (2·penalty).
+    `radius=0` is the mean, and `penalty=0` alone is the maximum.
+    """
+
+    def _divergence(self, ratios: np.ndarray) -> float:
+        return float(np.square(ratios - 1).sum()) / (2 * len(ratios))
+
+    def _solve(self, pieces: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
+        # The weights are (cᵢ − threshold)₊ / (m·temperature), where the temperature is the
+        # penalty plus the ball's multiplier. Once the support is known, both have closed forms.
+        count = len(pieces)
+        radius = math.inf if self.radius is None else self.radius
+        mean, deviations = centred(pieces)
+        if radius == 0:
+            return mean, uniform(count)
+        variance = float(np.square(deviations).sum()) / count
+        temperature = max(strength, math.sqrt(variance / (2 * radius)))
+        if temperature >= -deviations.min():
+            value = mean + variance / temperature * (1 - strength / temperature / 2)
+            return value, (1 + deviations / temperature) / count
+
+        ordered = np.sort(pieces)[::-1]
+        size, coldest, hottest = _support(ordered, radius, strength)
+        support = pieces >= ordered[size - 1]
+        mean, deviations = centred(pieces[support])
+        size = len(deviations)
+        variance = float(np.square(deviations).sum()) / count
+        least = (count - size) / (2 * size)  # D of equal weights on the support
+        needed = math.sqrt(variance / (2 * (radius - least))) if radius > least else hottest
+        # The bounds matter when radius − least is mostly rounding error.
+        temperature = max(strength, coldest, min(needed, hottest))
+        weights = np.zeros(count)
+        if variance == 0:
+            weights[support] = 1 / size
+            return mean - strength * least, weights
+        weights[support] = np.maximum(1 / size + deviations / (count * temperature), 0.0)
+        gain = variance / temperature * (1 - strength / temperature / 2)
+        return mean + gain - strength * least, weights
+
+
+def _support(ordered: np.ndarray, radius: float, strength: float) -> tuple[int, float, float]:
+    """Return how many pieces carry weight, and the range of temperatures at which that many do."""
+    count = len(ordered)
+    gaps = ordered[:-1] - ordered[1:]
+    # Entry k − 1 is Σ (cᵢ − cₖ₊₁) over the k largest. Built from the gaps, nothing cancels.
+    steps = np.arange(1, count) * gaps
+    sums = steps.cumsum()
+    enough = sums > count * strength
+    if radius < (count - 1) / 2:
+        squares = (gaps * (2 * sums - steps)).cumsum()
+        enough &= count * squares <= (1 + 2 * radius) * np.square(sums)
+        # So few pieces never fit in the ball, though squares that underflow may say otherwise.
+        enough[: math.ceil(count / (1 + 2 * radius)) - 1] = False
+    index = int(enough.argmax())
+    if not enough[index]:
+        return count, float(sums[-1]) / count, math.inf
+    return index + 1, float(sums[index - 1]) / count if index else 0.0, float(sums[index]) / count

@@ -1,0 +1,93 @@
+"""What the distributionally robust objectives share."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arguments import check_number
+from .base import Objective
+
+
+class Divergence(Objective):
+    """max of y·c − penalty·D(y) over the y in the simplex with D(y) ≤ radius.
+
+    The argument `penalty` is kept as `strength`, because `penalty` is the method that gives p(y).
+    """
+
+    _last: tuple[bytes, float, np.ndarray] | None = None
+
+    def __init__(self, radius: float | None = None, penalty: float | None = None) -> None:
+        if radius is None and penalty is None:
+            name = type(self).__name__
+            raise ValueError(f"{name} needs a radius, a penalty or both, such as radius=0.1.")
+        self.radius = None if radius is None else check_number("radius", radius, at_least=0)
+        self.strength = None if penalty is None else check_number("penalty", penalty, at_least=0)
+
+    def value(self, pieces: Tensor) -> Tensor:
+        return torch.scalar_tensor(self._solution(pieces)[0], dtype=torch.float64)
+
+    def maximiser(self, pieces: Tensor) -> Tensor:
+        return torch.from_numpy(self._solution(pieces)[1].copy())
+
+    def penalty(self, weights: Tensor) -> float:
+        if not self.strength:
+            return 0.0
+        # Dividing by the rounded 1/m, unlike multiplying by m, maps uniform weights to exactly 1.
+        return self.strength * self._divergence(weights.numpy(force=True) / (1 / len(weights)))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self._arguments())})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_last": None}
+
+    def _arguments(self) -> list[str]:
+        settings = {"radius": self.radius, "penalty": self.strength}
+        return [f"{name}={value!r}" for name, value in settings.items() if value is not None]
+
+    def _divergence(self, ratios: np.ndarray) -> float:
+        """Return the penalised divergence of the weights `ratios` / m."""
+        raise NotImplementedError
+
+    def _solve(self, pieces: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
+        """Return the value and the weights, for pieces in [−2, 2] that are not all equal."""
+        raise NotImplementedError
+
+    def _solution(self, pieces: Tensor) -> tuple[float, np.ndarray]:
+        array = np.asarray(pieces.numpy(force=True), dtype=np.float64)
+        key, last = array.tobytes(), self._last
+        if last is None or last[0] != key:
+            last = self._last = (key, *self._solve_scaled(array))
+        return last[1:]
+
+    def _solve_scaled(self, pieces: np.ndarray) -> tuple[float, np.ndarray]:
+        low, high = float(pieces.min()), float(pieces.max())
+        if low == high:
+            return high, uniform(len(pieces))
+        if not (math.isfinite(low) and math.isfinite(high)):
+            return (high if high == math.inf else math.nan), uniform(len(pieces))
+        # A power of two scales without rounding, and keeps squares from overflowing.
+        scale = math.ldexp(0.5, math.frexp(max(high, -low))[1])
+        strength = (self.strength or 0.0) / scale
+        # Beyond these bounds the penalty is, to rounding, absent or absolute.
+        strength = 0.0 if strength < 1e-100 else min(strength, 1e100)
+        value, weights = self._solve(pieces / scale, strength)
+        return value * scale, weights
+
+
+def uniform(count: int) -> np.ndarray:
+    return np.full(count, 1 / count)
+
+
+def centred(pieces: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the mean and the deviations from it, which sum to zero however large the mean."""
+    mean = float(pieces.sum()) / len(pieces)
+    deviations = pieces - mean
+    rest = float(deviations.sum()) / len(pieces)
+    deviations -= rest
+    return mean + rest, deviations

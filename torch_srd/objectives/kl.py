@@ -1,0 +1,98 @@
+"""Distributional robustness in the Kullback-Leibler divergence."""
+
+import math
+
+import numpy as np
+
+from .divergence import Divergence, centred, uniform
+
+_EPS = 2.0**-52
+_SHARPEST = 1e120
+_MAX_STEPS = 200
+
+
+class KL(Divergence):
+    """max of y·c − penalty·D(y) over the simplex, with D(y) = Σ yᵢ log(m·yᵢ) ≤ radius.
+
+    Give `radius`, `penalty` or both. The penalty alone gives penalty · log mean exp(cᵢ / penalty).
+    `radius=0` is the mean, and `penalty=0` alone, like any radius from log m up, is the maximum.
+    """
+
+    def _divergence(self, ratios: np.ndarray) -> float:
+        # The linear term sums to zero, but cancels the rounding error in the weights' total.
+        terms = ratios * np.log(np.maximum(ratios, 1e-300)) - (ratios - 1)
+        return float(terms.sum()) / len(ratios)
+
+    def _solve(self, pieces: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
+        # The weights are softmax(sharpness·c); 1 / sharpness is the penalty plus the multiplier.
+        if self.radius == 0:
+            return centred(pieces)[0], uniform(len(pieces))
+        top = float(pieces.max())
+        shifted = pieces - top
+        if not strength:
+            tied = shifted == 0
+            ties = np.count_nonzero(tied)
+            if self.radius is None or self.radius >= math.log(len(pieces) / ties):
+                return top, tied / ties
+
+        limit = 1 / strength if strength else _SHARPEST
+        if self.radius is None:
+            sharpness, weights = limit, np.exp(limit * shifted)
+            total = float(weights.sum())
+            level = _log_mean_exp(limit * shifted, total)
+            weights /= total
+        else:
+            sharpness, level, weights = _fit_ball(shifted, self.radius, limit)
+
+        # The dual value is stationary in the sharpness, so the root's error does not show in it.
+        # A second pass, centred on the first, keeps one huge piece from setting the rounding error.
+        centre = top + level / sharpness
+        exponents = sharpness * (pieces - centre)
+        gain = _log_mean_exp(exponents, float(np.exp(exponents).sum())) / sharpness
+        if self.radius is not None and sharpness < limit:
+            gain += (1 / sharpness - strength) * self.radius
+        return centre + gain, weights
+
+
+def _log_mean_exp(exponents: np.ndarray, total: float) -> float:
+    """Return log(total / m), where total = Σ exp(exponents), accurately also near zero."""
+    if total < 0.5 * len(exponents):
+        return math.log(total / len(exponents))
+    return math.log1p(float(np.expm1(exponents).sum()) / len(exponents))
+
+
+def _fit_ball(shifted: np.ndarray, radius: float, limit: float) -> tuple[float, float, np.ndarray]:
+    """Return the greatest sharpness up to `limit` in the ball, its log mean exp and its softmax."""
+    variance = float(np.square(centred(shifted)[1]).sum()) / len(shifted)
+    # Hoeffding's lemma gives the lower end, and the χ² approximation gives the first guess.
+    low, high = math.sqrt(8 * radius) / -float(shifted.min()), math.inf
+    guess, reach = math.sqrt(2 * radius / variance), 2.0
+    for _ in range(_MAX_STEPS):
+        sharpness = min(guess, limit)
+        exponents = sharpness * shifted
+        weights = np.exp(exponents)
+        total = float(weights.sum())
+        weights /= total
+        mean = float(weights @ exponents)
+        level = _log_mean_exp(exponents, total)
+        divergence = mean - level
+        if divergence > radius:
+            high = sharpness
+        else:
+            low = sharpness
+        noise = 2 * _EPS * (radius - mean)
+        if abs(divergence - radius) <= noise or low >= limit or high - low <= 2 * _EPS * low:
+            break
+        # Newton's method on log D against log sharpness, which is nearly a straight line.
+        slope = float(weights @ np.square(exponents - mean))
+        step = reach
+        if slope > 0 and divergence > 0:
+            step = math.log(radius / divergence) * divergence / slope
+        if abs(step) >= reach:
+            step, reach = math.copysign(reach, step), min(2 * reach, 64.0)
+        guess = sharpness * math.exp(step)
+        if guess == sharpness:
+            break
+        if not low < guess < high:
+            guess = math.sqrt(low * high) if high < math.inf else 2 * low
+    return sharpness, level, weights

@@ -1,0 +1,186 @@
+"""Distributional robustness in a divergence of the user's own."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .divergence import Divergence, centred, uniform
+from .divergence_multiplier import Trial, meet_constraint
+from .divergence_table import FLOOR, ConvexFunction, SlopeTable
+
+_EPS = 2.0**-52
+# The table's rows. They are one and the same unless the ball and the penalty differ.
+_BALL, _PENALTY = 0, -1
+
+
+class PhiDivergence(Divergence):
+    """max of y·c − penalty · mean ψ(m·yᵢ) over the simplex, with mean φ(m·yᵢ) ≤ radius.
+
+    Give `radius`, `penalty` or both. `phi`, and `psi`, which defaults to it, are convex elementwise
+    torch functions of t ≥ 0 that vanish at 1. They may have kinks and flat parts, be undefined at
+    0, and be infinite outside an interval. They must not change later, as their slopes are
+    tabulated once, and the objective can be pickled only if they can.
+
+    The weights are feasible and attain the value to rounding, which fixes them to about 1e-7.
+
+        total_variation = PhiDivergence(lambda t: (t - 1).abs() / 2, radius=0.1)
+    """
+
+    def __init__(
+        self,
+        phi: Callable[[Tensor], Tensor],
+        radius: float | None = None,
+        penalty: float | None = None,
+        *,
+        psi: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        super().__init__(radius, penalty)
+        if psi is not None and penalty is None:
+            raise ValueError("psi shapes the penalty, but there is none. Add penalty=1.0, say.")
+        self.phi, self.psi = phi, psi
+        for function in self._functions():
+            function.check(1024.0)
+        self._tables: dict[int, SlopeTable] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_tables": {}}
+
+    def _arguments(self) -> list[str]:
+        phi, psi = (getattr(f, "__name__", repr(f)) for f in (self.phi, self.psi))
+        return [phi, *super()._arguments(), *([] if self.psi is None else [f"psi={psi}"])]
+
+    def _functions(self) -> list[ConvexFunction]:
+        phi = ConvexFunction("phi", self.phi)
+        return [phi] if self.psi is None else [phi, ConvexFunction("psi", self.psi)]
+
+    def _table(self, count: int) -> SlopeTable:
+        # Ratios reach m. Rounding that up lets batches of varying size share a table.
+        largest = 16 ** math.ceil(count.bit_length() / 4)
+        if largest not in self._tables:
+            functions = self._functions()
+            # A function that is not in use must not confine the weights to its domain.
+            if self.radius is None:
+                functions = functions[-1:]
+            elif not self.strength:
+                functions = functions[:1]
+            table = SlopeTable(functions, float(largest))
+            if self.radius == 0:
+                table.restrict_to_zeros(_BALL)
+            self._tables[largest] = table
+        return self._tables[largest]
+
+    def _divergence(self, ratios: np.ndarray) -> float:
+        return self._table(len(ratios)).divergence(_PENALTY, ratios)
+
+    def _solve(self, pieces: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
+        count = len(pieces)
+        if self.radius is None and not strength:
+            tied = pieces == pieces.max()
+            return float(pieces.max()), tied / np.count_nonzero(tied)
+        table = self._table(count)
+        order = np.argsort(pieces)  # sorted queries make the table look-ups local
+        problem = _Problem(table, pieces[order], strength)
+        ratios = problem.within(self.radius) if self.radius else problem.ratios(0.0)
+        gain = problem.gain(ratios)
+        if gain <= 0:  # a huge penalty magnifies the rounding of ratios next to 1
+            return problem.mean, uniform(count)
+        weights = np.empty(count)
+        weights[order] = ratios * (1 / count)
+        if table.allows_zero:
+            weights[weights <= 2 * FLOOR / count] = 0.0
+        return problem.mean + gain, weights
+
+
+class _Problem:
+    """The maximisation over the ratios t = m·y, for one ascending vector of pieces.
+
+    Given multipliers for the ball and for mean t = 1, each ratio is where the slope of
+    penalty·ψ + multiplier·φ equals cᵢ − threshold. Two nested searches find the two.
+    """
+
+    def __init__(self, table: SlopeTable, pieces: np.ndarray, strength: float) -> None:
+        self.table, self.strength = table, strength
+        self.mean, self.deviations = centred(pieces)
+        self.shifted = pieces - pieces[-1]
+        self.size = float(np.abs(self.deviations).sum()) / len(pieces)
+        self.tolerance = _EPS / 8 * self.size
+
+    def gain(self, ratios: np.ndarray) -> float:
+        """Return y·c − p(y), less the mean piece."""
+        gain = float(((ratios - 1) * self.deviations).sum()) / len(ratios)
+        if self.strength:
+            gain -= self.strength * self.table.divergence(_PENALTY, ratios)
+        return gain
+
+    def within(self, radius: float) -> np.ndarray:
+        """Return the best ratios in the ball."""
+
+        def attempt(multiplier: float) -> Trial:
+            ratios = self.ratios(multiplier)
+            excess = self.table.divergence(_BALL, ratios) - radius
+            return Trial(multiplier, excess, ratios, self.gain(ratios))
+
+        outside = attempt(0.0)
+        if outside.excess <= 0:
+            return outside.ratios
+        # Uniform weights are strictly feasible, which bounds the multiplier.
+        bound = float(self.deviations[-1]) / radius
+        inside = attempt(min(self.size / math.sqrt(radius), bound))
+        while inside.excess > 0:
+            if inside.multiplier > bound:  # the radius is below the rounding error of φ
+                return 1 + (inside.ratios - 1) * (radius / (radius + inside.excess))
+            outside, inside = inside, attempt(4 * inside.multiplier)
+        while not outside.multiplier and -inside.excess * inside.multiplier > self.tolerance:
+            trial = attempt(inside.multiplier / 4)
+            outside, inside = (trial, inside) if trial.excess > 0 else (outside, trial)
+        return meet_constraint(attempt, inside, outside, self.tolerance)
+
+    def ratios(self, multiplier: float) -> np.ndarray:
+        """Return the best ratios of mean 1, with `multiplier` as the price of the ball."""
+        nodes, count = self.table.nodes, len(self.shifted)
+        if nodes[0] == 1 or nodes[-1] == 1:
+            return np.ones(count)
+        slopes, scale, flats = self._slopes(multiplier)
+        pieces = self.shifted / scale
+
+        def attempt(threshold: float) -> Trial:
+            ratios = np.interp(pieces - threshold, slopes, nodes)
+            return Trial(threshold, float((ratios - 1).sum()) / count, ratios)
+
+        # Below this threshold, the few largest pieces would take all the weight by themselves.
+        saturated = pieces[-min(math.ceil(count / nodes[-1]), count)] - slopes[-1]
+        low = attempt(float(max(pieces[0], saturated)) * (1 + 1e-9) - 1e-200)
+        high = attempt(1e-200)
+        if len(flats):
+            # The total jumps wherever a piece meets a flat part, so bisect over those places first.
+            jumps = (pieces[:, None] - slopes[flats]).ravel()
+            blur = 2 * _EPS * (np.abs(pieces)[:, None] + np.abs(slopes[flats])).ravel() + 1e-200
+            stops = np.sort(np.concatenate([jumps - blur, jumps + blur]))
+            stops = stops[(stops > low.multiplier) & (stops < high.multiplier)]
+            while len(stops) and low.excess > 0 > high.excess:
+                half = len(stops) // 2
+                trial = attempt(float(stops[half]))
+                if trial.excess > 0:
+                    low, stops = trial, stops[half + 1 :]
+                else:
+                    high, stops = trial, stops[:half]
+        if low.excess <= 0 or high.excess >= 0:
+            return min(low, high, key=lambda trial: abs(trial.excess)).ratios
+        return meet_constraint(attempt, low, high, self.tolerance / scale)
+
+    def _slopes(self, multiplier: float) -> tuple[np.ndarray, float, np.ndarray]:
+        """Return the slopes of penalty·ψ + multiplier·φ over a scale, the scale, and the flats."""
+        table, total = self.table, self.strength + multiplier
+        if not total:
+            return np.zeros(len(table.nodes)), 1.0, np.zeros(1, dtype=int)
+        if len(table.slopes) == 1 or not (self.strength and multiplier):
+            row = _BALL if multiplier else _PENALTY
+            return table.slopes[row], total, table.flats(row)
+        slopes = table.slopes[_BALL] * (multiplier / self.strength)
+        slopes += table.slopes[_PENALTY]
+        return slopes, self.strength, table.flats(_BALL, _PENALTY)
