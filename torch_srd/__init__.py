@@ -5,29 +5,57 @@ from .methods.outcome import Status
 from .minimize import Result, minimize
 from .monitoring import log_to_tensorboard
 from .objectives.base import Objective
-from .objectives.extremes import Max, MaxAbs
-from .objectives.separable import L1, Mean
+from .objectives.chi_square import ChiSquare
+from .objectives.eigenvalue import MaxEigenvalue
+from .objectives.extremes import Max, MaxAbs, Min
+from .objectives.kl import KL
+from .objectives.marginal.quadratic import MarginalQP
+from .objectives.marginal.smooth import Marginal
+from .objectives.norm import L2
+from .objectives.phi_divergence import PhiDivergence
+from .objectives.separable import L1, Hinge, Mean
+from .objectives.spectral import Spectral
 from .objectives.sum import Sum
-from .objectives.tail import CVaR
+from .objectives.tail import CVaR, TopK
 from .optimizer import SRDescent
+from .oracles.bundle import Bundle
+from .oracles.goldstein import Goldstein
+from .oracles.moreau import Moreau
+from .oracles.protocol import Oracle, ScalarFunction
 from .pieces.chunks import Chunked
 from .pieces.given import WithJacobian
 from .pieces.groups import group_means
 from .qp import solve_simplex_qp
 
 __all__ = [
+    "Bundle",
     "CVaR",
+    "ChiSquare",
     "Chunked",
+    "Goldstein",
+    "Hinge",
+    "KL",
     "L1",
+    "L2",
+    "Marginal",
+    "MarginalQP",
     "Max",
     "MaxAbs",
+    "MaxEigenvalue",
     "Mean",
+    "Min",
+    "Moreau",
     "Objective",
+    "Oracle",
+    "PhiDivergence",
     "Result",
     "SRDescent",
+    "ScalarFunction",
+    "Spectral",
     "Status",
     "StepInfo",
     "Sum",
+    "TopK",
     "WithJacobian",
     "group_means",
     "log_to_tensorboard",

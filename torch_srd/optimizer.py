@@ -19,6 +19,8 @@ from .objectives.base import Objective
 from .objectives.extremes import Max
 from .objectives.sum import check_objective
 from .oracles.function import Bindings, Function
+from .oracles.named import check_oracle
+from .oracles.protocol import Oracle
 from .param_groups import FlatGroups, check_group
 from .pieces.closure import Memory, Pieces
 from .pieces.parameters import check_parameter
@@ -49,7 +51,9 @@ class SRDescent(torch.optim.Optimizer):
             promises the very same function at every step, which saves one call of it.
         distributed: whether to take the objective over all ranks when `torch.distributed` is
             initialised, or the process group to take it over.
-        initial_epsilon: ε(0,0) of "basic" and "adaptive", like all that follow.
+        oracle: G(x, ε) for "basic" and "adaptive", which alone use the arguments from here on:
+            "regularized", "goldstein", "bundle", "moreau", or any `Oracle`.
+        initial_epsilon: ε(0,0).
         epsilon_decay: θ_ε.
         initial_target: ν₀, the first stationarity target.
         target_decay: θ_ν.
@@ -74,6 +78,7 @@ class SRDescent(torch.optim.Optimizer):
         gram: str = "auto",
         batches: str = "auto",
         distributed: bool | torch.distributed.ProcessGroup = True,
+        oracle: str | Oracle = "regularized",
         initial_epsilon: float = 5.0,
         epsilon_decay: float = 0.9,
         initial_target: float = 1e-2,
@@ -98,6 +103,7 @@ class SRDescent(torch.optim.Optimizer):
             armijo,
             epsilon_tol,
             sequence,
+            check_oracle(oracle, method),
         )
         self._info: StepInfo | None = None
         self._progress: Progress | None = None

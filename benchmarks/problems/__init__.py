@@ -4,7 +4,7 @@ from .awkward import AWKWARD
 from .classics import CLASSICS
 from .data import breast_cancer, cvxpy_optimum, diabetes, digits, randhie, regression
 from .fits import FITS
-from .paper import chebyshev_rosenbrock, max_of_quadratics
+from .paper import chebyshev_rosenbrock, marginal_function, max_of_quadratics, min_of_quadratics
 from .problem import Problem
 from .programs import PROGRAMS
 
@@ -19,7 +19,9 @@ __all__ = [
     "cvxpy_optimum",
     "diabetes",
     "digits",
+    "marginal_function",
     "max_of_quadratics",
+    "min_of_quadratics",
     "randhie",
     "regression",
 ]

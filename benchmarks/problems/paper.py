@@ -1,9 +1,11 @@
 """Problems from section 6 of Li and Cui, "Subgradient Regularization" (arXiv 2505.07143)."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torch_srd import L1, Mean, Sum
+from torch_srd import L1, MarginalQP, Mean, Min, Sum
 
 from .problem import Constants, Problem
 
@@ -62,3 +64,41 @@ def chebyshev_rosenbrock(n: int, seed: int | None = None) -> Problem:
         return (x[:1] - 1).square() / 4, x[1:] - 2 * x[:-1].square() + 1
 
     return Problem(name, pieces, start, 0.0, Sum(Mean(), L1()), minimiser=torch.ones_like(start))
+
+
+def min_of_quadratics(n: int, m: int, seed: int, rows: int | None = None) -> Problem:
+    """Return the minimum of m functions ‖Aᵢ(x − x*)‖²/2 where Aᵢ has `rows` rows, or n (section 6.3).
+
+    The paper leaves the distribution of Aᵢ open. Here its entries are normal with variance 1/n.
+    """
+    draw = {"generator": torch.Generator().manual_seed(seed), "dtype": torch.float64}
+    start, solution = torch.randn(n, **draw), torch.randn(n, **draw) * n**-0.25
+    matrices = torch.randn(m, rows or n, n, **draw) / n**0.5
+    data = Constants(matrices, matrices @ solution)
+
+    def pieces(x: Tensor) -> Tensor:
+        matrix, target = data.like(x)
+        return (matrix @ x - target).square().sum(dim=1) / 2
+
+    name = f"min_of_quadratics_n{n}_m{m}_seed{seed}"
+    return Problem(name, pieces, start, 0.0, Min(), minimiser=solution)
+
+
+def marginal_function(n: int, m: int, seed: int) -> Problem:
+    """Return ‖x‖⁴ + min of (c + Dx)·y + yᵀQy/2 over b − Ax − 1 ≤ Wy ≤ b − Ax (section 6.4).
+
+    Its optimum is unknown. The paper leaves W and Q open. Here W is standard normal, and Q = BBᵀ/m
+    for a standard normal m × m matrix B. The start is normal with variance 1/n.
+    """
+    draw = {"generator": torch.Generator().manual_seed(seed), "dtype": torch.float64}
+    small = (torch.randn(shape, **draw) * m**-0.25 for shape in [(m,), (m,), (m, n), (m, n)])
+    rows, factor = torch.randn(2, m, m, **draw)
+    data = Constants(*small, torch.cat([rows, -rows]), factor @ factor.T / m)
+
+    def pieces(x: Tensor) -> tuple[Tensor, ...]:
+        b, c, a, d, both_sides, hessian = data.like(x)
+        upper = b - a @ x
+        return hessian, c + d @ x, both_sides, torch.cat([upper, 1 - upper]), (x @ x) ** 2
+
+    name, start = f"marginal_function_n{n}_m{m}_seed{seed}", torch.randn(n, **draw) / n**0.5
+    return Problem(name, pieces, start, math.nan, MarginalQP(), "unknown")

@@ -53,5 +53,6 @@ def accelerated_step(point: Point, settings: Settings, carried: Carried | None) 
         last,
         modeller.ledger(),
         min(carried.least_stationarity, first.stationarity),
+        0.9 * carried.kinks + search.met_kink,
     )
     return Outcome(Status.RUNNING, step.point, first, direction.epsilon, carried)

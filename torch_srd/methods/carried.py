@@ -45,6 +45,8 @@ class Carried:
     last: LastStep | None = None
     ledger: Ledger = Ledger()
     least_stationarity: float = math.inf
+    #: Rises with each sign of a kink inside the pieces, and fades otherwise.
+    kinks: float = 0.0
 
     def elsewhere(self) -> Carried:
         """Keep what still holds after the user has moved the parameters."""

@@ -81,7 +81,9 @@ class Certificate:
         for shift in (-length, length, -length / 100):
             probe = point.function.at(point.x + shift * unit)
             if math.isfinite(probe.value):
-                change = probe.gradients(direction.weights[None])[0] - direction.gradient
+                # A curved h bends f as well, through the weights.
+                weights = direction.weights if point.function.weight_set else probe.maximiser
+                change = probe.gradients(weights[None])[0] - direction.gradient
                 curvature = float(change.norm()) / abs(shift)
                 if math.isfinite(curvature):
                     return curvature

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..oracles.atoms import AtomModel, PricedModel, capacity
 from ..oracles.cuts import Cuts, atom_at
 from ..oracles.direct import DirectModel
+from ..oracles.family import FamilyModel, family_at
 from ..oracles.function import Point
 from ..oracles.model import Direction, Model
 from ..oracles.route import jacobian_cost, jacobian_fits, jacobian_is_cheap
@@ -22,6 +23,8 @@ _OLD_CUTS = 10
 # A step on the Jacobian is worth several on atoms, and its passes are batched.
 _JACOBIAN_DISCOUNT = 3
 _FEWEST_STEPS_ON_ATOMS = 10
+_KINKS, _SMALL = 1.5, 300
+_RP = 0
 _CRAWL = 1e-3
 _PRICING_ACCURACY = 0.01
 _MOST_PRICED_ATOMS = 100
@@ -33,6 +36,7 @@ class Modeller:
     - sketch: those of the maximiser and of the last step's y, with older cuts as they were.
     - jacobian: all of them.
     - atoms: those of every atom that had weight in the last step, when J does not fit.
+    - family: those that a marginal function asks for, if its kinks can hold a minimum.
     - rough: as sketch, and the gradient at each failed trial, for kinks inside the pieces.
     """
 
@@ -45,9 +49,16 @@ class Modeller:
         self.mode = carried.mode or self._first_mode()
         if self.mode == "sketch" and self._may_assemble() and self._jacobian_would_pay():
             self.mode = "jacobian"
+        if carried.kinks > _KINKS and len(point.x) <= _SMALL and self.mode != "family":
+            self.mode = "rough"
         last = carried.last
         weights, cuts, mix = (last.weights, last.cuts, last.mix) if last else (None, None, None)
-        if self.mode == "jacobian":
+        if self.mode == "family" and (family := family_at(point)) is not None:
+            self.model = FamilyModel(point, family, carried.metric or Diagonal(1.0, None))
+            # The same weights would miss how the inner solution moves, so solve for new ones.
+            self._learn(self.model.solve(last.epsilon if last else 0.0).gradient)
+            self.model.rescale(self.metric)
+        elif self.mode == "jacobian":
             same_y = point.maximiser if weights is None else weights
             self._learn(to_tensor(same_y, point.x) @ point.jacobian)
             self.model = self._jacobian_model(weights, cuts, mix)
@@ -57,8 +68,13 @@ class Modeller:
             self.model = AtomModel(point, cuts, self.metric, mix)
         else:
             exact = self._maximiser_and_last(cuts, mix)
-            self._learn(exact.gradients[-1])
             cuts = exact if cuts is None else exact + cuts.below(point.value)
+            gradient = exact.gradients[-1]
+            if self.mode == "rough" and _RP == 1 and last:
+                gradient = AtomModel(point, cuts, carried.metric).solve(last.epsilon).gradient
+            if self.mode == "rough" and _RP == 2 and last:
+                gradient = last.gradient
+            self._learn(gradient)
             self.model = AtomModel(point, cuts, self.metric)
 
     def use(self, metric: Metric) -> None:
@@ -116,6 +132,8 @@ class Modeller:
 
     def _first_mode(self) -> str:
         gram, point = self._settings.gram, self._point
+        if point.function.objective._has_valleys and family_at(point) is not None:
+            return "family"
         assemble = jacobian_is_cheap(point) if gram == "auto" else gram == "jacobian"
         return "jacobian" if assemble and point.has_atoms else "sketch"
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..arguments import check_number
 from ..oracles.function import Point
 from ..oracles.model import Direction
+from ..oracles.protocol import Oracle, consult
 from ..oracles.regularized import regularized
 from .accelerated import accelerated_step
 from .certificate import Certificate, grow_reach
@@ -34,6 +35,8 @@ class Constants:
     armijo: float
     epsilon_tol: float | None
     sequence: Callable[[int], float] | None
+    #: None stands for subgradient regularization.
+    oracle: Oracle | None
 
     def __post_init__(self) -> None:
         for name in ("initial_epsilon", "initial_target"):
@@ -77,8 +80,11 @@ class InnerLoop:
         reach = grow_reach(schedule.reach, point.x)
         self.schedule = replace(schedule, reach=reach)
         self._certificate = Certificate(point, reach, settings.tol)
-        scaling = Diagonal(settings.rate, settings.shares)
-        self.oracle = regularized(point, scaling, settings.gram, schedule.weights)
+        if constants.oracle is None:
+            scaling = Diagonal(settings.rate, settings.shares)
+            self.oracle = regularized(point, scaling, settings.gram, schedule.weights)
+        else:
+            self.oracle = consult(constants.oracle, point, settings.rate, settings.shares)
 
     def run(self) -> Descent | Outcome:
         first = self.schedule.epsilon
@@ -129,7 +135,7 @@ class InnerLoop:
             if self.is_stationary(direction):
                 return self.stay(Status.CONVERGED, direction)
         best = certificate.best()
-        converged = certificate.cancels(best) or (certificate.holds() and self._nothing_lower())
+        converged = certificate.holds() and self._nothing_lower()
         return self.stay(Status.CONVERGED if converged else Status.STALLED, best)
 
     def _nothing_lower(self) -> bool:

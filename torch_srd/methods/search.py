@@ -45,12 +45,14 @@ class Search:
         #: Whether the pieces are known to have kinks of their own.
         self.rough = rough
         self.shrunk = False
+        #: Whether a shorter step failed as badly as a longer one, which a smooth f would not do.
+        self.met_kink = False
         #: The latest trial with finite pieces that was turned down.
         self.failure: Step | None = None
 
     def run(self, model: Model, epsilon: float) -> Step | None:
         """Return an acceptable step, or None once the predicted decrease is lost in rounding."""
-        self.failure, misses = None, 0
+        self.failure, misses, shortfall = None, 0, math.inf
         for _ in range(_MOST_TRIALS):
             direction = self.solve(model, epsilon)
             if not direction.predicted > self.certificate.resolution:
@@ -69,6 +71,9 @@ class Search:
                 if corrected.ratio >= _FAIR_RATIO:
                     return corrected
                 misses += 1
+                clear = direction.predicted > 1e3 * self.certificate.resolution
+                self.met_kink |= clear and 1 - step.ratio > 0.7 * shortfall
+                shortfall = 1 - step.ratio
                 kinked = self.rough or misses >= _KINK
                 if kinked and self._add_trial_cut(model, step) and self.rough and misses % 4:
                     continue
@@ -95,7 +100,7 @@ class Search:
 
     def _correct(self, model: Model, step: Step, predicted: float) -> Step:
         """Second-order corrections: bend the step back onto the ridge that it has left."""
-        for _ in range(_MOST_CORRECTIONS):
+        for _ in range(_MOST_CORRECTIONS if self.point.has_atoms else 0):
             # Only the part of the shortfall that comes from leaving the ridge can be won back.
             direction, trial = step.direction, step.point
             if isinstance(model, AtomModel) and len(direction.mix) == len(model.cuts):

@@ -9,7 +9,12 @@ import torch
 from torch import Tensor
 
 from ..pieces.layout import Layout, flatten_result
+from .family import Family
 from .weight_set import WeightSet
+
+
+class Undefined(ValueError):
+    """Raised by `value` where h has none. At a trial point it only shortens the step."""
 
 
 class Objective:
@@ -22,12 +27,16 @@ class Objective:
     """
 
     _convex = True
+    #: Whether an objective that is not convex has convex kinks, where a minimum may lie.
+    _has_valleys = False
+    #: The relative error of `value`, if above rounding.
+    _roundoff = 0.0
 
     def value(self, pieces: Tensor) -> Tensor:
         """Return h(pieces), 0-d. The default is y·c − p(y) at the maximiser."""
         if type(self).maximiser is Objective.maximiser:
             raise NotImplementedError(f"{type(self).__name__} must define value or maximiser.")
-        weights = self.maximiser(pieces)
+        weights = self.maximiser(pieces).to(pieces)
         return weights @ pieces - (self.penalty(weights) or 0.0)
 
     def maximiser(self, pieces: Tensor) -> Tensor:
@@ -45,13 +54,10 @@ class Objective:
         return None
 
     def __call__(self, pieces: Tensor | Sequence[Tensor]) -> Tensor:
-        flat, layout = flatten_result(pieces)
-        if not len(flat):
-            raise ValueError(f"{self!r} was given no pieces: the tensor is empty.")
-        bound = self._bind(layout)
-        plain = flat.detach().to("cpu", torch.float64)
+        bound, flat, plain = self._prepare(pieces)
         if plain.isnan().any():
             return flat.sum()
+        bound._check(plain)
         value = torch.as_tensor(bound.value(plain)).to(flat)
         if not flat.requires_grad:
             return value
@@ -65,6 +71,16 @@ class Objective:
         shown = (f"{k}={v!r}" for k, v in settings.items() if k[0] != "_" and v is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
 
+    def _prepare(self, pieces: object) -> tuple[Objective, Tensor, Tensor]:
+        """Return the bound objective, the flat pieces, and those as `value` takes them."""
+        flat, layout = flatten_result(pieces)
+        if not len(flat):
+            raise ValueError(f"{self!r} was given no pieces: the tensor is empty.")
+        return self._bind(layout), flat, flat.detach().to("cpu", torch.float64)
+
+    def _check(self, pieces: Tensor) -> None:
+        """Refuse pieces that show a mistake in the closure."""
+
     def _bind(self, layout: Layout) -> Objective:
         """Check the closure's shapes, and return the objective of their concatenation."""
         return self
@@ -73,13 +89,31 @@ class Objective:
         """Return Y if it is a polytope and p = 0, so that the subproblem is a QP."""
         return None
 
-    def _majorant(self, pieces: Tensor) -> Objective:
-        """Return a convex objective that lies above this one and touches it at `pieces`."""
-        return self
+    def _family(self, pieces: Tensor, room: int) -> Family | None:
+        """Return the subproblem of an objective that is not convex, in about `room` rows."""
+        return None
+
+    def _convexified(self, pieces: Tensor) -> Objective:
+        """Return a convex objective that agrees with this one at `pieces` to first order."""
+        if self._convex:
+            return self
+        weights = self.maximiser(pieces).to(pieces)
+        return _Affine(weights, float(weights @ pieces - self.value(pieces)))
 
 
-class PolyhedralObjective(Objective):
+class SupportObjective(Objective):
     """An objective with p = 0."""
 
     def penalty(self, weights: Tensor) -> float:
         return 0.0
+
+
+class _Affine(Objective):
+    def __init__(self, weights: Tensor, penalty: float) -> None:
+        self._weights, self._penalty = weights, penalty
+
+    def maximiser(self, pieces: Tensor) -> Tensor:
+        return self._weights
+
+    def penalty(self, weights: Tensor) -> float:
+        return self._penalty

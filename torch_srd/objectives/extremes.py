@@ -4,8 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..qp import Polytope
-from .base import PolyhedralObjective
+from ..qp import DenseGram, Polytope, solve_qp
+from .base import SupportObjective
+from .family import Family
 from .weight_set import WeightSet
 
 
@@ -15,7 +16,7 @@ def one_hot(count: int, index: int, weight: float = 1.0) -> Tensor:
     return torch.from_numpy(weights)
 
 
-class Max(PolyhedralObjective):
+class Max(SupportObjective):
     """The largest piece: max cᵢ."""
 
     def value(self, pieces: Tensor) -> Tensor:
@@ -28,7 +29,36 @@ class Max(PolyhedralObjective):
         return WeightSet(Polytope.simplex(count), count)
 
 
-class MaxAbs(PolyhedralObjective):
+class Min(SupportObjective):
+    """The smallest piece: min cᵢ. It is not convex, so the minimum found is a local one."""
+
+    _convex = False
+
+    def value(self, pieces: Tensor) -> Tensor:
+        return pieces.min()
+
+    def maximiser(self, pieces: Tensor) -> Tensor:
+        return one_hot(len(pieces), int(pieces.argmin()))
+
+    def _family(self, pieces: Tensor, room: int) -> Family:
+        """The sign flip: y minimises y·c + (ε/2) yᵀKy, over the lowest pieces that fit."""
+        lowest = pieces.argsort(stable=True)[: min(room, 1000)].numpy()
+        excess = pieces.numpy()[lowest] - float(pieces.min())
+        basis = np.zeros((1 + len(lowest), len(pieces)))
+        basis[1 + np.arange(len(lowest)), lowest] = 1
+        last: np.ndarray | None = None
+
+        def solve(gram: np.ndarray, epsilon: float) -> tuple[np.ndarray, float]:
+            nonlocal last
+            # Row 0 holds what other terms add to the gradient.
+            values, simplex = -excess - epsilon * gram[0, 1:], Polytope.simplex(len(lowest))
+            last = solve_qp(DenseGram(gram[1:, 1:].copy()), values, epsilon, simplex, last)
+            return np.append(1.0, last), float(last @ excess)
+
+        return Family(basis, solve)
+
+
+class MaxAbs(SupportObjective):
     """The largest magnitude: max |cᵢ|."""
 
     def value(self, pieces: Tensor) -> Tensor:

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from .base import PolyhedralObjective
+from .base import SupportObjective
 from .weight_set import WeightSet
 
 
-class Mean(PolyhedralObjective):
+class Mean(SupportObjective):
     """The mean piece: Σ cᵢ / m."""
 
     def value(self, pieces: Tensor) -> Tensor:
@@ -20,7 +20,7 @@ class Mean(PolyhedralObjective):
         return WeightSet.box(count, 1 / count, 1 / count)
 
 
-class L1(PolyhedralObjective):
+class L1(SupportObjective):
     """The sum of magnitudes: Σ |cᵢ|."""
 
     def value(self, pieces: Tensor) -> Tensor:
@@ -32,3 +32,16 @@ class L1(PolyhedralObjective):
 
     def _weight_set(self, count: int) -> WeightSet:
         return WeightSet.box(count, -1.0, 1.0)
+
+
+class Hinge(SupportObjective):
+    """The sum of the positive parts: Σ max(cᵢ, 0)."""
+
+    def value(self, pieces: Tensor) -> Tensor:
+        return pieces.clamp(min=0).sum()
+
+    def maximiser(self, pieces: Tensor) -> Tensor:
+        return (pieces > 0).to(pieces.dtype)
+
+    def _weight_set(self, count: int) -> WeightSet:
+        return WeightSet.box(count, 0.0, 1.0)

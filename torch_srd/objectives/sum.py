@@ -5,11 +5,14 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..pieces.layout import Layout
 from .base import Objective
+from .family import Family
+from .separable import Mean
 from .weight_set import WeightSet
 
 
@@ -58,6 +61,8 @@ class Blocks(Objective):
     def __init__(self, terms: Sequence[Objective], sizes: Sequence[int]) -> None:
         self.terms, self.sizes = list(terms), list(sizes)
         self._convex = all(term._convex for term in terms)
+        self._has_valleys = any(term._has_valleys for term in terms)
+        self._roundoff = max(term._roundoff for term in terms)
 
     def _split(self, flat: Tensor) -> zip[tuple[Objective, Tensor]]:
         return zip(self.terms, flat.split_with_sizes(self.sizes))
@@ -79,6 +84,25 @@ class Blocks(Objective):
         known = [each for each in sets if each is not None]
         return WeightSet.product(known) if len(known) == len(sets) else None
 
-    def _majorant(self, pieces: Tensor) -> Objective:
-        terms = [term._majorant(block) for term, block in self._split(pieces)]
+    def _check(self, pieces: Tensor) -> None:
+        for term, block in self._split(pieces):
+            term._check(block)
+
+    def _family(self, pieces: Tensor, room: int) -> Family | None:
+        """One term's family carries over if the other terms are smooth."""
+        kinked = [i for i, term in enumerate(self.terms) if type(term) is not Mean]
+        if len(kinked) != 1:
+            return None
+        start = sum(self.sizes[: kinked[0]])
+        block = slice(start, start + self.sizes[kinked[0]])
+        family = self.terms[kinked[0]]._family(pieces[block], room)
+        if family is None:
+            return None
+        basis = np.zeros((len(family.basis), len(pieces)))
+        basis[0] = self.maximiser(pieces).numpy()
+        basis[:, block] = family.basis
+        return Family(basis, family.solve)
+
+    def _convexified(self, pieces: Tensor) -> Objective:
+        terms = [term._convexified(block) for term, block in self._split(pieces)]
         return self if terms == self.terms else Blocks(terms, self.sizes)

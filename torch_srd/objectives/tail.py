@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import check_number
-from .base import PolyhedralObjective
+from ..arguments import check_count, check_number
+from .base import SupportObjective
 from .weight_set import WeightSet
 
 
-class TailMean(PolyhedralObjective):
+class TailMean(SupportObjective):
     """The mean of the largest pieces, where their number may be fractional."""
 
     def _tail_size(self, count: int) -> float:
@@ -52,3 +52,13 @@ class CVaR(TailMean):
 
     def _tail_size(self, count: int) -> float:
         return max(self.alpha * count, 1.0)
+
+
+class TopK(TailMean):
+    """The mean of the `k` largest pieces, or of all of them if there are fewer."""
+
+    def __init__(self, k: int) -> None:
+        self.k = check_count("k", k)
+
+    def _tail_size(self, count: int) -> float:
+        return min(self.k, count)

@@ -122,7 +122,7 @@ class PricedModel(AtomModel):
         super().__init__(point, cuts, scaling)
         self._accuracy, self._most_atoms = accuracy, most_atoms
         self._jacobian = point.jacobian if assembled else None
-        self._objective = point.function.objective._majorant(torch.from_numpy(point.values))
+        self._objective = point.function.objective._convexified(torch.from_numpy(point.values))
 
     def solve(self, epsilon: float, trial: Point | None = None) -> Direction:
         point, base = self._point, self._point.values

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..objectives.base import Objective
+from ..objectives.base import Objective, Undefined
 from ..objectives.separable import Mean
 from ..objectives.sum import Blocks
 from ..objectives.weight_set import WeightSet
@@ -46,10 +46,13 @@ class Function:
         self._bind(evaluation)
         point = Point(self, self.pieces.start, evaluation)
         if math.isfinite(point.value):
+            self.objective._check(torch.from_numpy(point.values))
             return point
         bad = np.flatnonzero(~np.isfinite(evaluation.values))
         if not len(bad):
-            raise ValueError(f"the objective is {point.value} at the current parameters.")
+            # This raises `Undefined` again, if that was the cause.
+            value = float(self.objective.value(torch.from_numpy(point.values)))
+            raise ValueError(f"the objective is {value} at the current parameters.")
         others = f", and {len(bad) - 1} more are not finite" if len(bad) > 1 else ""
         raise ValueError(
             f"{evaluation.name_piece(int(bad[0]))} is {evaluation.values[bad[0]]} at the "
@@ -83,13 +86,18 @@ class Point:
             self.values = np.append(self.values, float((function.decay * wide) @ wide) / 2)
         self.value = math.inf
         if np.isfinite(self.values).all():
-            value = float(function.objective.value(torch.from_numpy(self.values)))
+            try:
+                value = float(function.objective.value(torch.from_numpy(self.values)))
+            except Undefined:
+                return
             self.value = value if math.isfinite(value) else math.inf
 
     @cached_property
     def roundoff(self) -> float:
         pieces = torch.finfo(self.evaluation.dtype).eps
-        return max(self.function.pieces.parameters.roundoff, pieces)
+        return max(
+            self.function.pieces.parameters.roundoff, pieces, self.function.objective._roundoff
+        )
 
     @property
     def has_atoms(self) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from .atoms import PricedModel
 from .cuts import Cuts, atom_at
 from .direct import DirectModel
+from .family import FamilyModel, family_at
 from .function import Point
 from .model import Direction, Scaling
 from .route import jacobian_cost, jacobian_fits, jacobian_is_cheap
@@ -23,6 +24,8 @@ def regularized(
     point: Point, scaling: Scaling, gram: str, warm: np.ndarray | None
 ) -> Callable[[float], Direction]:
     """Return ε ↦ G(x, ε) at one point."""
+    if (family := family_at(point)) is not None:
+        return FamilyModel(point, family, scaling).solve
     assemble = gram == "jacobian"
     if gram == "auto":
         affordable = jacobian_fits(point) and jacobian_cost(point) <= _PRICING_COST

@@ -1,0 +1,44 @@
+"""The largest eigenvalue."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..pieces.layout import Layout
+from .base import Objective, SupportObjective
+
+
+class MaxEigenvalue(SupportObjective):
+    """The largest eigenvalue of the symmetric matrix C that the closure returns.
+
+    It is the maximum of ⟨Y, C⟩ over positive semidefinite Y of trace 1, so the weights are such a
+    matrix. Their rank shows the multiplicity that matters.
+    """
+
+    def value(self, pieces: Tensor) -> Tensor:
+        return torch.linalg.eigvalsh(_symmetric(pieces))[-1]
+
+    def maximiser(self, pieces: Tensor) -> Tensor:
+        top = torch.linalg.eigh(_symmetric(pieces))[1][:, -1]
+        return torch.outer(top, top).reshape(-1)
+
+    def _bind(self, layout: Layout) -> Objective:
+        shape = layout.shapes[0]
+        if len(layout.shapes) > 1 or len(shape) != 2 or shape[0] != shape[1]:
+            shapes = " and ".join(map(str, layout.shapes))
+            raise ValueError(f"MaxEigenvalue needs one square matrix, got shape {shapes}.")
+        return self
+
+    def _check(self, pieces: Tensor) -> None:
+        skew = float((pieces - _symmetric(pieces).reshape(-1)).abs().max())
+        if skew > 1e-3 * float(pieces.abs().max()) and skew > 1e-12:
+            raise ValueError(
+                f"MaxEigenvalue needs a symmetric matrix, but this one differs from its transpose "
+                f"by {2 * skew:.3g}. Return (C + C.T) / 2 if its symmetric part is what you mean."
+            )
+
+
+def _symmetric(pieces: Tensor) -> Tensor:
+    matrix = pieces.view(math.isqrt(len(pieces)), -1)
+    return (matrix + matrix.T) / 2
