@@ -23,8 +23,9 @@ _OLD_CUTS = 10
 # A step on the Jacobian is worth several on atoms, and its passes are batched.
 _JACOBIAN_DISCOUNT = 3
 _FEWEST_STEPS_ON_ATOMS = 10
+# Two recent signs of a kink switch a small problem to cuts. A network has too many kinks for that
+# to pay, and switches only when nothing else descends.
 _KINKS, _SMALL = 1.5, 300
-_RP = 0
 _CRAWL = 1e-3
 _PRICING_ACCURACY = 0.01
 _MOST_PRICED_ATOMS = 100
@@ -70,10 +71,9 @@ class Modeller:
             exact = self._maximiser_and_last(cuts, mix)
             cuts = exact if cuts is None else exact + cuts.below(point.value)
             gradient = exact.gradients[-1]
-            if self.mode == "rough" and _RP == 1 and last:
+            if self.mode == "rough" and last and carried.metric:
+                # The cuts account for the jump across a kink, so keep it out of the metric.
                 gradient = AtomModel(point, cuts, carried.metric).solve(last.epsilon).gradient
-            if self.mode == "rough" and _RP == 2 and last:
-                gradient = last.gradient
             self._learn(gradient)
             self.model = AtomModel(point, cuts, self.metric)
 
