@@ -17,7 +17,9 @@ def run_example(name, folder):
     return done.stdout
 
 
-@pytest.mark.parametrize("name", ["cvar_regression.py", "minimax_fit.py"])
+@pytest.mark.parametrize(
+    "name", ["cvar_regression.py", "minimax_fit.py", "divergence_ball.py", "fastest_mixing.py"]
+)
 def test_example_converges(name, tmp_path):
     output = run_example(name, tmp_path)
     assert "CONVERGED" in output and "STALLED" not in output

@@ -11,7 +11,6 @@ from torch_srd.objectives.chi_square import ChiSquare
 from torch_srd.objectives.kl import KL
 from torch_srd.objectives.spectral import Spectral
 
-TOLERANCE = 1e-10
 MAX_SPECTRAL_VARIABLES = 250_000
 
 
@@ -96,12 +95,12 @@ def translate(objective: Objective, pieces: cp.Expression) -> cp.Expression:
 
 
 def solve_regression(
-    design: np.ndarray, targets: np.ndarray, objective: Objective, loss: str
+    design: np.ndarray, targets: np.ndarray, objective: Objective, loss: str, tolerance: float
 ) -> float:
     """Return the least value of ``objective`` over the losses of ``design @ x - targets``."""
     pieces = LOSSES[loss](design @ cp.Variable(design.shape[1]) - targets)
     problem = cp.Problem(cp.Minimize(translate(objective, pieces)))
-    problem.solve(cp.CLARABEL, tol_gap_abs=TOLERANCE, tol_gap_rel=TOLERANCE, tol_feas=TOLERANCE)
+    problem.solve(cp.CLARABEL, tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=tolerance)
     if problem.status != cp.OPTIMAL:
         raise RuntimeError(f"Clarabel ended {problem.status!r} on {objective!r} of {loss!r} losses")
     return float(problem.value)

@@ -100,10 +100,12 @@ def regression(dataset_name: str, objective: Objective, loss: str) -> Problem:
     return Problem(name, pieces, start, math.nan, objective, "not stored: call cvxpy_optimum")
 
 
-def cvxpy_optimum(dataset_name: str, objective: Objective, loss: str) -> float:
+def cvxpy_optimum(
+    dataset_name: str, objective: Objective, loss: str, tolerance: float = 1e-10
+) -> float:
     """Return the optimal value of `regression` with the same arguments, found by Clarabel."""
     from .convex import solve_regression
 
     _check_names(dataset_name, loss)
     design, targets = _design(dataset_name)
-    return solve_regression(design.numpy(), targets.numpy(), objective, loss)
+    return solve_regression(design.numpy(), targets.numpy(), objective, loss, tolerance)

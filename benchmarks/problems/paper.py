@@ -67,7 +67,7 @@ def chebyshev_rosenbrock(n: int, seed: int | None = None) -> Problem:
 
 
 def min_of_quadratics(n: int, m: int, seed: int, rows: int | None = None) -> Problem:
-    """Return the minimum of m functions ‖Aᵢ(x − x*)‖²/2 where Aᵢ has `rows` rows, or n (section 6.3).
+    """Return the minimum of m functions ‖Aᵢ(x − x*)‖²/2 of `rows` or n rows each (section 6.3).
 
     The paper leaves the distribution of Aᵢ open. Here its entries are normal with variance 1/n.
     """

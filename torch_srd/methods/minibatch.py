@@ -1,7 +1,7 @@
 """The default method's step on one batch of many: momentum, a diagonal metric and a measured ε.
 
 Gradients from different batches say nothing about curvature, but one trial on the same batch
-does. Its running average sets ε. The constants come from `benchmarks.minibatch`.
+does. Its running average sets ε. The constants were chosen on the minibatch benchmark.
 """
 
 from __future__ import annotations

@@ -34,7 +34,9 @@ class Planes:
         self._mix = solve_qp(self._gram, values, length, Polytope.simplex(len(values)), self._mix)
         gradient = to_tensor(self._mix, self._gradients) @ self._gradients
         # What is left when gradients cancel is noise, and steps along it would go on for ever.
-        if gradient.norm() <= 1e4 * torch.finfo(gradient.dtype).eps * (self._mix @ self._gram.norms):
+        if gradient.norm() <= 1e4 * torch.finfo(gradient.dtype).eps * (
+            self._mix @ self._gram.norms
+        ):
             gradient = torch.zeros_like(gradient)
         return gradient, float(self._mix @ self._errors)
 
