@@ -184,3 +184,21 @@ def test_a_format_1_checkpoint_opens_whole(name):
     value = training.opt.info.value
     training.advance(5, 25)
     assert training.opt.info.step == 25 and training.opt.info.value < value
+
+
+def test_a_changed_objective_is_followed():
+    x, centres = variable(9.0), torch.tensor([0.0, 1, 2, 7])
+    opt, closure = SRDescent([x], CVaR(0.25)), lambda: (x - centres) ** 2
+    run(opt, closure, steps=2)
+    opt.objective.alpha = 1.0
+    assert run(opt, closure).status is Status.CONVERGED and x.item() == pytest.approx(2.5)
+
+
+def test_a_fixed_closure_survives_a_write_that_changes_nothing():
+    x = variable(3.0, 4.0)
+    opt, closure = SRDescent([x], batches="fixed"), lambda: x.square().sum()
+    while not opt.done:
+        opt.step(closure)
+        with torch.no_grad():
+            x.clamp_(-10, 10)
+    assert opt.info.value < 1e-20

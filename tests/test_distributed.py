@@ -40,7 +40,10 @@ def test_ranks_are_identical_and_match_one_process(ranks, name):
 
 @pytest.mark.parametrize(
     "fault, cause",
-    zip(two_ranks.FAULTS, ["disk on fire", "disk on fire", "by zero", "rank 1 is nan", "differs"]),
+    zip(
+        two_ranks.FAULTS,
+        ["disk on fire", "disk on fire", "by zero", "rank 1 is nan", "differs", "lr must"],
+    ),
 )
 def test_a_fault_on_one_rank_ends_the_step_on_all(ranks, fault, cause):
     for rank in ranks:

@@ -162,3 +162,21 @@ def test_chunks_that_cannot_be_exact_are_refused():
     shuffled = DataLoader(torch.randn(12), 4, shuffle=True, generator=torch.Generator())
     with untouched(opt), pytest.raises(ValueError, match="shuffling"):
         opt.step(Chunked(lambda c: x - c, shuffled))
+
+
+def test_many_steps_on_each_batch_are_still_minibatch_training():
+    x, targets = variable(3.0, 4.0), torch.randn(4, 20, 2)
+    opt, seen = SRDescent([x], Mean()), []
+    for batch in targets:
+        for _ in range(8):
+            opt.step(lambda batch=batch: (x - batch) ** 8)
+            seen.append(opt.info.minibatch)
+    assert not any(seen[:8]) and all(seen[16:])
+
+
+def test_batches_of_zero_loss_do_not_end_the_training():
+    x = variable(0.0)
+    opt = SRDescent([x])
+    for target in [5.0, 6, 7] + [-9.0] * 20:
+        opt.step(lambda target=target: (target - x).relu())
+        assert not opt.done

@@ -216,15 +216,36 @@ def test_module_trains_on_its_true_gradients(name, gram):
     assert_same(before, ([p.clone() for p in idle], [p.stride() for p in trainable]))
 
 
-@pytest.mark.parametrize("what", ["module", "closure"])
+@pytest.mark.filterwarnings("error:.*global hooks", "error:Dynamo does not know")
+@pytest.mark.parametrize("what", ["module", "closure", "full graph", "full graph, warm"])
 def test_compiled_batch_norm_advances_once_a_step(what):
+    torch.compiler.reset()
     model = nn.Sequential(nn.Linear(4, 8), nn.BatchNorm1d(8), nn.Tanh(), nn.Linear(8, 1))
     x, groups = torch.randn(16, 4), torch.arange(16) % 3
     net = torch.compile(model, backend="aot_eager") if what == "module" else model
-    closure = lambda: group_means((net(x) - 1).square(), groups)
+    losses = lambda: (net(x) - 1).square()
+    if what.startswith("full graph"):
+        losses = torch.compile(losses, backend="aot_eager", fullgraph=True)
+    closure = lambda: group_means(losses(), groups)
     closure = torch.compile(closure, backend="aot_eager") if what == "closure" else closure
+    if what.endswith("warm"):
+        closure()
+        model[1].reset_running_stats()
     info = run(SRDescent(model.parameters()), closure, steps=12)
     assert model[1].num_batches_tracked == info.step == 12 and info.value < 1e-2
+
+
+def test_generator_objects_are_replayed():
+    first, second, x = torch.Generator(), np.random.default_rng(0), variable(3.0)
+    opt, seen = SRDescent([x]), []
+
+    def closure():
+        seen.append((torch.rand((), generator=first).item(), second.random()))
+        return (x - sum(seen[-1])) ** 2
+
+    for _ in range(3):
+        opt.step(closure)
+    assert len(seen) > 3 and [len(set(draws)) for draws in zip(*seen)] == [3, 3]
 
 
 def test_a_custom_backward_does_not_corrupt_the_jacobian_by_columns():

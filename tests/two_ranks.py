@@ -23,12 +23,13 @@ CASES = {
     "groups, transformed": ("transformed", Max(), 4, {}),
     "groups, minibatch": ("groups", Max(), 4, {"batches": "mini"}),
     "samples, minibatch": ("samples", CVaR(0.2), 4, {"batches": "mini"}),
+    "list, minibatch": ("list", Max(), 4, {"batches": "mini"}),
     "sum": ("sum", Sum(Mean(), L1()), 4, {}),
     "chunks": ("chunks", Max(), 4, {}),
     "ddp": ("groups", Max(), 4, {}),
     "empty rank": ("samples", CVaR(0.2), 4, {}),
 }
-FAULTS = ["raise at the start", "raise at a trial", "raise in backward", "nan", "mixed"]
+FAULTS = ["raise at the start", "raise at a trial", "raise in backward", "nan", "mixed", "bad lr"]
 
 
 def setup(name, rank):
@@ -51,6 +52,7 @@ def setup(name, rank):
         "samples": lambda: losses(x),
         "groups": lambda: group_means(losses(x), groups),
         "transformed": lambda: group_means(losses(x), groups).sqrt() + model[2].bias.square(),
+        "list": lambda: list(losses(x)),
         "sum": lambda: (losses(x), 0.01 * (losses(x) - 1)),
         "chunks": Chunked(
             lambda c: group_means(losses(c[0]), c[1]), list(zip(x.split(20), groups.split(20)))
@@ -89,10 +91,12 @@ def fail(fault, rank):
         return pieces * torch.nan if (rank, fault) == (1, "nan") else pieces
 
     message = None
+    opt.param_groups[0]["lr"] = -1 if (rank, fault) == (1, "bad lr") else 1
     try:
         opt.step(faulty)
     except (OSError, RuntimeError, ValueError, ZeroDivisionError) as error:
         message = str(error)
+    opt.param_groups[0]["lr"] = 1
     kept = torch.equal(before, vector(model))
     opt.step(closure)
     return {"message": message, "kept": kept, "after": vector(model)}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -127,6 +128,11 @@ class SRDescent(torch.optim.Optimizer):
 
         After any error, the parameters and the optimizer's state are as they were.
         """
+        ranks = Ranks.of(self.distributed, self._tensors()[0].device)
+        with torch.no_grad(), ranks or nullcontext():
+            return self._step(closure, ranks)
+
+    def _step(self, closure: Callable[[], Any] | None, ranks: Ranks | None) -> Tensor:
         self._refuse_grad_scaler()
         if not callable(closure):
             raise TypeError(
@@ -138,9 +144,8 @@ class SRDescent(torch.optim.Optimizer):
         settings = Settings(
             self.tol, self.gram, self.batches, groups.rate, groups.shares, groups.table
         )
-        ranks = Ranks.of(self.distributed, groups.parameters.device)
         pieces = Pieces(closure, groups.parameters, self._memory, ranks, self.batches == "fixed")
-        with torch.no_grad(), pieces:
+        with pieces:
             function = Function(
                 pieces, self.objective, self._bindings, groups.decay, groups.movable, self.solver
             )

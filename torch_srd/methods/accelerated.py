@@ -18,10 +18,10 @@ def accelerated_step(point: Point, settings: Settings, carried: Carried | None) 
     carried = carried or Carried(reach)
     certificate = Certificate(point, reach, settings.tol)
     modeller = Modeller(point, settings, carried)
-    search = Search(point, certificate, rough=modeller.mode == "rough")
+    search = Search(point, certificate, modeller)
     step: Step | Status | None
     try:
-        step = search.run(modeller.model, carried.epsilon * settings.rate)
+        step = search.run(carried.epsilon * settings.rate)
         first = certificate.directions[0]
         if step is None:
             improving = first.stationarity < carried.least_stationarity

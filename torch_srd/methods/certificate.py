@@ -53,8 +53,7 @@ class Certificate:
         """Whether the gradients cancel in every coordinate, as at a vertex, to rounding."""
         if self._tol is not None or direction.gap > self.resolution:
             return False
-        limit = direction.magnitude * self._point.roundoff**0.75
-        return bool((direction.gradient.abs() <= limit).all())
+        return not _uncancelled(direction, max(4 * self._point.roundoff, 1e-13)).any()
 
     def holds(self) -> bool:
         """After a search has found no descent: is that because the point is stationary?
@@ -65,18 +64,20 @@ class Certificate:
         direction, slack = self.best(), self.slack
         if self._tol is not None or direction.gap > slack:
             return False
-        roundoff = self._point.roundoff
-        excess = direction.stationarity - math.sqrt(roundoff) * float(direction.magnitude.norm())
-        return excess <= 0 or excess**2 <= 2 * slack * self._curvature(direction)
+        excess = _uncancelled(direction, math.sqrt(self._point.roundoff))
+        norm = float(excess.norm())
+        return norm == 0 or norm**2 <= 2 * slack * self._curvature(direction, excess / norm)
 
     def _scale(self, direction: Direction, sizes: Tensor) -> float:
         """The size of the terms in f, plus what a relative change of x does to them."""
         terms = float(np.abs(direction.weights) @ np.abs(self._point.values))
-        return max(terms, abs(self._point.value)) + float((direction.magnitude * sizes).norm())
+        return max(terms, abs(self._point.value)) + float(
+            torch.linalg.vector_norm(direction.magnitude * sizes)
+        )
 
-    def _curvature(self, direction: Direction) -> float:
-        """Measure L along g, over a distance long enough that a kink looks flat."""
-        point, unit = self._point, direction.gradient / direction.stationarity
+    def _curvature(self, direction: Direction, unit: Tensor) -> float:
+        """Measure L along `unit`, over a distance long enough that a kink looks flat."""
+        point = self._point
         length = point.roundoff**0.25 * (float(self._reach @ unit.abs()) or 1.0)
         for shift in (-length, length, -length / 100):
             probe = point.function.at(point.x + shift * unit)
@@ -88,3 +89,11 @@ class Certificate:
                 if math.isfinite(curvature):
                     return curvature
         return 0.0
+
+
+def _uncancelled(direction: Direction, share: float) -> Tensor:
+    """Return what is left of each entry of g beyond that share of the terms that made it."""
+    magnitude, gradient = direction.magnitude, direction.gradient
+    # The QP leaves stray weights at the rounding level of float64.
+    limit = share * magnitude + 1e-15 * float(magnitude.max())
+    return gradient - gradient.clamp(-limit, limit)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,8 +22,9 @@ from .outcome import Outcome, Settings, Share, Status
 from .printed import Constants, Schedule
 
 METHODS = ("accelerated", "basic", "adaptive")
-# This many steps on the same pieces mean that they are not one batch of many.
-_SETTLED = 5
+# This many steps on the same pieces mean that they are not one batch of many. The number rises
+# toward the second if the user turns out to take that many steps on each batch.
+_SETTLED, _LONG_RUN = 5, 50
 
 
 @dataclass(frozen=True)
@@ -30,10 +33,12 @@ class Progress:
 
     x: Tensor
     values: np.ndarray
+    value: float
     #: The parameter groups as the metric knows them.
     table: tuple[Share, ...]
     #: How many steps in a row have met the pieces that the step before them left.
     repeats: int = 0
+    patience: int = _SETTLED
     schedule: Schedule | None = None
     carried: Carried | None = None
     averages: Averages | None = None
@@ -50,50 +55,55 @@ def take_step(
     if method == "accelerated":
         return _accelerated(start, settings, last)
     schedule = last.schedule if last else None
-    if schedule and last and not (last.table == settings.table and start.repeats(last.values)):
+    if schedule and last and not (last.table == settings.table and _unchanged(start, last)):
         schedule = replace(schedule, weights=None)
     step = basic_step if method == "basic" else adaptive_step
     outcome = step(start, settings, constants, schedule)
-    return replace(outcome, state=_progress(outcome, settings.table, schedule=outcome.state))
+    return _with_progress(outcome, table=settings.table, schedule=outcome.state)
 
 
 def _accelerated(start: Point, settings: Settings, last: Progress | None) -> Outcome:
-    minibatch, carried, averages = settings.batches == "mini", None, None
-    table, repeats = settings.table, 0
-    if last is not None:
-        averages = last.averages
+    minibatch, carried = settings.batches == "mini", None
+    table, repeats, patience = settings.table, 0, _SETTLED
+    if last is not None and not minibatch:
+        patience = last.patience
         edited = start.x is not last.x and not torch.equal(start.x, last.x)
-        if not minibatch and (start.function.at(last.x) if edited else start).repeats(last.values):
+        there = start.function.at(last.x) if edited else start
+        # Different batches can all have zero loss.
+        if there.repeats(last.values) and (last.averages is None or last.values.any()):
             repeats = last.repeats + 1
-            carried, table = _still_valid(last, settings, edited)
-            # Several steps on each batch are still minibatch training.
-            minibatch = settings.batches == "auto" and averages is not None and repeats < _SETTLED
-        elif settings.batches == "auto":
+            if last.table != table or _unchanged(there, last):
+                carried, table = _still_valid(last, settings, edited)
+            minibatch = last.averages is not None and repeats < patience
+        else:
             # One change after a long run on the same pieces is a new problem, not a new batch.
-            minibatch = last.repeats < _SETTLED
+            minibatch = last.repeats < patience
+            if last.repeats < _LONG_RUN:
+                patience = max(patience, last.repeats + 2)
+        minibatch = minibatch and settings.batches == "auto"
     if minibatch:
+        averages = last.averages if last else None
         # Until the pieces have changed twice running, this may yet be a full batch.
         unsure = settings.batches == "auto" and (repeats > 0 or averages is None)
         outcome = minibatch_step(start, settings, averages, must_descend=unsure)
-        state = _progress(outcome, settings.table, repeats, averages=outcome.state)
+        state = {"averages": outcome.state}
     else:
         outcome = accelerated_step(start, settings, carried)
+        state = {"carried": outcome.state}
         if repeats and outcome.status is not Status.RUNNING:
-            repeats = max(repeats, _SETTLED)
-        state = _progress(outcome, table, repeats, carried=outcome.state)
-    return replace(outcome, state=state)
+            repeats = max(repeats, _LONG_RUN + 2)
+    return _with_progress(outcome, table=table, repeats=repeats, patience=patience, **state)
 
 
-def _progress(
-    outcome: Outcome,
-    table: tuple[Share, ...],
-    repeats: int = 0,
-    schedule: Schedule | None = None,
-    carried: Carried | None = None,
-    averages: Averages | None = None,
-) -> Progress:
+def _with_progress(outcome: Outcome, **fields: Any) -> Outcome:
     end = outcome.point
-    return Progress(end.x, end.evaluation.values, table, repeats, schedule, carried, averages)
+    return replace(outcome, state=Progress(end.x, end.evaluation.values, end.value, **fields))
+
+
+def _unchanged(point: Point, last: Progress) -> bool:
+    """Whether the pieces are the same, and also the objective that combines them."""
+    same_value = math.isclose(point.value, last.value, rel_tol=point.roundoff**0.5)
+    return same_value and point.repeats(last.values)
 
 
 def _same_variables(last: Progress, start: Point, settings: Settings) -> bool:

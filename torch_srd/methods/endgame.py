@@ -1,26 +1,34 @@
-"""What the accelerated method tries when its search finds nothing, before it gives a verdict."""
+"""What the accelerated method tries when its search finds nothing, before it gives a verdict.
+
+The usual cause is a minimum. The dangerous one is a long flat valley that the metric takes for
+steep, as with an intercept beside a column of years: every step that it proposes gains too little
+to show in f. So the method probes with other metrics, at lengths that would show.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from .metric import learn
+from .metric import Dense, Limited, is_usable
 from .modeller import Modeller
 from .outcome import Status
 from .search import Search, Step
 
 # How far a probe's predicted decrease should stand above rounding.
 _CLEARANCE = 30
+_MOST_CONJUGATE_PROBES = 12
 
 
 class Endgame:
     def __init__(self, search: Search, modeller: Modeller, reach: Tensor, rate: float) -> None:
-        self._epsilon = min(rate, 1.0)
         self._search, self._modeller, self._reach = search, modeller, reach
         self._point, self._certificate = search.point, search.certificate
+        self._epsilon = min(rate, 1.0)
+        self._steepness = torch.zeros_like(reach)
 
     def run(self, may_step_blind: bool) -> Step | Status:
         certificate, modeller, search = self._certificate, self._modeller, self._search
@@ -31,15 +39,16 @@ class Endgame:
             step = self._probe()
         if step is None and modeller.mode in ("sketch", "rough"):
             modeller.make_exact(certificate.directions[-1].epsilon)
-            step = search.run(modeller.model, self._epsilon)
-        step = step or self._probe_with_other_metrics()
+            step = search.run(self._epsilon)
+        step = step or self._probe() or self._probe_whitened()
+        for sizes in (self._plain, self._own_sizes, self._inverse_steepness):
+            step = step or self._probe_conjugately(sizes())
         if step is not None:
             return step
         if self._cancelled() or certificate.holds():
             return Status.CONVERGED
         modeller.make_rough()
-        search.rough = True
-        step = search.run(modeller.model, self._epsilon) or self._probe()
+        step = search.run(self._epsilon) or self._probe()
         return step or (Status.CONVERGED if certificate.holds() else Status.STALLED)
 
     def _cancelled(self) -> bool:
@@ -54,40 +63,71 @@ class Endgame:
                 return replace(step, ratio=1.0)
         return None
 
-    def _probe_with_other_metrics(self) -> Step | None:
-        """Look for descent along directions that the metric wrongly takes to be steep.
+    def _plain(self) -> None:
+        return None
 
-        After the metric in use come the plain one, and the one that measures each parameter
-        against its own size. The gradient at a failed probe makes the next conjugate to it.
-        """
-        modeller, step = self._modeller, self._probe()
-        for sizes in (None, torch.where(self._reach > 0, self._reach, 1.0)):
-            if step is not None or self._cancelled():
+    def _own_sizes(self) -> Tensor:
+        return torch.where(self._reach > 0, self._reach, 1.0)
+
+    def _inverse_steepness(self) -> Tensor:
+        """Coordinates whose gradient is large, or changes fast, are those of large inputs."""
+        steepness = self._steepness + _unit(self._certificate.directions[-1].magnitude)
+        return torch.where(steepness > 0, 1 / steepness.clamp(min=1e-15), 1.0)
+
+    def _probe_whitened(self) -> Step | None:
+        """Probe in coordinates that make the Jacobian's columns orthonormal."""
+        if self._cancelled() or self._modeller.mode != "jacobian":
+            return None
+        point = self._point
+        metric = Dense.whitening(point.jacobian, point.roundoff, point.value)
+        if metric is None:
+            return None
+        self._modeller.use(metric)
+        return self._probe()
+
+    def _probe_conjugately(self, sizes: Tensor | None) -> Step | None:
+        """Conjugate gradients: each failed probe gives a curvature pair, which steers the next."""
+        if self._cancelled():
+            return None
+        modeller = self._modeller
+        base = modeller.plain_metric(self._certificate.directions[-1].magnitude, sizes)
+        modeller.use(base)
+        step, metric = self._probe(), Limited.empty(base, self._reach)
+        for _ in range(min(len(self._reach), _MOST_CONJUGATE_PROBES)):
+            failure = self._search.first_failure
+            if step is not None or failure is None:
                 break
-            modeller.use(modeller.plain_metric(self._certificate.directions[-1].magnitude, sizes))
-            step = self._probe()
-            for _ in range(min(len(self._reach) - 1, 2)):
-                failure = self._search.failure
-                if step is not None or failure is None:
-                    break
-                direction, shift = failure.direction, failure.point.x - self._point.x
-                change = failure.point.gradients(direction.weights[None])[0] - direction.gradient
-                modeller.use(learn(modeller.metric, shift, change, torch.zeros_like(shift)))
-                step = self._probe()
+            direction, shift = failure.direction, failure.point.x - self._point.x
+            change = failure.point.gradients(direction.weights[None])[0] - direction.gradient
+            if not is_usable(shift, change):
+                break
+            self._steepness += _unit(change.abs())
+            metric = metric.updated(shift, change)
+
+            # Only what the pairs leave open may stretch. The rest has its true length already.
+            def stretch(factor: float, metric: Limited = metric) -> float:
+                modeller.use(metric.stretched(factor))
+                return 1.0
+
+            step = self._probe(stretch)
         return step
 
-    def _probe(self) -> Step | None:
-        """Search from an ε at which the predicted decrease would just show in f."""
-        model, target = self._modeller.model, _CLEARANCE * self._certificate.resolution
-        longest = 100 * (float(self._reach.norm()) or 1.0)
-        epsilon = self._epsilon
-        for _ in range(12):
-            direction = self._search.solve(model, epsilon)
+    def _probe(self, stretch: Callable[[float], float] | None = None) -> Step | None:
+        """Search from a step just long enough to show in f. `stretch` gives ε for a factor."""
+        search, target = self._search, _CLEARANCE * self._certificate.resolution
+        longest = 1000 * max(float(self._reach.norm()), 1.0)
+        factor, search.first_failure = 1.0, None
+        for _ in range(16):
+            direction = search.solve(stretch(factor) if stretch else factor * self._epsilon)
             if direction.exact and self._cancelled():
-                self._search.failure = None
                 return None
-            length = epsilon * float(direction.scaled.norm())
+            length = direction.epsilon * float(direction.scaled.norm())
             if direction.predicted >= target / 2 or not 0 < length < longest / 2:
                 break
-            epsilon *= min(target / max(direction.predicted, 1e-300), longest / length, 1e4)
-        return self._search.run(model, epsilon)
+            wanted = target / max(direction.predicted, 1e-300)
+            factor *= min(max(wanted, 30 if stretch else 2), longest / length, 1e4)
+        return search.run(direction.epsilon)
+
+
+def _unit(vector: Tensor) -> Tensor:
+    return vector / (float(vector.max()) or 1.0)

@@ -6,7 +6,7 @@ The worst group of one batch is mostly chance, and following it would favour sma
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,13 +28,19 @@ class GroupHistory:
     scores: np.ndarray
     variance: float = 0.0
     steps: int = 0
+    #: False once pieces known only by their position have changed in number.
+    valid: bool = True
 
 
 def batch_weights(point: Point, old: GroupHistory | None) -> tuple[np.ndarray, GroupHistory | None]:
     present, losses = point.evaluation.labels, point.evaluation.values
+    worst_only = type(point.function.user_objective) is Max
+    if present is None and worst_only and point.evaluation.listed:
+        present = np.arange(len(losses))
+        if old is not None and not (old.valid and len(old.labels) == len(present)):
+            return point.maximiser, replace(old, valid=False)
     if present is None or not point.function.objective._convex:
         return point.maximiser, None
-    worst_only = type(point.function.user_objective) is Max
     old = old or GroupHistory(present[:0], np.zeros(0))
     labels, scores, place = _with_labels(
         old, present, np.zeros(len(losses)) if worst_only else losses
@@ -69,5 +75,5 @@ def _with_labels(
 
 
 def _softmax(scores: np.ndarray) -> np.ndarray:
-    weights = np.exp(scores)
+    weights = np.exp(scores - scores.max())
     return weights / weights.sum()

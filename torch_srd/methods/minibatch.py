@@ -76,7 +76,7 @@ def minibatch_step(
     else:
         slope, energy = float(gradient.dot(scaled)), float(gradient.dot(gradient / roots))
         excess = abs(float(weights @ (trial.values - point.values)) + length * slope)
-        if groups is None:
+        if groups is None or not groups.valid:
             # Pieces changing places is curvature too. It is capped because at a tie, where an
             # untrained classifier starts, it would shrink ε without end.
             excess = min(abs(trial.value - point.value + length * slope), 4 * excess)

@@ -14,14 +14,16 @@ from ..oracles.direct import DirectModel
 from ..oracles.function import Point
 from ..oracles.model import Direction, Model
 from .certificate import Certificate
+from .modeller import Modeller
 
 # Shares of the predicted decrease: enough to accept a step, and enough to lengthen the next.
 _FAIR_RATIO = 0.1
 GOOD_RATIO = 0.5
 _MOST_CORRECTIONS = 4
-_ATOM_SHRINK = 1.0
+# The share of a trial's shortfall that a missing atom must account for.
 _EXPLAINED = 0.5
-_KINK = 2
+# Failed trials in one search before the next is differentiated.
+_MISSES = 2
 _MOST_TRIALS = 200
 
 
@@ -40,49 +42,47 @@ class ToleranceMet(Exception):
 class Search:
     """Tries x − εHg. After a failure it improves the model if it can, and shrinks ε if not."""
 
-    def __init__(self, point: Point, certificate: Certificate, rough: bool) -> None:
-        self.point, self.certificate = point, certificate
-        #: Whether the pieces are known to have kinks of their own.
-        self.rough = rough
+    def __init__(self, point: Point, certificate: Certificate, modeller: Modeller) -> None:
+        self.point, self.certificate, self._modeller = point, certificate, modeller
         self.shrunk = False
         #: Whether a shorter step failed as badly as a longer one, which a smooth f would not do.
         self.met_kink = False
-        #: The latest trial with finite pieces that was turned down.
-        self.failure: Step | None = None
+        #: The first trial with finite pieces that the last run turned down.
+        self.first_failure: Step | None = None
 
-    def run(self, model: Model, epsilon: float) -> Step | None:
+    def run(self, epsilon: float) -> Step | None:
         """Return an acceptable step, or None once the predicted decrease is lost in rounding."""
-        self.failure, misses, shortfall = None, 0, math.inf
+        model, rough = self._modeller.model, self._modeller.mode == "rough"
+        self.first_failure, misses, shortfall = None, 0, math.inf
         for _ in range(_MOST_TRIALS):
-            direction = self.solve(model, epsilon)
+            direction = self.solve(epsilon)
             if not direction.predicted > self.certificate.resolution:
                 return None
             step = self.attempt(direction, direction.predicted)
             if step.ratio >= _FAIR_RATIO:
-                if step.ratio < GOOD_RATIO:
-                    return self._correct(model, step, direction.predicted)
-                return step
+                return step if step.ratio >= GOOD_RATIO else self._correct(model, step)
             if math.isfinite(step.point.value):
-                self.failure = step
+                self.first_failure = self.first_failure or step
                 if self._add_atom(model, step):
-                    epsilon *= _ATOM_SHRINK
                     continue
-                corrected = self._correct(model, step, direction.predicted)
-                if corrected.ratio >= _FAIR_RATIO:
+                if (corrected := self._correct(model, step)).ratio >= _FAIR_RATIO:
                     return corrected
                 misses += 1
                 clear = direction.predicted > 1e3 * self.certificate.resolution
                 self.met_kink |= clear and 1 - step.ratio > 0.7 * shortfall
                 shortfall = 1 - step.ratio
-                kinked = self.rough or misses >= _KINK
-                if kinked and self._add_trial_cut(model, step) and self.rough and misses % 4:
+                cut = (rough or misses >= _MISSES) and self._add_trial_cut(model, step)
+                # Among kinks a cut is the cure, and ε shrinks only now and then.
+                if cut and rough and misses % 4:
                     continue
             elif (detour := self._avoid_wall(model, step)).ratio >= _FAIR_RATIO:
                 return detour
             epsilon, self.shrunk = _shrink(direction, step.ratio), True
         return None
 
-    def solve(self, model: Model, epsilon: float) -> Direction:
+    def solve(self, epsilon: float) -> Direction:
+        """Solve the subproblem, and show the certificate a direction that it may trust."""
+        model = self._modeller.model
         direction = exact = model.solve(epsilon)
         if not direction.exact:
             if self.certificate.directions:
@@ -98,9 +98,13 @@ class Search:
         trial = point.function.at(torch.add(point.x, direction.scaled, alpha=-direction.epsilon))
         return Step(trial, direction, (point.value - trial.value) / predicted)
 
-    def _correct(self, model: Model, step: Step, predicted: float) -> Step:
+    def _correct(self, model: Model, step: Step) -> Step:
         """Second-order corrections: bend the step back onto the ridge that it has left."""
-        for _ in range(_MOST_CORRECTIONS if self.point.has_atoms else 0):
+        # A sketch misses too much of the ridge: there a new step gains more than a correction.
+        if self._modeller.mode == "sketch" or not self.point.has_atoms:
+            return step
+        predicted = step.direction.predicted
+        for _ in range(_MOST_CORRECTIONS):
             # Only the part of the shortfall that comes from leaving the ridge can be won back.
             direction, trial = step.direction, step.point
             if isinstance(model, AtomModel) and len(direction.mix) == len(model.cuts):

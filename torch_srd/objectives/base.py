@@ -71,6 +71,11 @@ class Objective:
         shown = (f"{k}={v!r}" for k, v in settings.items() if k[0] != "_" and v is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
 
+    def _signature(self) -> object:
+        """Return something hashable that changes when the user changes a setting."""
+        numbers = (value for value in vars(self).values() if type(value) in (int, float))
+        return id(self), *numbers
+
     def _prepare(self, pieces: object) -> tuple[Objective, Tensor, Tensor]:
         """Return the bound objective, the flat pieces, and those as `value` takes them."""
         flat, layout = flatten_result(pieces)

@@ -43,6 +43,9 @@ class Sum(Objective):
     def __repr__(self) -> str:
         return f"Sum({', '.join(map(repr, self.terms))})"
 
+    def _signature(self) -> object:
+        return tuple(term._signature() for term in self.terms)
+
     def _bind(self, layout: Layout) -> Objective:
         if len(layout.shapes) != len(self.terms):
             raise ValueError(

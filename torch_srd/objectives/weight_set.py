@@ -50,6 +50,13 @@ class WeightSet:
             return variables
         return np.bincount(self.index, self.sign * variables, self.count)
 
+    def mass(self, variables: np.ndarray) -> np.ndarray:
+        """Return the size of each weight before its positive and negative parts cancel."""
+        sizes = np.abs(variables)
+        if not self.polytope.is_simplex:
+            sizes = np.maximum(sizes, -self.polytope.lower)
+        return sizes if self.index is None else np.bincount(self.index, sizes, self.count)
+
     def variables(self, weights: np.ndarray) -> np.ndarray:
         """Return a feasible point whose image is `weights`."""
         if self.index is None:

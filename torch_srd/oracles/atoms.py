@@ -139,6 +139,8 @@ class PricedModel(AtomModel):
             weights = maximiser(self._objective, linear)
             penalty = np.array([weights @ linear - value])
             self.add(Cuts.at(point, weights[None], penalty, self._jacobian))
+        # Where pricing does not finish, the many solves of one step must not each pay in full.
+        self._most_atoms = max(self._most_atoms // 2, 2)
         return self._solve(epsilon, self.cuts.weights @ base - self.cuts.penalties)
 
     def _derivative(self, direction: torch.Tensor) -> np.ndarray:

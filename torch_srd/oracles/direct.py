@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import torch
 
 from ..objectives.weight_set import WeightSet
 from ..pieces.evaluation import to_array
@@ -32,12 +31,7 @@ class DirectModel:
             gram = to_array(self._scaled @ jacobian.T)
             self._gram = DenseGram(lift(lift(gram).T))
             return
-        metric = scaling(torch.eye(size, dtype=jacobian.dtype, device=jacobian.device))
-        root, failed = torch.linalg.cholesky_ex(metric)
-        if failed:
-            spectrum, basis = torch.linalg.eigh(metric)
-            root = basis * spectrum.clamp(min=0).sqrt()
-        self._gram = FactoredGram(lift(to_array(jacobian @ root)))
+        self._gram = FactoredGram(lift(to_array(jacobian @ scaling.root(self._point.x))))
 
     def solve(self, epsilon: float, trial: Point | None = None) -> Direction:
         point, values = self._point, self._point.values
@@ -58,4 +52,6 @@ class DirectModel:
         )
         weights = self._set.weights(self._variables)
         gap = point.value - float(weights @ point.values)
-        return Direction.of(epsilon, weights, gap, weights, point.jacobian, self._scaled)
+        direction = Direction.of(epsilon, weights, gap, weights, point.jacobian, self._scaled)
+        direction.mass = self._set.mass(self._variables)
+        return direction

@@ -15,10 +15,9 @@ from ..objectives.sum import Blocks
 from ..objectives.weight_set import WeightSet
 from ..pieces.closure import Pieces
 from ..pieces.evaluation import Evaluation, to_array, to_tensor
-from ..pieces.layout import Layout
 
-#: The objective bound to a layout (with or without weight decay), and its weight set.
-Bindings = dict[tuple[Layout, bool], tuple[Objective, WeightSet | None]]
+#: The bound objective and its weight set, under all that they were made from.
+Bindings = dict[object, tuple[Objective, WeightSet | None]]
 
 
 class Function:
@@ -65,7 +64,8 @@ class Function:
         return Point(self, x, self.pieces.evaluate(x))
 
     def _bind(self, evaluation: Evaluation) -> None:
-        key, count = (evaluation.layout, self.decay is not None), len(evaluation.values)
+        count = len(evaluation.values)
+        key = evaluation.layout, self.decay is None, self.user_objective._signature()
         if key not in self._bindings:
             objective = self.user_objective._bind(evaluation.layout)
             if self.decay is not None:

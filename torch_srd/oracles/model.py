@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..pieces.evaluation import to_tensor
 from .function import Point
 
-#: Multiplies a vector, or each row of a matrix, by the positive definite H.
-Scaling = Callable[[Tensor], Tensor]
+
+class Scaling(Protocol):
+    """A positive definite metric H."""
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        """Multiply a vector, or each row of a matrix, by H."""
+
+    def root(self, like: Tensor) -> Tensor:
+        """Return a matrix L with H = L Lᵀ, for vectors like this one."""
 
 
 @dataclass
@@ -30,6 +37,8 @@ class Direction:
     rows: Tensor
     #: Whether every gradient in the mix was taken at this very point, so that it can certify.
     exact: bool = True
+    #: The size of each row's share before any cancellation, if that is not |mix|.
+    mass: np.ndarray | None = None
 
     @staticmethod
     def of(
@@ -52,12 +61,15 @@ class Direction:
 
     @cached_property
     def stationarity(self) -> float:
-        return float(self.gradient.norm())
+        return float(torch.linalg.vector_norm(self.gradient))
 
     @cached_property
     def magnitude(self) -> Tensor:
         """What each entry of g would be if nothing cancelled."""
-        return to_tensor(np.abs(self.mix), self.rows) @ self.rows.abs()
+        return (
+            to_tensor(np.abs(self.mix) if self.mass is None else self.mass, self.rows)
+            @ self.rows.abs()
+        )
 
     @property
     def predicted(self) -> float:

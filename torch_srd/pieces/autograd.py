@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -104,15 +105,23 @@ class AutogradEvaluation(Evaluation):
             return [gradient for gradient in gradients if gradient is not None]
 
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "There is a performance drop")
-                stacked = iter(torch.vmap(backward)(weights))
+            stacked = iter(self._vmap(backward, weights))
         except Exception:
             # A custom backward can fail under vmap in any way. If the fault is a real one, the
             # loop raises it again.
             self._traits.batch_size = 1
             return None
         return [next(stacked) if present else None for present in used]
+
+    def _vmap(self, function: Callable[[Tensor], Any], rows: Tensor) -> Any:
+        if not self._traits.warns:
+            return torch.vmap(function)(rows)
+        # Only where needed: changing the filters makes the user's own warnings repeat.
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = torch.vmap(function)(rows)
+        self._traits.warns = bool(caught)
+        return result
 
     @cached_property
     def _transpose(self) -> tuple[Tensor, Tensor] | None:
@@ -162,7 +171,7 @@ class AutogradEvaluation(Evaluation):
             directions = _unit_rows(start, min(start + size, count), product)
             if len(directions) >= _SMALLEST_BATCH:
                 try:
-                    return torch.vmap(column)(directions)
+                    return self._vmap(column, directions)
                 except RuntimeError:
                     pass
             return torch.stack([column(direction) for direction in directions])

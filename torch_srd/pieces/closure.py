@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +21,7 @@ from .groups import GroupSums, group_merger
 from .layout import EMPTY, flatten_result
 from .parameters import FlatParameters
 from .ranks import Ranks
-from .replay import Replay
+from .replay import Acquaintance, Replay
 
 CALLED_BACKWARD = (
     "the closure called backward(). SRDescent differentiates the pieces itself: return the losses "
@@ -38,8 +37,9 @@ class Memory:
 
     counts: Counts = field(default_factory=Counts)
     traits: dict[object, GraphTraits] = field(default_factory=dict)
-    #: For a fixed closure: the closure, the parameters, the last point and its evaluation.
-    kept: tuple[object, FlatParameters, Tensor, Evaluation] | None = None
+    modules: Acquaintance = field(default_factory=Acquaintance)
+    #: For a fixed closure: what the last evaluation depended on, its point, and itself.
+    kept: tuple[object, Tensor, Evaluation] | None = None
     ranks_agree: bool = False
 
 
@@ -60,9 +60,10 @@ class Pieces:
     ) -> None:
         self.parameters, self.counts = parameters, memory.counts
         self._closure, self._memory, self._ranks, self._fixed = closure, memory, ranks, fixed
+        self._function = closure.fn if isinstance(closure, Chunked) else closure
         self.counts.closure_calls = self.counts.backward_passes = 0
         self.start = self._original = self._result = parameters.read()
-        self._replay = Replay(parameters.devices)
+        self._replay = Replay(parameters, memory.modules)
         self._autocast = [d.type for d in parameters.devices if torch.is_autocast_enabled(d.type)]
         self._recorded = False
         self._labels: list[Tensor] = []
@@ -75,8 +76,6 @@ class Pieces:
         self._set_autocast(True)
         self.parameters.write(self._result if error is None else self._original)
         self._replay.finish(succeeded=error is None)
-        if error is not None and self._ranks is not None:
-            self._ranks.report(error)
 
     def begin(self) -> Evaluation:
         """Evaluate at the current parameters."""
@@ -84,10 +83,9 @@ class Pieces:
         if self._ranks is not None and not memory.ranks_agree:
             self.start = self._ranks.first(self.start)
         kept, memory.kept = memory.kept, None
-        same_function = kept and kept[0] == self._closure and kept[1] is self.parameters
-        if kept and same_function and self._ranks is None and torch.equal(kept[2], self.start):
-            self.start = self._original = self.parameters.assume(kept[2])
-            evaluation, self._recorded = kept[3], True
+        if kept and kept[0] == self._identity() and torch.equal(kept[1], self.start):
+            self.start = self._original = self.parameters.assume(kept[1])
+            evaluation, self._recorded = kept[2], True
         else:
             evaluation = self._evaluate(self.start)
         self._sizes = evaluation.layout.sizes
@@ -110,8 +108,12 @@ class Pieces:
             # Also the last chance to hear of a failure elsewhere.
             self._result = self._ranks.first(x)
             self._memory.ranks_agree = True
-        if self._fixed and evaluation is not None and self._replay.is_empty:
-            self._memory.kept = self._closure, self.parameters, x, evaluation
+        elif self._fixed and evaluation is not None and self._replay.is_empty:
+            self._memory.kept = self._identity(), x, evaluation
+
+    def _identity(self) -> object:
+        # Any write in place spoils a kept graph, even one that changes no value.
+        return self._closure, self.parameters, [t._version for t in self.parameters.tensors]
 
     def _evaluate(self, x: Tensor) -> Evaluation:
         self._labels = []
@@ -159,13 +161,12 @@ class Pieces:
         if len(self._labels) == 1 and len(self._labels[0]) == len(flat):
             evaluation.labels = self._labels[0].numpy(force=True)
         elif max(layout.sizes, default=0) == 1 or "Stack" in type(flat.grad_fn).__name__:
-            # Losses put together one by one keep their meaning from batch to batch.
-            evaluation.labels = np.arange(len(flat))
+            evaluation.listed = True
         return evaluation
 
     def _traits_of(self, flat: Tensor) -> GraphTraits:
-        source = self._closure.fn if isinstance(self._closure, Chunked) else self._closure
-        key = getattr(source, "__code__", type(source)), len(flat).bit_length(), flat.requires_grad
+        code = getattr(self._function, "__code__", type(self._function))
+        key = code, len(flat).bit_length(), flat.requires_grad
         if key not in self._memory.traits:
             self._memory.traits[key] = survey(flat)
         return self._memory.traits[key]
@@ -187,7 +188,7 @@ class Pieces:
                     yield
                 else:
                     self._recorded = True
-                    with self._replay.recording():
+                    with self._replay.recording(self._function):
                         yield
         finally:
             self._set_autocast(False)

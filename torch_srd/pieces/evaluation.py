@@ -30,6 +30,8 @@ class Evaluation:
     connected = True
     #: What identifies each piece from batch to batch, if anything does.
     labels: np.ndarray | None = None
+    #: Whether the pieces were put together one by one, as in `[loss_a, loss_b]`.
+    listed = False
 
     def __init__(self, values: np.ndarray, layout: Layout, dtype: torch.dtype) -> None:
         self.values, self.layout, self.dtype = values, layout, dtype

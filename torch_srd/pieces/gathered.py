@@ -23,7 +23,11 @@ class GatheredEvaluation(Evaluation):
     def __init__(self, local: Evaluation, ranks: Ranks, shared: bool) -> None:
         self._local, self._ranks, self._shared = local, ranks, shared
         sizes = np.array(local.layout.sizes, dtype=np.int64)
-        everyone = ranks.exchange(Topic.VALUES, sizes, local.values)
+        everyone = ranks.exchange(
+            Topic.VALUES, sizes, local.values, np.array([local.listed], np.int64)
+        )
+        self.listed = all(listed[0] for _, _, listed in everyone)
+        everyone = [own[:2] for own in everyone]
         if shared:
             values, layout = _common([values for _, values in everyone], local), local.layout
             self._own, self.labels = np.arange(len(values)), local.labels

@@ -19,6 +19,8 @@ class GraphTraits:
     batch_size: int
     twice_differentiable: bool
     retainable: bool = True
+    #: Whether vmap may warn that it has to loop over some operator.
+    warns: bool = True
 
 
 def survey(pieces: Tensor) -> GraphTraits:

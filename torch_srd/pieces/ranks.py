@@ -23,7 +23,7 @@ class Ranks:
     """Every collective follows a small header that names its topic.
 
     A rank that fails sends a failure in place of its next header, whichever that would have been,
-    so the others always hear of it.
+    so the others always hear of it. Use it as a context around the step.
     """
 
     def __init__(self, group: dist.ProcessGroup | None, device: torch.device) -> None:
@@ -78,8 +78,11 @@ class Ranks:
         dist.broadcast(copy, group=self._group, group_src=0)
         return x if torch.equal(copy, x) else copy
 
-    def report(self, error: BaseException) -> None:
-        if not self._failed:
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if error is not None and not self._failed:
             text = f"{type(error).__name__}: {error}"[:1000]
             self.exchange(Topic.FAILURE, np.array([ord(letter) for letter in text], np.int64))
 

@@ -2,59 +2,33 @@
 
 from __future__ import annotations
 
-import random
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-# How to read a piece of state, write it, and compare two readings.
-Source = tuple[Callable[[], Any], Callable[[Any], Any], Callable[[Any, Any], bool]]
+from . import hidden_state
+from .hidden_state import Source
+from .parameters import FlatParameters
+
+# We reduce gradients ourselves, and the wrapper's own collectives would hang if another rank failed
+# before reaching them.
+_DDP_SWITCHES = ("require_backward_grad_sync", "require_forward_param_sync", "static_graph")
 
 
-def _same_bytes(first: Tensor, second: Tensor) -> bool:
-    return first.numpy().tobytes() == second.numpy().tobytes()
+@dataclass
+class Acquaintance:
+    """What earlier steps found out about the model."""
 
-
-def _same_numpy_state(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
-    if isinstance(first, dict):
-        return False
-    return first[2:] == second[2:] and first[1].tobytes() == second[1].tobytes()
-
-
-def _generators(devices: Iterable[torch.device]) -> Iterator[Source]:
-    yield torch.get_rng_state, torch.set_rng_state, _same_bytes
-    yield random.getstate, random.setstate, tuple.__eq__
-    yield np.random.get_state, np.random.set_state, _same_numpy_state
-    for device in devices:
-        if device.type != "cpu":
-            module = torch.get_device_module(device)
-            write = partial(module.set_rng_state, device=device)
-            yield partial(module.get_rng_state, device), write, _same_bytes
-
-
-def _buffer(module: nn.Module, name: str) -> Source:
-    def read() -> tuple[Tensor | None, Tensor | None]:
-        buffer = module._buffers.get(name)
-        return buffer, None if buffer is None else buffer.detach().clone()
-
-    def write(state: tuple[Tensor | None, Tensor | None]) -> None:
-        buffer, contents = state
-        module._buffers[name] = buffer
-        if buffer is not None and contents is not None and buffer.shape == contents.shape:
-            buffer.data.copy_(contents)
-
-    def same(first: tuple[Any, Any], second: tuple[Any, Any]) -> bool:
-        return first[0] is second[0] and (first[0] is None or torch.equal(first[1], second[1]))
-
-    return read, write, same
+    called: bool = False
+    #: The modules behind compiled code. None until they have been searched for.
+    compiled: list[nn.Module] | None = None
 
 
 class Replay:
@@ -63,51 +37,39 @@ class Replay:
     Later calls start from the state before that call, and the step ends in the state after it.
     """
 
-    def __init__(self, devices: Iterable[torch.device]) -> None:
-        self._devices = devices
+    def __init__(self, parameters: FlatParameters, known: Acquaintance) -> None:
+        self._parameters, self._known = parameters, known
         self._before: list[tuple[Source, Any]] = []
         self._after: list[tuple[Source, Any]] = []
         self._modules: dict[int, nn.Module] = {}
         self._thread = threading.get_ident()
-        self._wrappers: list[tuple[Any, bool, bool]] = []
+        self._switches: list[tuple[nn.Module, str, bool]] = []
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self._before or self._switches)
 
     @contextmanager
-    def recording(self) -> Iterator[None]:
-        self._before = [(source, source[0]()) for source in _generators(self._devices)]
-        # The optimizer is handed parameters only, so it meets the modules as they are called.
-        handle = nn.modules.module.register_module_forward_pre_hook(self._meet)
-        try:
-            with warnings.catch_warnings():
+    def recording(self, function: object) -> Iterator[None]:
+        self._watch(hidden_state.global_generators(self._parameters.devices))
+        self._watch(hidden_state.generators_named_by(function))
+        self._meet_compiled()
+        with ExitStack() as stack:
+            # The optimizer is handed parameters only, so it meets the modules as they are called.
+            stack.enter_context(nn.modules.module.register_module_forward_pre_hook(self._meet))
+            # Only where needed: changing the filters makes the user's own warnings repeat.
+            if not self._known.called or self._known.compiled is not None:
+                stack.enter_context(warnings.catch_warnings())
                 warnings.filterwarnings("ignore", r"Using `torch.compile\(module\)` when there")
-                yield
-        finally:
-            handle.remove()
+            yield
+        self._known.called = True
         readings = [(source, before, source[0]()) for source, before in self._before]
         changed = [each for each in readings if not each[0][2](each[1], each[2])]
         self._before = [(source, before) for source, before, _ in changed]
         self._after = [(source, after) for source, _, after in changed]
-
-    def _meet(self, module: nn.Module, _inputs: object) -> None:
-        if id(module) in self._modules or threading.get_ident() != self._thread:
-            return
-        for inner in module.modules():
-            if id(inner) in self._modules:
-                continue
-            self._modules[id(inner)] = inner
-            for name, buffer in inner._buffers.items():
-                if buffer is None or buffer.layout == torch.strided:
-                    source = _buffer(inner, name)
-                    self._before.append((source, source[0]()))
-            if isinstance(inner, DistributedDataParallel):
-                # We reduce gradients ourselves, and the wrapper's own collectives would hang if
-                # another rank failed before reaching them.
-                flags = inner.require_backward_grad_sync, inner.require_forward_param_sync
-                self._wrappers.append((inner, *flags))
-                inner.require_backward_grad_sync = inner.require_forward_param_sync = False
-
-    @property
-    def is_empty(self) -> bool:
-        return not (self._before or self._wrappers)
+        # If that call was the first to compile, its modules can only be held as it left them.
+        self._meet_compiled()
+        self._after += self._before[len(changed) :]
 
     def rewind(self) -> None:
         for (_, write, _), state in self._before:
@@ -116,5 +78,29 @@ class Replay:
     def finish(self, succeeded: bool) -> None:
         for (_, write, _), state in self._after if succeeded else self._before:
             write(state)
-        for wrapper, *flags in self._wrappers:
-            wrapper.require_backward_grad_sync, wrapper.require_forward_param_sync = flags
+        for switch in self._switches:
+            setattr(*switch)
+
+    def _watch(self, sources: Iterable[Source]) -> None:
+        self._before += [(source, source[0]()) for source in sources]
+
+    def _meet_compiled(self) -> None:
+        if self._known.compiled is None and hidden_state.compiler_has_run():
+            self._known.compiled = hidden_state.modules_holding(self._parameters.tensors)
+        for module in self._known.compiled or ():
+            self._meet(module)
+
+    def _meet(self, module: nn.Module, _inputs: object = None) -> None:
+        if torch.compiler.is_compiling():
+            return
+        if id(module) in self._modules or threading.get_ident() != self._thread:
+            return
+        for inner in module.modules():
+            if id(inner) in self._modules:
+                continue
+            self._modules[id(inner)] = inner
+            self._watch(hidden_state.state_of(inner))
+            if isinstance(inner, DistributedDataParallel):
+                for name in _DDP_SWITCHES:
+                    self._switches.append((inner, name, getattr(inner, name)))
+                    setattr(inner, name, False)

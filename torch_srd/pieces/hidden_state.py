@@ -1,0 +1,98 @@
+"""Finds what a closure can change besides the parameters: random generators and module buffers."""
+
+from __future__ import annotations
+
+import gc
+import random
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+# How to read a piece of state, write it, and compare two readings.
+Source = tuple[Callable[[], Any], Callable[[Any], Any], Callable[[Any, Any], bool]]
+
+
+def global_generators(devices: Iterable[torch.device]) -> Iterator[Source]:
+    yield torch.get_rng_state, torch.set_rng_state, _same_bytes
+    yield random.getstate, random.setstate, tuple.__eq__
+    yield np.random.get_state, np.random.set_state, _same_numpy_state
+    for device in devices:
+        if device.type != "cpu":
+            module = torch.get_device_module(device)
+            write = partial(module.set_rng_state, device=device)
+            yield partial(module.get_rng_state, device), write, _same_bytes
+
+
+def generators_named_by(function: object) -> Iterator[Source]:
+    """The generator objects among a function's own variables, and in the object that owns it."""
+    values = list(getattr(function, "__defaults__", None) or ())
+    for cell in getattr(function, "__closure__", None) or ():
+        try:
+            values.append(cell.cell_contents)
+        except ValueError:  # Not assigned yet.
+            continue
+    if (code := getattr(function, "__code__", None)) is not None:
+        values += map(getattr(function, "__globals__", {}).get, code.co_names)
+    values += getattr(getattr(function, "__self__", None), "__dict__", {}).values()
+    return _generators_in(values)
+
+
+def state_of(module: nn.Module) -> Iterator[Source]:
+    """A module's own buffers and generators."""
+    for name, buffer in module._buffers.items():
+        if buffer is None or buffer.layout == torch.strided:
+            yield _buffer(module, name)
+    yield from _generators_in(vars(module).values())
+
+
+def compiler_has_run() -> bool:
+    return bool(getattr(sys.modules.get("torch._dynamo.utils"), "counters", {}).get("stats"))
+
+
+def modules_holding(tensors: Iterable[Tensor]) -> list[nn.Module]:
+    """Search the heap, which is slow. Compiled code calls no hooks, so it leaves no other way."""
+    ours = set(map(id, tensors))
+    modules = (each for each in gc.get_objects() if issubclass(type(each), nn.Module))
+    built = (module for module in modules if "_modules" in vars(module))
+    return [module for module in built if not ours.isdisjoint(map(id, module.parameters()))]
+
+
+def _generators_in(values: Iterable[Any]) -> Iterator[Source]:
+    for value in values:
+        if type(value) is torch.Generator:
+            yield value.get_state, value.set_state, _same_bytes
+        elif type(value) is np.random.Generator:
+            read, write = (partial(f, value.bit_generator, "state") for f in (getattr, setattr))
+            yield read, write, lambda first, second: repr(first) == repr(second)
+
+
+def _buffer(module: nn.Module, name: str) -> Source:
+    def read() -> tuple[Tensor | None, Tensor | None]:
+        buffer = module._buffers.get(name)
+        return buffer, None if buffer is None else buffer.detach().clone()
+
+    def write(state: tuple[Tensor | None, Tensor | None]) -> None:
+        buffer, contents = state
+        module._buffers[name] = buffer
+        if buffer is not None and contents is not None and buffer.shape == contents.shape:
+            buffer.data.copy_(contents)
+
+    def same(first: tuple[Any, Any], second: tuple[Any, Any]) -> bool:
+        return first[0] is second[0] and (first[0] is None or torch.equal(first[1], second[1]))
+
+    return read, write, same
+
+
+def _same_bytes(first: Tensor, second: Tensor) -> bool:
+    return first.numpy().tobytes() == second.numpy().tobytes()
+
+
+def _same_numpy_state(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
+    if isinstance(first, dict):
+        return False
+    return first[2:] == second[2:] and first[1].tobytes() == second[1].tobytes()
