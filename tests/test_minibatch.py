@@ -165,7 +165,7 @@ def test_chunks_that_cannot_be_exact_are_refused():
 
 
 def test_many_steps_on_each_batch_are_still_minibatch_training():
-    x, targets = variable(3.0, 4.0), torch.randn(4, 20, 2)
+    x, targets = variable(*range(30)), torch.randn(4, 20, 30)
     opt, seen = SRDescent([x], Mean()), []
     for batch in targets:
         for _ in range(8):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+import numpy as np
 from torch import Tensor
 
 from .methods.outcome import Outcome, Status
@@ -56,7 +57,7 @@ def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
         status=outcome.status,
         epsilon=direction.epsilon,
         step_size=outcome.step_size,
-        active_pieces=int((weights != 0).sum()),
+        active_pieces=int(np.count_nonzero(weights)),
         closure_calls=function.pieces.counts.closure_calls,
         backward_passes=function.pieces.counts.backward_passes,
         step=step,

@@ -109,3 +109,16 @@ class Blocks(Objective):
     def _convexified(self, pieces: Tensor) -> Objective:
         terms = [term._convexified(block) for term, block in self._split(pieces)]
         return self if terms == self.terms else Blocks(terms, self.sizes)
+
+
+class PlusLast(Blocks):
+    """An objective plus one last piece. It is `Blocks` with less work in each call."""
+
+    def __init__(self, objective: Objective, count: int) -> None:
+        super().__init__([objective, Mean()], [count, 1])
+
+    def value(self, pieces: Tensor) -> Tensor:
+        return self.terms[0].value(pieces[:-1]) + pieces[-1]
+
+    def maximiser(self, pieces: Tensor) -> Tensor:
+        return torch.constant_pad_nd(self.terms[0].maximiser(pieces[:-1]), (0, 1), 1.0)

@@ -23,7 +23,7 @@ class TailMean(SupportObjective):
         # NumPy's selection is several times faster than torch.topk and torch.kthvalue.
         ordered = np.partition(pieces.numpy(force=True), edge)
         total = ordered[edge + 1 :].sum() + (size - math.ceil(size) + 1) * ordered[edge]
-        return torch.as_tensor(total / size)
+        return torch.scalar_tensor(total / size, dtype=torch.float64)
 
     def maximiser(self, pieces: Tensor) -> Tensor:
         size = self._tail_size(len(pieces))

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from ..objectives.base import Objective, Undefined
-from ..objectives.separable import Mean
-from ..objectives.sum import Blocks
+from ..objectives.sum import PlusLast
 from ..objectives.weight_set import WeightSet
 from ..pieces.closure import Pieces
 from ..pieces.evaluation import Evaluation, to_array, to_tensor
@@ -69,7 +68,7 @@ class Function:
         if key not in self._bindings:
             objective = self.user_objective._bind(evaluation.layout)
             if self.decay is not None:
-                objective, count = Blocks([objective, Mean()], [count, 1]), count + 1
+                objective, count = PlusLast(objective, count), count + 1
             self._bindings.clear()
             self._bindings[key] = objective, objective._weight_set(count)
         self.objective, self.weight_set = self._bindings[key]
@@ -83,7 +82,8 @@ class Point:
         self.values = evaluation.values
         if function.decay is not None:
             wide = x if x.device.type == "mps" else x.double()
-            self.values = np.append(self.values, float((function.decay * wide) @ wide) / 2)
+            decay = float((function.decay * wide).dot(wide)) / 2
+            self.values = np.concatenate((self.values, (decay,)))
         self.value = math.inf
         if np.isfinite(self.values).all():
             try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import gc
 import random
 import sys
@@ -16,11 +17,16 @@ from torch import Tensor, nn
 # How to read a piece of state, write it, and compare two readings.
 Source = tuple[Callable[[], Any], Callable[[Any], Any], Callable[[Any, Any], bool]]
 
+# The Mersenne Twister's 624 words and its position among them.
+_TWISTER_BYTES = 625 * 4
+_GENERATORS = {torch.Generator, np.random.Generator}
+_numpy_states: dict[bytes, Any] = {}
+
 
 def global_generators(devices: Iterable[torch.device]) -> Iterator[Source]:
     yield torch.get_rng_state, torch.set_rng_state, _same_bytes
     yield random.getstate, random.setstate, tuple.__eq__
-    yield np.random.get_state, np.random.set_state, _same_numpy_state
+    yield _numpy_state, np.random.set_state, _same_numpy_state
     for device in devices:
         if device.type != "cpu":
             module = torch.get_device_module(device)
@@ -47,7 +53,8 @@ def state_of(module: nn.Module) -> Iterator[Source]:
     for name, buffer in module._buffers.items():
         if buffer is None or buffer.layout == torch.strided:
             yield _buffer(module, name)
-    yield from _generators_in(vars(module).values())
+    if not _GENERATORS.isdisjoint(map(type, vars(module).values())):
+        yield from _generators_in(vars(module).values())
 
 
 def compiler_has_run() -> bool:
@@ -88,11 +95,25 @@ def _buffer(module: nn.Module, name: str) -> Source:
     return read, write, same
 
 
+def _numpy_state() -> Any:
+    """`np.random.get_state` takes as long as a small forward pass, so reuse its last answer."""
+    generator = np.random.get_bit_generator()
+    if type(generator) is not np.random.MT19937:
+        return np.random.get_state(legacy=False)
+    memory = ctypes.string_at(generator.ctypes.state_address, _TWISTER_BYTES)
+    state = _numpy_states.get(memory)
+    # A spare normal draw is used up without touching that memory.
+    if state is None or state[3]:
+        _numpy_states.clear()
+        state = _numpy_states[memory] = np.random.get_state()
+    return state
+
+
 def _same_bytes(first: Tensor, second: Tensor) -> bool:
     return first.numpy().tobytes() == second.numpy().tobytes()
 
 
 def _same_numpy_state(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
-    if isinstance(first, dict):
-        return False
+    if first is second or isinstance(first, dict):
+        return first is second
     return first[2:] == second[2:] and first[1].tobytes() == second[1].tobytes()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -20,13 +19,13 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     container: type | None = None
 
-    @cached_property
+    @property
     def sizes(self) -> list[int]:
         return [math.prod(shape) for shape in self.shapes]
 
     def unflatten(self, flat: Tensor) -> Tensor | list[Tensor] | tuple[Tensor, ...]:
         if self.container is None:
-            return flat.view(self.shapes[0])
+            return flat if len(self.shapes[0]) == 1 else flat.view(self.shapes[0])
         parts = [part.view(shape) for part, shape in zip(flat.split(self.sizes), self.shapes)]
         return parts if self.container is list else tuple(parts)
 

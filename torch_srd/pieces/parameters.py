@@ -45,7 +45,7 @@ class FlatParameters:
         self._loaded: Tensor | None = None
 
     def read(self) -> Tensor:
-        self._loaded = self._join([tensor.detach().reshape(-1) for tensor in self.tensors])
+        self._loaded = self._join([tensor.data.reshape(-1) for tensor in self.tensors])
         return self._loaded
 
     def assume(self, x: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ class FlatParameters:
         self._loaded = None
         for tensor, part in zip(self.tensors, x.split_with_sizes(self.sizes)):
             # Through .data, so that graphs retained at other points stay usable.
-            tensor.data.copy_(part.view(tensor.shape))
+            tensor.data.copy_(part if tensor.ndim == 1 else part.view_as(tensor))
         # Autocast would go on serving its casts of the old values.
         torch.clear_autocast_cache()
         self._loaded = x
@@ -90,6 +90,7 @@ class FlatParameters:
         )
 
     def _join(self, parts: Sequence[Tensor]) -> Tensor:
-        parts = [part if part.device == self.device else part.to(self.device) for part in parts]
+        if len(self.devices) > 1:
+            parts = [part.to(self.device) for part in parts]
         joined = torch.cat(parts, dim=-1)
         return joined if joined.dtype == self.dtype else joined.to(self.dtype)
