@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from threadpoolctl import threadpool_info, threadpool_limits
 from torch.utils.tensorboard import SummaryWriter
 
 from torch_srd import (
@@ -148,3 +149,12 @@ def test_the_event_file_holds_what_info_reported(tmp_path):
         assert logged == [(info.step, np.float32(getattr(info, name))) for info in reports]
     histograms = [event.histogram_value for event in events.Histograms("srd/weights")]
     assert [(h.num, h.max) for h in histograms] == [(4, i.weights.max().item()) for i in reports]
+
+
+def test_numpys_threads_are_the_users_inside_the_closure_and_afterwards():
+    threads = lambda: [pool["num_threads"] for pool in threadpool_info()]
+    x, seen = variable(3.0, 2.0), []
+    with threadpool_limits(2, user_api="blas"):
+        before = threads()
+        SRDescent([x]).step(lambda: seen.append(threads()) or distances(x))
+        assert 2 in before and all(each == before for each in [*seen, threads()])

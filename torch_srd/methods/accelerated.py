@@ -10,7 +10,7 @@ from .modeller import Modeller
 from .outcome import Outcome, Settings, Status
 from .search import GOOD_RATIO, Search, Step, ToleranceMet
 
-_GROWTH = 4
+_LEAST_GROWTH, _MOST_GROWTH = 4, 100
 
 
 def accelerated_step(point: Point, settings: Settings, carried: Carried | None) -> Outcome:
@@ -34,7 +34,10 @@ def accelerated_step(point: Point, settings: Settings, carried: Carried | None) 
         return Outcome(step, point, certificate.best(), 0.0, Carried(reach))
 
     direction, shift = step.direction, step.point.x - point.x
-    epsilon = direction.epsilon * (_GROWTH if step.ratio >= GOOD_RATIO and not search.shrunk else 1)
+    epsilon = direction.epsilon
+    if step.ratio >= GOOD_RATIO and not search.shrunk:
+        # A parabola through the step says how much longer it could have been.
+        epsilon *= max(_LEAST_GROWTH, 0.5 / max(1 - step.ratio, 0.5 / _MOST_GROWTH))
     cuts, mix = modeller.cuts_to_keep(direction)
     last = LastStep(
         shift,

@@ -21,6 +21,7 @@ from .search import Search, Step
 # How far a probe's predicted decrease should stand above rounding.
 _CLEARANCE = 30
 _MOST_CONJUGATE_PROBES = 12
+_ALIKE = 30
 
 
 class Endgame:
@@ -41,8 +42,11 @@ class Endgame:
             modeller.make_exact(certificate.directions[-1].epsilon)
             step = search.run(self._epsilon)
         step = step or self._probe() or self._probe_whitened()
-        for sizes in (self._plain, self._own_sizes, self._inverse_steepness):
-            step = step or self._probe_conjugately(sizes())
+        step = step or self._probe_conjugately(None)
+        for measure in (self._own_sizes, self._inverse_steepness):
+            # Sizes that are much alike would only repeat the plain probes.
+            if step is None and (sizes := measure()) is not None:
+                step = self._probe_conjugately(sizes)
         if step is not None:
             return step
         if self._cancelled() or certificate.holds():
@@ -63,16 +67,15 @@ class Endgame:
                 return replace(step, ratio=1.0)
         return None
 
-    def _plain(self) -> None:
-        return None
+    def _own_sizes(self) -> Tensor | None:
+        sizes = torch.where(self._reach > 0, self._reach, 1.0)
+        return sizes if sizes.max() > _ALIKE * sizes.median() else None
 
-    def _own_sizes(self) -> Tensor:
-        return torch.where(self._reach > 0, self._reach, 1.0)
-
-    def _inverse_steepness(self) -> Tensor:
+    def _inverse_steepness(self) -> Tensor | None:
         """Coordinates whose gradient is large, or changes fast, are those of large inputs."""
         steepness = self._steepness + _unit(self._certificate.directions[-1].magnitude)
-        return torch.where(steepness > 0, 1 / steepness.clamp(min=1e-15), 1.0)
+        sizes = torch.where(steepness > 0, 1 / steepness.clamp(min=1e-15), 1.0)
+        return sizes if sizes.max() > _ALIKE * sizes.min() else None
 
     def _probe_whitened(self) -> Step | None:
         """Probe in coordinates that make the Jacobian's columns orthonormal."""

@@ -17,11 +17,11 @@ from .certificate import Certificate
 from .modeller import Modeller
 
 # Shares of the predicted decrease: enough to accept a step, and enough to lengthen the next.
-_FAIR_RATIO = 0.1
+_FAIR_RATIO = 0.01
 GOOD_RATIO = 0.5
 _MOST_CORRECTIONS = 4
 # The share of a trial's shortfall that a missing atom must account for.
-_EXPLAINED = 0.5
+_EXPLAINED = 0.25
 # Failed trials in one search before the next is differentiated.
 _MISSES = 2
 _MOST_TRIALS = 200

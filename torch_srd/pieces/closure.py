@@ -22,6 +22,7 @@ from .layout import EMPTY, flatten_result
 from .parameters import FlatParameters
 from .ranks import Ranks
 from .replay import Acquaintance, Replay
+from .threads import NumPyThreads
 
 CALLED_BACKWARD = (
     "the closure called backward(). SRDescent differentiates the pieces itself: return the losses "
@@ -65,15 +66,14 @@ class Pieces:
         self.start = self._original = self._result = parameters.read()
         self._replay = Replay(parameters, memory.modules)
         self._autocast = [d.type for d in parameters.devices if torch.is_autocast_enabled(d.type)]
-        self._recorded = False
+        self._threads, self._recorded = NumPyThreads(), False
         self._labels: list[Tensor] = []
 
     def __enter__(self) -> None:
-        # Autocast around the step is meant for the closure, not for our own linear algebra.
-        self._set_autocast(False)
+        self._as_the_user_set(False)
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        self._set_autocast(True)
+        self._as_the_user_set(True)
         self.parameters.write(self._result if error is None else self._original)
         self._replay.finish(succeeded=error is None)
 
@@ -141,9 +141,9 @@ class Pieces:
             for chunk in chunked.chunks:
                 result, groups = run_chunk(chunked.fn, chunk)
                 again = lambda c=chunk: flatten_result(run_chunk(chunked.fn, c)[0])[0]
-                self._set_autocast(False)
+                self._as_the_user_set(False)
                 visit(self._wrap(result, x, again), groups)
-                self._set_autocast(True)
+                self._as_the_user_set(True)
                 del result
 
     def _wrap(self, result: Any, x: Tensor, recompute: Callable[[], Tensor]) -> Evaluation:
@@ -178,7 +178,7 @@ class Pieces:
         grads = [tensor.grad for tensor in self.parameters.tensors]
         self._grads = [(grad, None if grad is None else grad._version) for grad in grads]
         token = group_merger.set(self._group_means)
-        self._set_autocast(True)
+        self._as_the_user_set(True)
         try:
             # Trials keep their graph too: without one, some modules run other kernels, compiled
             # ones compile again, and a closure that uses autograd itself fails.
@@ -191,7 +191,7 @@ class Pieces:
                     with self._replay.recording(self._function):
                         yield
         finally:
-            self._set_autocast(False)
+            self._as_the_user_set(False)
             group_merger.reset(token)
 
     def _group_means(self, own: GroupSums) -> Tensor:
@@ -212,6 +212,8 @@ class Pieces:
             if grad is not before or grad.to_dense().any():
                 raise RuntimeError(CALLED_BACKWARD)
 
-    def _set_autocast(self, enabled: bool) -> None:
+    def _as_the_user_set(self, enabled: bool) -> None:
+        """Autocast and NumPy's threads are meant for the closure, not for our linear algebra."""
+        self._threads.allow(enabled)
         for device_type in self._autocast:
             torch.set_autocast_enabled(device_type, enabled)
