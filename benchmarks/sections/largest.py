@@ -10,7 +10,7 @@ from ..timing import srdescent
 
 def run(report: Report, full: bool) -> None:
     def rows() -> Iterator[list[object]]:
-        for size in range(11, 100):
+        for size in range(12, 100):
             result = race(srdescent, chebyshev_rosenbrock(size, 0), 1e-5, 1000 if full else 30)
             yield [
                 size,
