@@ -101,12 +101,12 @@ def test_one_early_change_of_data_still_descends_and_converges():
 
 def regression_pieces(kind, model):
     def pieces(chunk):
-        x, y, g = chunk
+        x, y, groups = chunk
         losses = (model(x).squeeze(1) - y) ** 2
-        return {"samples": losses, "groups": None, "sum": (losses, losses - 1)}[kind]
+        if kind == "groups":
+            return group_means(losses, groups)
+        return (losses, losses - 1) if kind == "sum" else losses
 
-    if kind == "groups":
-        return lambda chunk: group_means((model(chunk[0]).squeeze(1) - chunk[1]) ** 2, chunk[2])
     return pieces
 
 

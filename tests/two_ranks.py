@@ -9,13 +9,14 @@ import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_srd import L1, Chunked, CVaR, Max, Mean, SRDescent, Sum, group_means
+from torch_srd import KL, L1, Chunked, CVaR, Max, Mean, SRDescent, Sum, group_means
 
 SAMPLES, SPLIT = 90, 37
 # name: the kind of pieces, the objective, the network's width, and options.
 CASES = {
     "samples": ("samples", CVaR(0.2), 4, {}),
     "samples, atoms": ("samples", CVaR(0.2), 400, {"weight_decay": 0.01}),
+    "samples, divergence": ("samples", KL(0.5), 4, {}),
     "samples, basic": ("samples", Max(), 4, {"method": "basic"}),
     "samples, priced": ("samples", Max(), 4, {"method": "adaptive", "gram": "atoms"}),
     "groups": ("groups", Max(), 400, {"weight_decay": 0.01}),

@@ -18,6 +18,8 @@ def check_number(
     at_most: float = math.inf,
 ) -> float:
     """Return `value` as a finite float inside the given bounds."""
+    if type(value) is float and above < value < below and at_least <= value <= at_most:
+        return value
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, (float, int, numbers.Real)):

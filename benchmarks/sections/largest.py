@@ -10,8 +10,9 @@ from ..timing import srdescent
 
 def run(report: Report, full: bool) -> None:
     def rows() -> Iterator[list[object]]:
+        # Not a random start: some of those lie near the solution.
         for size in range(12, 100):
-            result = race(srdescent, chebyshev_rosenbrock(size, 0), 1e-5, 1000 if full else 30)
+            result = race(srdescent, chebyshev_rosenbrock(size), 1e-5, 1000 if full else 30)
             yield [
                 size,
                 "yes" if result.reached else "no",
@@ -22,4 +23,6 @@ def run(report: Report, full: bool) -> None:
             if not result.reached:
                 return
 
-    report.table("One start, to 1e-5", ["n", "reached", "seconds", "calls", "value"], rows())
+    report.table(
+        "From Table 2's start, to 1e-5", ["n", "reached", "seconds", "calls", "value"], rows()
+    )

@@ -103,7 +103,9 @@ class InnerLoop:
                     # The strict test only matters once `wanted` is lost in rounding.
                     if self.point.value > trial.value <= self.point.value - wanted:
                         return Descent(direction, step_size, trial)
-            if not direction.predicted > self._certificate.resolution:
+            # The resolution is a cautious estimate. A given tolerance is worth going past it.
+            margin = 1 if self._settings.tol is None else 1e-3
+            if not direction.predicted > margin * self._certificate.resolution:
                 break
         return self._give_up(direction)
 

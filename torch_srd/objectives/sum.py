@@ -118,7 +118,7 @@ class PlusLast(Blocks):
         super().__init__([objective, Mean()], [count, 1])
 
     def value(self, pieces: Tensor) -> Tensor:
-        return self.terms[0].value(pieces[:-1]) + pieces[-1]
+        return self.terms[0].value(pieces[:-1]) + pieces.numpy()[-1].item()
 
     def maximiser(self, pieces: Tensor) -> Tensor:
         return torch.constant_pad_nd(self.terms[0].maximiser(pieces[:-1]), (0, 1), 1.0)

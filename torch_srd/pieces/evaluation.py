@@ -72,9 +72,9 @@ class Evaluation:
 
 def to_array(tensor: Tensor) -> np.ndarray:
     """Return a tensor's numbers in float64 on the CPU, sharing its memory where possible."""
-    if tensor.dtype != torch.float64:
-        tensor = tensor.detach().cpu().double()
-    return tensor.numpy(force=True)
+    if tensor.dtype == torch.bfloat16:
+        tensor = tensor.detach().float()
+    return tensor.numpy(force=True).astype(np.float64, copy=False)
 
 
 def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:

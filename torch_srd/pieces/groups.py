@@ -12,6 +12,9 @@ from torch import Tensor
 from .evaluation import to_array
 from .ranks import Ranks, Topic
 
+# For this many samples, the fewest operations are the quickest, and a float32 sum is accurate.
+_FEW = 256
+
 
 @dataclass(frozen=True)
 class GroupSums:
@@ -81,11 +84,11 @@ def _group_means(losses: Tensor, groups: Tensor) -> Tensor:
         raise TypeError(f"losses must be a floating-point tensor, got {got}.")
     groups = torch.as_tensor(groups, device=losses.device)
     # Half precision cannot hold a long sum.
-    flat = losses.reshape(-1).to(torch.promote_types(losses.dtype, torch.float32))
+    flat = losses.flatten() if losses.element_size() >= 4 else losses.flatten().float()
     if losses.shape in (groups.shape, (*groups.shape, 1)) or losses.numel() == 1 == groups.numel():
         if groups.is_floating_point() or groups.is_complex():
             raise TypeError(f"group labels must be integers, got {groups.dtype}. Use .long().")
-        labels, index, counts = _distinct(groups.reshape(-1).long())
+        labels, index, counts = _distinct(groups.flatten().long())
     elif losses.ndim and groups.shape[:-1] == losses.shape:
         if groups.dtype != torch.bool and not ((groups == 0) | (groups == 1)).all():
             raise ValueError("a membership mask must be boolean, or hold only 0 and 1.")
@@ -99,14 +102,14 @@ def _group_means(losses: Tensor, groups: Tensor) -> Tensor:
             'with reduction="none".'
         )
     # Rounding in a long float32 sum would hide the last decreases from the line search.
-    wide = flat if flat.device.type == "mps" else flat.double()
+    wide = flat if len(flat) <= _FEW or flat.device.type == "mps" else flat.double()
     sums = wide.new_zeros(len(labels)).index_add(0, index, wide)
     return group_merger.get()(GroupSums(labels, sums, counts, flat.dtype))
 
 
 def _distinct(labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the sorted labels, each sample's position among them, and their counts."""
-    if len(labels):
+    if len(labels) > _FEW:
         lowest, highest = labels.aminmax()
         if int(lowest) >= 0 and int(highest) < len(labels):
             # Counting beats the sort inside torch.unique.

@@ -1,12 +1,9 @@
-"""The minimum of quadratics and the marginal function (sections 6.3 and 6.4 of the paper)."""
+"""The minimum of convex quadratics (section 6.3 of the paper), to 1e-8."""
 
-import time
 from collections.abc import Iterator
 
-from torch_srd import minimize
-
-from ..problems import marginal_function, min_of_quadratics
-from ..report import Curves, Report, cell
+from ..problems import min_of_quadratics
+from ..report import Curves, Report
 from ..timing import BASELINES, OURS, PRINTED, median_time, summary, tuned_runs, warm_up
 
 
@@ -34,15 +31,3 @@ def run(report: Report, full: bool) -> None:
         f"Minimum of quadratics, n = {size}: seconds to 1e-8", ["m", "d", *methods], minima()
     )
     report.plot(panels, "f − f*", 1e-9)
-
-    def marginal(count: int, method: str) -> str:
-        p, started = marginal_function(size, count, seed=0), time.perf_counter()
-        late = lambda *_: time.perf_counter() - started > 90
-        end = minimize(p.pieces, p.start, p.objective, method=method, tol=1e-3, callback=late)
-        seconds = cell(time.perf_counter() - started)
-        return f"{end.status.name} at {end.fun:.4f}, {end.nit} steps, {seconds} s"
-
-    names = ["accelerated", "basic"]
-    counts = (10, 20, 50, 100) if full else (10,)
-    rows = ([count, *(marginal(count, method) for method in names)] for count in counts)
-    report.table(f"Marginal function, n = {size}, tol = 1e-3", ["m", *names], rows)
