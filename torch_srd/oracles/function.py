@@ -13,7 +13,7 @@ from ..objectives.base import Objective, Undefined
 from ..objectives.sum import PlusLast
 from ..objectives.weight_set import WeightSet
 from ..pieces.closure import Pieces
-from ..pieces.evaluation import Evaluation, to_array, to_tensor
+from ..pieces.evaluation import CACHE_BLOCK, Evaluation, to_array, to_tensor
 
 #: The bound objective and its weight set, under all that they were made from.
 Bindings = dict[object, tuple[Objective, WeightSet | None]]
@@ -81,9 +81,7 @@ class Point:
         self.function, self.x, self.evaluation = function, x, evaluation
         self.values = evaluation.values
         if function.decay is not None:
-            wide = x if x.device.type == "mps" else x.double()
-            decay = float((function.decay * wide).dot(wide)) / 2
-            self.values = np.concatenate((self.values, (decay,)))
+            self.values = np.concatenate((self.values, (_decay_term(function.decay, x),)))
         self.value = math.inf
         if np.isfinite(self.values).all():
             try:
@@ -126,7 +124,7 @@ class Point:
         if decay is None:
             return self._finish(self.evaluation.gradients(weights))
         rows = self.evaluation.gradients(np.ascontiguousarray(weights[:, :-1]))
-        return self._finish(rows.addr(to_tensor(weights[:, -1].copy(), rows), decay * self.x))
+        return self._finish(rows.addr_(to_tensor(weights[:, -1].copy(), rows), decay * self.x))
 
     @cached_property
     def jacobian(self) -> Tensor:
@@ -161,6 +159,14 @@ class Point:
                     "unused branch of torch.where."
                 )
         return rows
+
+
+def _decay_term(decay: Tensor, x: Tensor) -> float:
+    if x.dtype == torch.float64 or x.device.type == "mps":
+        return float((decay * x).dot(x)) / 2
+    # Summed in float64, or rounding would hide the last decreases from the line search.
+    blocks = zip(decay.split(CACHE_BLOCK), x.split(CACHE_BLOCK))
+    return float(sum(block.double().square_().dot(own.double()) for own, block in blocks)) / 2
 
 
 def maximiser(objective: Objective, values: np.ndarray) -> np.ndarray:

@@ -10,6 +10,9 @@ from torch import Tensor
 
 from .layout import Layout
 
+# Work on long vectors goes in blocks this long, so that its temporaries stay in the cache.
+CACHE_BLOCK = 1 << 16
+
 
 @dataclass
 class Counts:
