@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..pieces.evaluation import to_tensor
+from ..pieces.evaluation import CACHE_BLOCK, to_tensor
 from .function import Point
 
 
@@ -66,10 +66,10 @@ class Direction:
     @cached_property
     def magnitude(self) -> Tensor:
         """What each entry of g would be if nothing cancelled."""
-        return (
-            to_tensor(np.abs(self.mix) if self.mass is None else self.mass, self.rows)
-            @ self.rows.abs()
-        )
+        mass = to_tensor(np.abs(self.mix) if self.mass is None else self.mass, self.rows)
+        if self.rows.shape[1] <= CACHE_BLOCK:
+            return mass @ self.rows.abs()
+        return torch.cat([mass @ block.abs() for block in self.rows.split(CACHE_BLOCK, dim=1)])
 
     @property
     def predicted(self) -> float:

@@ -89,7 +89,7 @@ class FlatParameters:
             ]
         )
 
-    def _join(self, parts: Sequence[Tensor]) -> Tensor:
+    def _join(self, parts: list[Tensor]) -> Tensor:
         if len(self.devices) > 1:
             parts = [part.to(self.device) for part in parts]
         joined = torch.cat(parts, dim=-1)
