@@ -108,7 +108,7 @@ class Watch:
 def train_adam(
     task: Task, model: nn.Module, batches: list[Rows], lr: float, eta: float | None, every: int
 ) -> Watch:
-    """Adam with a cosine schedule. With `eta` it is group DRO (Sagawa et al., arXiv 1911.08731)."""
+    """Adam with a cosine schedule. With `eta` it is Sagawa and others' group DRO."""
     opt = torch.optim.Adam(model.parameters(), lr, weight_decay=task.decay)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, len(batches))
     loss, count = scalar_loss(task.objective), int(task.groups.max()) + 1

@@ -1,7 +1,7 @@
 """Weight a graph's edges so that repeated averaging with the neighbours agrees soonest.
 
-The rate is the largest |eigenvalue| of W − 11ᵀ/n (Xiao and Boyd, "Fast linear iterations for
-distributed averaging"). At the optimum several eigenvalues tie, so the objective has a kink there.
+The problem is Xiao and Boyd's. The rate is the largest |eigenvalue| of W − 11ᵀ/n. At the optimum
+several eigenvalues tie, so the objective has a kink there.
 """
 
 from pathlib import Path
