@@ -12,6 +12,7 @@ import torch
 from . import two_ranks
 
 LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+CAUSES = ["disk on fire", "disk on fire", "by zero", "rank 1 is nan", "differs", "lr must"]
 
 
 @pytest.fixture(scope="module")
@@ -40,10 +41,7 @@ def test_ranks_are_identical_and_match_one_process(ranks, name):
 
 @pytest.mark.parametrize(
     "fault, cause",
-    zip(
-        two_ranks.FAULTS,
-        ["disk on fire", "disk on fire", "by zero", "rank 1 is nan", "differs", "lr must"],
-    ),
+    list(zip(two_ranks.FAULTS, CAUSES, strict=True)),
 )
 def test_a_fault_on_one_rank_ends_the_step_on_all(ranks, fault, cause):
     for rank in ranks:
