@@ -9,7 +9,7 @@ from ..pieces.evaluation import to_array
 from ..qp import DenseGram, Polytope, solve_qp
 from .cuts import Cuts
 from .function import Point, maximiser
-from .model import Direction, Scaling
+from .model import Direction, Scaling, scaled_and_gram
 
 _ENTRIES = 1 << 25
 _FEWEST, _MOST = 6, 400
@@ -33,9 +33,7 @@ class AtomModel:
 
     def rescale(self, scaling: Scaling) -> None:
         self._scaling = scaling
-        self._scaled = scaling(self.cuts.gradients)
-        gram = to_array(self._scaled @ self.cuts.gradients.T)
-        self._gram = (gram + gram.T) / 2
+        self._scaled, self._gram = scaled_and_gram(self.cuts.gradients, scaling)
 
     def add(self, cut: Cuts) -> None:
         if len(self.cuts) >= capacity(self._point):
@@ -64,9 +62,7 @@ class AtomModel:
 
     def exact_direction(self, epsilon: float) -> Direction:
         """Solve over only the cuts that were taken at this point."""
-        return self._solve_over(np.flatnonzero(self.cuts.ages == 0), epsilon)
-
-    def _solve_over(self, index: np.ndarray, epsilon: float) -> Direction:
+        index = np.flatnonzero(self.cuts.ages == 0)
         mix = np.zeros(len(self.cuts))
         gram = self._gram[np.ix_(index, index)]
         mix[index] = self._qp(gram, self.cuts.values[index], epsilon, None)

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import numpy as np
 import torch
 
 from ..objectives.family import Family
-from ..pieces.evaluation import to_array
 from .function import Point
-from .model import Direction, Scaling
+from .model import Direction, Scaling, scaled_and_gram
 
 _ENTRIES = 1 << 25
 
@@ -24,9 +22,7 @@ class FamilyModel:
         self.rescale(scaling)
 
     def rescale(self, scaling: Scaling) -> None:
-        self._scaled = scaling(self._rows)
-        gram = to_array(self._scaled @ self._rows.T)
-        self._gram: np.ndarray = (gram + gram.T) / 2
+        self._scaled, self._gram = scaled_and_gram(self._rows, scaling)
 
     def solve(self, epsilon: float, trial: Point | None = None) -> Direction:
         mix, gap = self._family.solve(self._gram, epsilon)

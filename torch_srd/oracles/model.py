@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..pieces.evaluation import CACHE_BLOCK, to_tensor
+from ..pieces.evaluation import CACHE_BLOCK, to_array, to_tensor
 from .function import Point
 
 
@@ -22,6 +22,13 @@ class Scaling(Protocol):
 
     def root(self, like: Tensor) -> Tensor:
         """Return a matrix L with H = L Lᵀ, for vectors like this one."""
+
+
+def scaled_and_gram(rows: Tensor, scaling: Scaling) -> tuple[Tensor, np.ndarray]:
+    """Return the rows times H, and their Gram matrix under H, exactly symmetric."""
+    scaled = scaling(rows)
+    gram = to_array(scaled @ rows.T)
+    return scaled, (gram + gram.T) / 2
 
 
 @dataclass

@@ -16,11 +16,6 @@ from .graph import GraphTraits
 from .layout import Layout
 from .parameters import FlatParameters
 
-DETACHED = (
-    "the closure returned losses that do not depend on the parameters. Return them with their "
-    "graph: no .detach(), .item() or torch.no_grad(). Check too that the optimizer was given "
-    "this model's parameters."
-)
 # Setting up vmap costs about as much as two small backward passes.
 _SMALLEST_BATCH = 3
 
@@ -42,10 +37,6 @@ class AutogradEvaluation(Evaluation):
         self._pieces, self._x, self._parameters = pieces, x, parameters
         self._traits, self._counts, self._recompute = traits, counts, recompute
         self.connected = not len(pieces)
-
-    def check_connected(self) -> None:
-        if not self.connected:
-            raise ValueError(DETACHED)
 
     def gradients(self, weights: np.ndarray) -> Tensor:
         return self._rows(len(weights), lambda a, b: to_tensor(weights[a:b], self._pieces))

@@ -10,10 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .autograd import DETACHED
 from .evaluation import Evaluation
 from .groups import GroupSums, group_merger
-from .layout import Layout
+from .layout import Layout, interleave
 
 
 @dataclass(frozen=True)
@@ -85,7 +84,7 @@ class ChunkedEvaluation(Evaluation):
     allows_jacobian = False
 
     def __init__(self, sweep: Sweep, merge: Callable[[GroupSums], tuple[GroupSums, int]]) -> None:
-        self._sweep, self._connected = sweep, False
+        self._sweep, self.connected = sweep, False
         self._parts: list[Part] = []
         sweep(lambda e, groups: self._parts.append(Part(e.values, e.layout, e.dtype, groups)))
         if not self._parts:
@@ -98,13 +97,10 @@ class ChunkedEvaluation(Evaluation):
 
     def _concatenate(self) -> tuple[np.ndarray, Layout]:
         sizes = np.array([part.layout.sizes for part in self._parts])
-        tensor = np.repeat(np.tile(np.arange(sizes.shape[1]), len(sizes)), sizes.ravel())
-        order = np.argsort(tensor, kind="stable")
+        order, layout = interleave(sizes, self._parts[0].layout.container)
         places = np.split(np.argsort(order), sizes.sum(axis=1).cumsum()[:-1])
         self._places = [(place, np.ones(1)) for place in places]
-        shapes = tuple((int(size),) for size in sizes.sum(axis=0))
-        values = np.concatenate([part.values for part in self._parts])[order]
-        return values, Layout(shapes, self._parts[0].layout.container)
+        return np.concatenate([part.values for part in self._parts])[order], layout
 
     def _merge_groups(
         self, groups: list[GroupSums], merge: Callable[[GroupSums], tuple[GroupSums, int]]
@@ -128,17 +124,13 @@ class ChunkedEvaluation(Evaluation):
             if part is None or not evaluation.matches(part.values, torch.finfo(part.dtype).eps):
                 raise ValueError(_UNSTEADY)
             rows = evaluation.gradients(weights[:, place] * share)
-            self._connected = self._connected or evaluation.connected
+            self.connected = self.connected or evaluation.connected
             total[:] = [total[0].add_(rows) if total else rows]
 
         self._sweep(add)
         if next(expected, None) is not None:
             raise ValueError(_UNSTEADY)
         return total[0]
-
-    def check_connected(self) -> None:
-        if not self._connected:
-            raise ValueError(DETACHED)
 
 
 _UNSTEADY = (

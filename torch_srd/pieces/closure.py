@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .autograd import DETACHED, AutogradEvaluation
+from .autograd import AutogradEvaluation
 from .chunks import Chunked, ChunkedEvaluation, run_chunk
-from .evaluation import Counts, Evaluation
+from .evaluation import DETACHED, Counts, Evaluation
 from .gathered import GatheredEvaluation
 from .given import GivenEvaluation, WithJacobian
 from .graph import GraphTraits, survey

@@ -10,6 +10,11 @@ from torch import Tensor
 
 from .layout import Layout
 
+DETACHED = (
+    "the closure returned losses that do not depend on the parameters. Return them with their "
+    "graph: no .detach(), .item() or torch.no_grad(). Check too that the optimizer was given "
+    "this model's parameters."
+)
 # Work on long vectors goes in blocks this long, so that its temporaries stay in the cache.
 CACHE_BLOCK = 1 << 16
 
@@ -52,6 +57,8 @@ class Evaluation:
 
     def check_connected(self) -> None:
         """After a backward pass, refuse pieces whose graph led to none of our parameters."""
+        if not self.connected:
+            raise ValueError(DETACHED)
 
     def matches(self, values: np.ndarray, roundoff: float) -> bool:
         if self.values.shape != values.shape:

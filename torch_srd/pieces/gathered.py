@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .evaluation import Evaluation
-from .layout import Layout
+from .layout import Layout, interleave
 from .ranks import Ranks, Topic
 
 
@@ -33,7 +33,7 @@ class GatheredEvaluation(Evaluation):
             self._own, self.labels = np.arange(len(values)), local.labels
         else:
             self._counts = [len(values) for _, values in everyone]
-            self._order, layout = _interleave([sizes for sizes, _ in everyone], local.layout)
+            self._order, layout = _joined([sizes for sizes, _ in everyone], local.layout)
             values = np.concatenate([values for _, values in everyone])[self._order]
             start = sum(self._counts[: ranks.rank])
             self._own = np.argsort(self._order)[start : start + len(local.values)]
@@ -96,11 +96,9 @@ def _common(everyone: list[np.ndarray], local: Evaluation) -> np.ndarray:
     )
 
 
-def _interleave(sizes: list[np.ndarray], local: Layout) -> tuple[np.ndarray, Layout]:
-    """Return the order that puts each tensor's parts together, and the layout that results."""
+def _joined(sizes: list[np.ndarray], local: Layout) -> tuple[np.ndarray, Layout]:
+    """Ranks that return different numbers of tensors are simply put one after another."""
+    if len({len(own) for own in sizes}) == 1:
+        return interleave(np.stack(sizes), local.container)
     total = int(np.concatenate(sizes).sum())
-    if len({len(own) for own in sizes}) > 1:
-        return np.arange(total), Layout(((total,),))
-    tensor = np.concatenate([np.repeat(np.arange(len(own)), own) for own in sizes])
-    shapes = tuple((int(size),) for size in np.sum(sizes, axis=0))
-    return np.argsort(tensor, kind="stable"), Layout(shapes, local.container)
+    return np.arange(total), Layout(((total,),))

@@ -42,6 +42,16 @@ class Layout:
         return f"piece {index} (result{path})"
 
 
+def interleave(sizes: np.ndarray, container: type | None) -> tuple[np.ndarray, Layout]:
+    """Join several results tensor by tensor, given one row of tensor sizes for each result.
+
+    Returns the order in which to take their concatenated pieces, and the layout that results.
+    """
+    tensor = np.repeat(np.tile(np.arange(sizes.shape[1]), len(sizes)), sizes.ravel())
+    shapes = tuple((int(size),) for size in sizes.sum(axis=0))
+    return np.argsort(tensor, kind="stable"), Layout(shapes, container)
+
+
 def flatten_result(result: object) -> tuple[Tensor, Layout]:
     """Check a closure's result, and concatenate it without leaving the graph."""
     parts = _tensors_in(result)
