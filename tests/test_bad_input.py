@@ -5,9 +5,8 @@ import math
 import pytest
 import torch
 
+from tests.support import METHODS, run, untouched, variable
 from torch_srd import L1, CVaR, Max, SRDescent, Status, Sum, WithJacobian, group_means, minimize
-
-from .support import METHODS, run, untouched, variable
 
 
 def good(x):

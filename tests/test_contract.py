@@ -1,19 +1,10 @@
-"""The `torch.optim` contract: groups, schedulers, hooks, copies and checkpoints."""
-
-import copy
-import io
-import pickle
-from pathlib import Path
+"""The `torch.optim` contract: groups, schedulers, hooks and changes between steps."""
 
 import pytest
 import torch
-from torch import nn
 
-from torch_srd import L1, CVaR, Max, SRDescent, Status
-
-from .support import METHODS, assert_same, flat, run, untouched, variable
-
-FIXTURES = Path(__file__).parent / "fixtures"
+from tests.support import METHODS, run, untouched, variable
+from torch_srd import L1, CVaR, SRDescent, Status
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -100,90 +91,6 @@ def test_parameters_changed_between_steps_are_respected(options):
         start = closure().item()
         assert opt.step(closure).item() == start > opt.info.value == closure().item()
         assert not opt.info.minibatch
-
-
-SETUPS = {
-    "basic": (4, Max(), {"method": "basic"}),
-    "adaptive": (4, CVaR(0.3), {"method": "adaptive"}),
-    "dense": (4, CVaR(0.3), {}),
-    "fixed": (4, CVaR(0.3), {"batches": "fixed"}),
-    "limited": (70, CVaR(0.3), {"gram": "atoms", "weight_decay": 0.01}),
-    "float32 vectors": (5000, Max(), {"gram": "atoms", "weight_decay": 0.01}),
-    "minibatch": (4, Max(), {}),
-}
-
-
-class Training:
-    def __init__(self, name, dtype):
-        width, objective, options = SETUPS[name]
-        torch.manual_seed(0)
-        self.name, self.x = name, torch.randn(24, 3, dtype=dtype)
-        self.model = nn.Sequential(nn.Linear(3, width), nn.Tanh(), nn.Linear(width, 1)).to(dtype)
-        self.opt = SRDescent(self.model.parameters(), objective, **options)
-
-    def closure(self):
-        losses = (self.model(self.x).squeeze(1) - self.x.prod(dim=1)).square()
-        if self.name == "minibatch":
-            return list(nn.functional.dropout(losses).view(4, 6).mean(dim=1))
-        return losses
-
-    def advance(self, start, stop):
-        for step in range(start, stop):
-            torch.manual_seed(step)
-            self.opt.step(self.closure)
-        return flat(self.model.parameters()).detach(), self.opt.state_dict()
-
-
-def through_a_file(state):
-    buffer = io.BytesIO()
-    torch.save(state, buffer)
-    return torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)
-
-
-@pytest.mark.parametrize("name", SETUPS)
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_resuming_equals_never_stopping(name, dtype):
-    first = Training(name, dtype)
-    first.advance(0, 23)
-    weights, state = copy.deepcopy(first.model.state_dict()), first.opt.state_dict()
-    copies = [copy.deepcopy(first), pickle.loads(pickle.dumps(first)), Training(name, dtype)]
-    expected = first.advance(23, 30)
-    copies[2].model.load_state_dict(weights)
-    copies[2].opt.load_state_dict(through_a_file(state))
-    assert copies[2].opt.info.step == 23
-    for resumed in copies:
-        assert_same(resumed.advance(23, 30), expected)
-
-
-@pytest.mark.parametrize(
-    "change, message",
-    [
-        (lambda s: s["srd"].update(format_version=99), "version 99"),
-        (lambda s: s["srd"].update(shapes=[[7]]), "shapes"),
-        (lambda s: s["srd"].update(method="basic"), "method"),
-        (lambda s: s["srd"]["progress"]["fields"].pop("x"), "damaged"),
-        (lambda s: s.pop("srd"), "not saved by SRDescent"),
-    ],
-)
-def test_a_checkpoint_that_does_not_fit_is_refused(change, message):
-    training = Training("dense", torch.float32)
-    state = training.advance(0, 2)[1]
-    state["param_groups"][0]["lr"] = 0.5
-    change(state)
-    with untouched(training.opt), pytest.raises(ValueError, match=message):
-        training.opt.load_state_dict(state)
-
-
-@pytest.mark.parametrize("name", ["adaptive", "dense", "limited", "minibatch"])
-def test_a_format_1_checkpoint_opens_whole(name):
-    saved = torch.load(FIXTURES / "format_1.pt", weights_only=True)[name]
-    training = Training(name, torch.float32)
-    training.model.load_state_dict(saved["model"])
-    training.opt.load_state_dict(saved["optimizer"])
-    assert_same(training.opt.state_dict(), saved["optimizer"])
-    value = training.opt.info.value
-    training.advance(5, 25)
-    assert training.opt.info.step == 25 and training.opt.info.value < value
 
 
 def test_a_changed_objective_is_followed():

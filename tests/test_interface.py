@@ -9,9 +9,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from threadpoolctl import threadpool_info, threadpool_limits
 from torch.utils.tensorboard import SummaryWriter
 
+from tests.support import METHODS, run, variable
 from torch_srd import (
     L1,
     CVaR,
+    Max,
     MaxAbs,
     Mean,
     SRDescent,
@@ -21,8 +23,6 @@ from torch_srd import (
     log_to_tensorboard,
     minimize,
 )
-
-from .support import METHODS, run, variable
 
 CORNERS = torch.tensor([[1.0, 0], [-1, 0], [0, 1], [0, 0.2]], dtype=torch.float64)
 
@@ -151,10 +151,19 @@ def test_the_event_file_holds_what_info_reported(tmp_path):
     assert [(h.num, h.max) for h in histograms] == [(4, i.weights.max().item()) for i in reports]
 
 
-def test_numpys_threads_are_the_users_inside_the_closure_and_afterwards():
-    threads = lambda: [pool["num_threads"] for pool in threadpool_info()]
-    x, seen = variable(3.0, 2.0), []
+def test_numpy_has_one_thread_in_our_work_and_the_users_elsewhere():
+    def threads():
+        return [pool["num_threads"] for pool in threadpool_info() if "numpy" in pool["filepath"]]
+
+    class Watched(Max):
+        def value(self, pieces):
+            ours.append(threads())
+            return super().value(pieces)
+
+    x, ours, users = variable(3.0, 2.0), [], []
     with threadpool_limits(2, user_api="blas"):
-        before = threads()
-        SRDescent([x]).step(lambda: seen.append(threads()) or distances(x))
-        assert 2 in before and all(each == before for each in [*seen, threads()])
+        if threads() != [2]:
+            pytest.skip("this NumPy has no thread pool of its own")
+        SRDescent([x], Watched()).step(lambda: users.append(threads()) or distances(x))
+        users.append(threads())
+    assert {*map(tuple, ours)} == {(1,)} and {*map(tuple, users)} == {(2,)}

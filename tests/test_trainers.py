@@ -7,9 +7,8 @@ from accelerate import Accelerator
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+from tests.support import flat
 from torch_srd import CVaR, SRDescent
-
-from .support import flat
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

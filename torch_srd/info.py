@@ -8,9 +8,15 @@ import numpy as np
 from torch import Tensor
 
 from .methods.outcome import Outcome, Status
-from .oracles.function import Point
+from .problem.point import Point
+from .records import record
 
 
+@record(
+    "report",
+    "value stationarity gap weights status epsilon step_size active_pieces closure_calls "
+    "backward_passes step minibatch",
+)
 @dataclass(frozen=True, eq=False)
 class StepInfo:
     """What the last step found and did.
@@ -45,9 +51,10 @@ class StepInfo:
 
 
 def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
-    direction, function, evaluation = outcome.direction, start.function, start.evaluation
+    direction, evaluation = outcome.direction, start.evaluation
     # Atoms only bound p(y) from above.
-    gap = direction.gap if function.weight_set else start.gap(direction.weights, direction.gap)
+    polyhedral = start.objective.weight_set is not None
+    gap = direction.gap if polyhedral else start.gap(direction.weights, direction.gap)
     weights = direction.weights[: len(evaluation.values)]
     return StepInfo(
         value=outcome.point.value,
@@ -58,8 +65,8 @@ def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
         epsilon=direction.epsilon,
         step_size=outcome.step_size,
         active_pieces=int(np.count_nonzero(weights)),
-        closure_calls=function.pieces.counts.closure_calls,
-        backward_passes=function.pieces.counts.backward_passes,
+        closure_calls=start.counts.closure_calls,
+        backward_passes=start.counts.backward_passes,
         step=step,
         minibatch=outcome.minibatch,
     )

@@ -15,17 +15,18 @@ from .checkpoint import pack_state, unpack_state
 from .info import StepInfo, report
 from .methods.driver import METHODS, Progress, take_step
 from .methods.outcome import Settings, Status
-from .methods.printed import Constants
+from .methods.printed.inner_loop import Constants
 from .objectives.base import Objective
 from .objectives.extremes import Max
+from .objectives.structure import Binder
 from .objectives.sum import check_objective
-from .oracles.function import Bindings, Function
 from .oracles.named import check_oracle
 from .oracles.protocol import Oracle
 from .param_groups import FlatGroups, check_group
 from .pieces.closure import Memory, Pieces
 from .pieces.parameters import check_parameter
 from .pieces.ranks import Ranks
+from .problem.point import Function
 from .qp import check_solver
 
 _SETTINGS = ("objective", "method", "tol", "solver", "gram", "batches", "distributed", "_constants")
@@ -146,10 +147,10 @@ class SRDescent(torch.optim.Optimizer):
         )
         pieces = Pieces(closure, groups.parameters, self._memory, ranks, self.batches == "fixed")
         with pieces:
-            function = Function(
-                pieces, self.objective, self._bindings, groups.decay, groups.movable, self.solver
-            )
-            start = function.start()
+            evaluation = pieces.begin()
+            bound = self._binder.bind(self.objective, evaluation.layout, groups.decay is not None)
+            function = Function(pieces, bound, groups.decay, groups.movable, self.solver)
+            start = function.start(evaluation)
             outcome = take_step(self.method, start, settings, self._constants, self._progress)
             info = report(start, outcome, 1 + (self._info.step if self._info else 0))
             going_on = outcome.status is Status.RUNNING
@@ -194,8 +195,7 @@ class SRDescent(torch.optim.Optimizer):
         return [tensor for group in self.param_groups for tensor in group["params"]]
 
     def _clear_caches(self) -> None:
-        self._groups, self._memory = FlatGroups(), Memory()
-        self._bindings: Bindings = {}
+        self._groups, self._memory, self._binder = FlatGroups(), Memory(), Binder()
 
     def _refuse_grad_scaler(self) -> None:
         if "found_inf" in vars(self):

@@ -1,1 +1,1 @@
-"""Step control: one file for each method, and the metric."""
+"""Step control: one folder for each method."""

@@ -10,23 +10,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..oracles.cuts import Cuts, atom_at
-from ..oracles.function import Point
-from ..oracles.model import Direction
-from .accelerated import accelerated_step
-from .adaptive import adaptive_step
-from .basic import basic_step
-from .carried import Carried
-from .minibatch import Averages, minibatch_step
+from ..problem.point import Point
+from ..records import record
+from ..subproblems.cuts import Cuts, atom_at
+from ..subproblems.direction import Direction
+from .accelerated.carried import Carried
+from .accelerated.step import accelerated_step
+from .minibatch.step import Averages, minibatch_step
 from .outcome import Outcome, Settings, Share, Status
-from .printed import Constants, Schedule
+from .printed.adaptive import adaptive_step
+from .printed.basic import basic_step
+from .printed.inner_loop import Constants, Schedule
+from .regime import Regime, Streak
 
 METHODS = ("accelerated", "basic", "adaptive")
-# This many steps on the same pieces mean that they are not one batch of many. The number rises
-# toward the second if the user turns out to take that many steps on each batch.
-_SETTLED, _LONG_RUN = 5, 50
+# The metric has the shares of `lr` built in. Starting it again pays only beyond this factor.
+_REAL_CHANGE = 2
 
 
+@record("progress", "x values value table streak schedule carried averages")
 @dataclass(frozen=True)
 class Progress:
     """Where the last step ended, the pieces there, and each method's own state."""
@@ -36,9 +38,7 @@ class Progress:
     value: float
     #: The parameter groups as the metric knows them.
     table: tuple[Share, ...]
-    #: How many steps in a row have met the pieces that the step before them left.
-    repeats: int = 0
-    patience: int = _SETTLED
+    streak: Streak = Streak()
     schedule: Schedule | None = None
     carried: Carried | None = None
     averages: Averages | None = None
@@ -53,7 +53,7 @@ def take_step(
     if settings.rate == 0:
         return _frozen(start, settings, last)
     if method == "accelerated":
-        return _accelerated(start, settings, last)
+        return _default_step(start, settings, last)
     schedule = last.schedule if last else None
     if schedule and last and not (last.table == settings.table and _unchanged(start, last)):
         schedule = replace(schedule, weights=None)
@@ -62,37 +62,23 @@ def take_step(
     return _with_progress(outcome, table=settings.table, schedule=outcome.state)
 
 
-def _accelerated(start: Point, settings: Settings, last: Progress | None) -> Outcome:
-    minibatch, carried = settings.batches == "mini", None
-    table, repeats, patience = settings.table, 0, _SETTLED
-    if last is not None and not minibatch:
-        patience = last.patience
+def _default_step(start: Point, settings: Settings, last: Progress | None) -> Outcome:
+    carried, table, averages = None, settings.table, last.averages if last else None
+    regime, streak = Regime.at_first(settings.batches), Streak()
+    if last is not None and regime is not Regime.MINI:
         edited = start.x is not last.x and not torch.equal(start.x, last.x)
-        there = start.function.at(last.x) if edited else start
+        there = start.at(last.x) if edited else start
         # Different batches can all have zero loss.
-        if there.repeats(last.values) and (last.averages is None or last.values.any()):
-            repeats = last.repeats + 1
-            if last.table != table or _unchanged(there, last):
-                carried, table = _still_valid(last, settings, edited)
-            minibatch = last.averages is not None and repeats < patience
-        else:
-            # One change after a long run on the same pieces is a new problem, not a new batch.
-            minibatch = last.repeats < patience
-            if last.repeats < _LONG_RUN:
-                patience = max(patience, last.repeats + 2)
-        minibatch = minibatch and settings.batches == "auto"
-    if minibatch:
-        averages = last.averages if last else None
-        # Until the pieces have changed twice running, this may yet be a full batch.
-        unsure = settings.batches == "auto" and (repeats > 0 or averages is None)
-        outcome = minibatch_step(start, settings, averages, must_descend=unsure)
-        state = {"averages": outcome.state}
-    else:
-        outcome = accelerated_step(start, settings, carried)
-        state = {"carried": outcome.state}
-        if repeats and outcome.status is not Status.RUNNING:
-            repeats = max(repeats, _LONG_RUN + 2)
-    return _with_progress(outcome, table=table, repeats=repeats, patience=patience, **state)
+        same = there.repeats(last.values) and (averages is None or bool(last.values.any()))
+        regime, streak = last.streak.advance(same, averages is not None, settings.batches)
+        if same and (last.table != table or _unchanged(there, last)):
+            carried, table = _still_valid(last, settings, edited)
+    if regime is not Regime.FULL:
+        outcome = minibatch_step(start, settings, averages, must_descend=regime is Regime.UNSURE)
+        return _with_progress(outcome, table=table, streak=streak, averages=outcome.state)
+    outcome = accelerated_step(start, settings, carried)
+    streak = streak if outcome.status is Status.RUNNING else streak.finished()
+    return _with_progress(outcome, table=table, streak=streak, carried=outcome.state)
 
 
 def _with_progress(outcome: Outcome, **fields: Any) -> Outcome:
@@ -121,8 +107,7 @@ def _still_valid(
     carried, table = last.carried, last.table
     if carried is not None and table != settings.table:
         pairs = list(zip(table, settings.table))
-        # The metric has the shares built in. Starting it again pays only after a real change.
-        if any(not old.lr / 2 <= new.lr <= 2 * old.lr for old, new in pairs):
+        if any(max(old.lr, new.lr) > _REAL_CHANGE * min(old.lr, new.lr) for old, new in pairs):
             return None, settings.table
         edited = edited or any(old.weight_decay != new.weight_decay for old, new in pairs)
         table = tuple(replace(new, lr=old.lr) for old, new in pairs)

@@ -8,8 +8,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ..oracles.function import Point
-from ..oracles.model import Direction
+from ..problem.point import Point
+from ..records import record
+from ..subproblems.direction import Direction
 
 
 class Status(enum.Enum):
@@ -23,6 +24,7 @@ class Status(enum.Enum):
     STALLED = "stalled"
 
 
+@record("tensor", "index lr weight_decay")
 @dataclass(frozen=True)
 class Share:
     """One trainable tensor: its place among all parameters, and its `lr` over the largest."""

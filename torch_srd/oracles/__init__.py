@@ -1,1 +1,1 @@
-"""G(x, ε): descent-oriented subdifferentials, and the models that they come from."""
+"""The paper's descent-oriented subdifferentials G(x, ε)."""

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .function import Point
-from .model import Direction
+from ..problem.point import Point
+from ..subproblems.direction import Direction
 
 
 class ScalarFunction:
@@ -32,7 +32,7 @@ class ScalarFunction:
         x, units = self._point.x, self._units
         if torch.equal(z, x):
             return self.visited[0][1:]
-        point = self._point.function.at(z.to(x) if units is None else x + units * (z - x))
+        point = self._point.at(z.to(x) if units is None else x + units * (z - x))
         return self._visit(point.x if units is None else z, point)
 
     def _visit(self, z: Tensor, point: Point) -> tuple[float, Tensor]:

@@ -6,13 +6,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .atoms import PricedModel
-from .cuts import Cuts, atom_at
-from .direct import DirectModel
-from .family import FamilyModel, family_at
-from .function import Point
-from .model import Direction, Scaling
-from .route import jacobian_cost, jacobian_fits, jacobian_is_cheap
+from ..metrics.base import Metric
+from ..problem.point import Point
+from ..subproblems.cuts import Cuts, atom_at
+from ..subproblems.direct import Direct
+from ..subproblems.direction import Direction
+from ..subproblems.family import OverFamily, family_at
+from ..subproblems.priced import Priced
+from ..subproblems.route import jacobian_cost, jacobian_fits, jacobian_is_cheap
 
 _MOST_ATOMS = 2000
 _ACCURACY = 1e-13
@@ -21,17 +22,17 @@ _PRICING_COST = 1000
 
 
 def regularized(
-    point: Point, scaling: Scaling, gram: str, warm: np.ndarray | None
+    point: Point, metric: Metric, gram: str, warm: np.ndarray | None
 ) -> Callable[[float], Direction]:
     """Return ε ↦ G(x, ε) at one point."""
     if (family := family_at(point)) is not None:
-        return FamilyModel(point, family, scaling).solve
+        return OverFamily(point, family, metric).solve
     assemble = gram == "jacobian"
     if gram == "auto":
         affordable = jacobian_fits(point) and jacobian_cost(point) <= _PRICING_COST
         assemble = affordable or jacobian_is_cheap(point)
-    weight_set = point.function.weight_set
+    weight_set = point.objective.weight_set
     if assemble and weight_set is not None:
-        return DirectModel(point, weight_set, scaling, warm).solve
+        return Direct(point, weight_set, metric, warm).solve
     cuts = Cuts.at(point, *atom_at(point), point.jacobian if assemble else None)
-    return PricedModel(point, cuts, scaling, _ACCURACY, _MOST_ATOMS, assemble).solve
+    return Priced(point, cuts, metric, _ACCURACY, _MOST_ATOMS, assemble).solve

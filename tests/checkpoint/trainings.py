@@ -1,0 +1,60 @@
+"""One small training run for each kind of state. Run as a script, it stores them in a file.
+
+`python -m tests.checkpoint.trainings FILE` is how a new format gets its fixture. Never write an old
+format's file again.
+"""
+
+import sys
+
+import torch
+from torch import nn
+
+from tests.support import flat
+from torch_srd import CVaR, Max, SRDescent, group_means
+
+SETUPS = {
+    "basic": (4, Max(), {"method": "basic"}),
+    "adaptive": (4, CVaR(0.3), {"method": "adaptive"}),
+    "dense": (4, CVaR(0.3), {}),
+    "fixed": (4, CVaR(0.3), {"batches": "fixed"}),
+    "limited": (70, CVaR(0.3), {"gram": "atoms", "weight_decay": 0.01}),
+    "float32 vectors": (5000, Max(), {"gram": "atoms", "weight_decay": 0.01}),
+    "atoms": (3, CVaR(0.3), {"gram": "atoms", "weight_decay": 0.1}),
+    "minibatch": (4, Max(), {}),
+    "minibatch of samples": (4, CVaR(0.3), {}),
+    "minibatch of groups": (4, CVaR(0.5), {}),
+}
+
+
+class Training:
+    def __init__(self, name, dtype):
+        width, objective, options = SETUPS[name]
+        torch.manual_seed(0)
+        self.name, self.x = name, torch.randn(24, 3, dtype=dtype)
+        self.model = nn.Sequential(nn.Linear(3, width), nn.Tanh(), nn.Linear(width, 1)).to(dtype)
+        self.opt = SRDescent(self.model.parameters(), objective, **options)
+
+    def closure(self):
+        losses = (self.model(self.x).squeeze(1) - self.x.prod(dim=1)).square()
+        if self.name == "minibatch":
+            return list(nn.functional.dropout(losses).view(4, 6).mean(dim=1))
+        if self.name == "minibatch of groups":
+            return group_means(nn.functional.dropout(losses), torch.arange(24) % 4)
+        return nn.functional.dropout(losses) if self.name == "minibatch of samples" else losses
+
+    def advance(self, start, stop):
+        for step in range(start, stop):
+            torch.manual_seed(step)
+            self.opt.step(self.closure)
+        return flat(self.model.parameters()).detach(), self.opt.state_dict()
+
+
+def stored(name):
+    training = Training(name, torch.float32)
+    training.advance(0, 5)
+    return {"model": training.model.state_dict(), "optimizer": training.opt.state_dict()}
+
+
+if __name__ == "__main__":
+    # That one is megabytes long, and differs only in its dtype.
+    torch.save({name: stored(name) for name in SETUPS if name != "float32 vectors"}, sys.argv[1])

@@ -1,0 +1,71 @@
+"""Two real gloo processes on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from . import two_ranks
+
+LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+CAUSES = ["disk on fire", "disk on fire", "by zero", "rank 1 is nan", "differs", "lr must"]
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    commands = [[sys.executable, two_ranks.__file__, str(rank), str(folder)] for rank in (0, 1)]
+    processes = [subprocess.Popen(command, env=LOOPBACK) for command in commands]
+    try:
+        assert [process.wait(timeout=240) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    return [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
+
+
+@pytest.mark.parametrize("name", two_ranks.CASES)
+def test_ranks_are_identical_and_match_one_process(ranks, name):
+    first, second, alone = ranks[0][name], ranks[1][name], two_ranks.train(name)
+    assert torch.equal(first["path"], second["path"])
+    assert not torch.equal(alone["path"][0], alone["path"][-1])
+    torch.testing.assert_close(first["path"], alone["path"], atol=1e-8, rtol=0)
+    if two_ranks.CASES[name][0] == "samples":
+        weights = torch.cat([first["weights"], second["weights"]])
+        torch.testing.assert_close(weights, alone["weights"], atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "fault, cause",
+    list(zip(two_ranks.FAULTS, CAUSES, strict=True)),
+)
+def test_a_fault_on_one_rank_ends_the_step_on_all(ranks, fault, cause):
+    for rank in ranks:
+        assert cause in rank[fault]["message"] and rank[fault]["kept"]
+    assert torch.equal(ranks[0][fault]["after"], ranks[1][fault]["after"])
+
+
+def test_traffic_is_a_few_gradients_a_step(ranks):
+    sizes = ranks[0]["traffic"]
+    assert max(sizes) <= 2 and sum(sizes) / 20 <= 12
+
+
+def test_sharded_parameters_are_refused(ranks):
+    assert "FSDP" in ranks[0]["fsdp"]
+
+
+def test_the_torchrun_example(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    example = Path(__file__).parents[2] / "examples" / "several_processes.py"
+    options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    command = [sys.executable, "-m", "torch.distributed.run", *options, str(example)]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=LOOPBACK, capture_output=True, text=True, timeout=240
+    )
+    assert done.returncode == 0 and "CONVERGED" in done.stdout, done.stderr

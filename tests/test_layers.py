@@ -1,0 +1,36 @@
+"""The rules of docs/architecture.md that a program can check."""
+
+import ast
+from pathlib import Path
+
+import torch_srd
+
+PACKAGE = Path(torch_srd.__file__).parent
+TOP_DOWN = """
+    __init__ minimize monitoring optimizer param_groups checkpoint info methods oracles models
+    subproblems metrics problem objectives pieces qp records arguments
+""".split()  # noqa: SIM905
+
+
+def sources():
+    for file in PACKAGE.rglob("*.py"):
+        yield file.relative_to(PACKAGE).with_suffix("").parts, ast.parse(file.read_text("utf-8"))
+
+
+def test_no_import_points_up():
+    for parts, tree in sources():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                target = (node.module or node.names[0].name).split(".")[0]
+                assert TOP_DOWN.index(target) > TOP_DOWN.index(parts[0]), (parts, target)
+
+
+def test_only_objectives_use_their_private_hooks():
+    hooks = {name for name in vars(torch_srd.Objective) if name[0] == "_" != name[1]}
+    for parts, tree in sources():
+        foreign = {
+            node.attr
+            for node in ast.walk(tree)
+            if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self"
+        }
+        assert parts[0] == "objectives" or not hooks & foreign, parts

@@ -1,0 +1,61 @@
+"""The optimizer's state as plain containers and tensors, which load under `weights_only=True`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from ..info import StepInfo
+from ..methods.driver import Progress
+from . import format_1
+from .packing import pack, unpack
+
+FORMAT_VERSION = 2
+#: Each turns its version into the next.
+_MIGRATIONS = {1: format_1.migrate}
+
+
+def pack_state(
+    method: str, tensors: list[Tensor], progress: Progress | None, info: StepInfo | None
+) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "method": method,
+        "shapes": [list(tensor.shape) for tensor in tensors],
+        "progress": pack(progress),
+        "info": pack(info),
+    }
+
+
+def unpack_state(
+    saved: object, method: str, tensors: list[Tensor]
+) -> tuple[Progress | None, StepInfo | None]:
+    if not isinstance(saved, dict) or not isinstance(saved.get("format_version"), int):
+        raise ValueError("this state_dict was not saved by SRDescent: it has no format version.")
+    if not 1 <= saved["format_version"] <= FORMAT_VERSION:
+        raise ValueError(
+            f"this state_dict has format version {saved['format_version']}, and this torch_srd "
+            f"reads versions 1 to {FORMAT_VERSION}. Upgrade to a newer torch_srd to load it."
+        )
+    try:
+        _check_fit(saved, method, [list(tensor.shape) for tensor in tensors])
+        parts = saved["progress"], saved["info"]
+        for version in range(saved["format_version"], FORMAT_VERSION):
+            parts = _MIGRATIONS[version](parts)
+        return unpack(parts, tensors[0].device)
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"this state_dict is damaged: {error!r}.") from error
+
+
+def _check_fit(saved: dict[str, Any], method: str, shapes: list[list[int]]) -> None:
+    if saved["shapes"] != shapes:
+        raise ValueError(
+            f"this state_dict is for parameters of shapes {saved['shapes']}, but the "
+            f"optimizer's have shapes {shapes}."
+        )
+    if saved["method"] != method:
+        raise ValueError(
+            f"this state_dict is for method={saved['method']!r}, but the optimizer has "
+            f"method={method!r}."
+        )

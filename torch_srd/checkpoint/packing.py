@@ -1,0 +1,47 @@
+"""Records to plain containers and back. A record is a dict of its `kind` and its stored fields."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..methods.outcome import Status
+from ..records import BY_CLASS, BY_KIND
+
+
+def pack(value: Any) -> Any:
+    if (schema := BY_CLASS.get(type(value))) is not None:
+        # A record may hold scratch space, which it leaves out here.
+        value = value.for_storage() if hasattr(value, "for_storage") else value
+        fields = {name: pack(getattr(value, own)) for name, own in schema.attributes.items()}
+        return {"kind": schema.kind, **fields}
+    if isinstance(value, Status):
+        return {"kind": "status", "value": value.value}
+    if isinstance(value, np.ndarray):
+        return {"kind": "array", "value": torch.from_numpy(value.copy())}
+    if isinstance(value, (list, tuple)):
+        return type(value)(pack(item) for item in value)
+    if isinstance(value, Tensor):
+        return value.clone()
+    if value is None or isinstance(value, (np.generic, int, float, str)):
+        return value.item() if isinstance(value, np.generic) else value
+    raise TypeError(f"{type(value).__name__} is in the state, but is not declared as a record.")
+
+
+def unpack(value: Any, device: torch.device) -> Any:
+    if isinstance(value, (list, tuple)):
+        return type(value)(unpack(item, device) for item in value)
+    if isinstance(value, Tensor):
+        return value.to(device, copy=True)
+    if not isinstance(value, dict):
+        return value
+    if value["kind"] == "array":
+        return value["value"].cpu().numpy().copy()
+    if value["kind"] == "status":
+        return Status(value["value"])
+    schema = BY_KIND[value["kind"]]
+    stored = (name for name in value if name != "kind")
+    return schema.cls(**{schema.attributes[name]: unpack(value[name], device) for name in stored})

@@ -1,0 +1,99 @@
+"""When rounding ends a search, and whether the point then counts as stationary."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...problem.point import Point
+from ...subproblems.direction import Direction
+
+# Without a tolerance, decreases below this share of the objective are not worth a step.
+_FINEST = 1e-14
+
+
+def grow_reach(reach: Tensor | None, x: Tensor) -> Tensor:
+    """Track the largest magnitude that each parameter has had: the scale of a minimiser at 0."""
+    return x.abs() if reach is None else torch.maximum(reach, x.abs())
+
+
+class Certificate:
+    """Collects the directions found at one point, and judges the best of them."""
+
+    def __init__(self, point: Point, reach: Tensor, tol: float | None) -> None:
+        self._point, self._reach, self._tol = point, reach, tol
+        self.directions: list[Direction] = []
+        #: The smallest decrease of f that can be told from rounding.
+        self.resolution = 0.0
+
+    def note(self, direction: Direction) -> bool:
+        """Record a direction whose gradients are all exact. Return whether it meets `tol`."""
+        if not self.directions:
+            roundoff = self._point.roundoff
+            sizes = self._point.x.abs().add_(self._reach, alpha=math.sqrt(roundoff))
+            share = max(roundoff, _FINEST) if self._tol is None else roundoff
+            self.resolution = share * self._scale(direction, sizes)
+        self.directions.append(direction)
+        return self._tol is not None and max(direction.gap, direction.stationarity) <= self._tol
+
+    def best(self) -> Direction:
+        """Return the smallest gradient among the directions whose gap is negligible."""
+        slack = max(self.slack, self._tol or 0.0)
+        return min(self.directions, key=lambda d: (max(d.gap, slack), d.stationarity))
+
+    @property
+    def slack(self) -> float:
+        """How far f may be above its least value nearby, when a search can do no more."""
+        return self._point.roundoff**0.75 * self._scale(self.directions[-1], self._reach)
+
+    def cancels(self, direction: Direction) -> bool:
+        """Whether the gradients cancel in every coordinate, as at a vertex, to rounding."""
+        if self._tol is not None or direction.gap > self.resolution:
+            return False
+        return not _uncancelled(direction, max(4 * self._point.roundoff, 1e-13)).any()
+
+    def holds(self) -> bool:
+        """After a search has found no descent: is that because the point is stationary?
+
+        A smooth function with curvature L is within ‖g‖²/2L of its least value along g. A hidden
+        kink or a wrong gradient stops a search too, but leaves ‖g‖ far above that bound.
+        """
+        direction, slack = self.best(), self.slack
+        if self._tol is not None or direction.gap > slack:
+            return False
+        excess = _uncancelled(direction, math.sqrt(self._point.roundoff))
+        norm = float(excess.norm())
+        return norm == 0 or norm**2 <= 2 * slack * self._curvature(direction, excess / norm)
+
+    def _scale(self, direction: Direction, sizes: Tensor) -> float:
+        """The size of the terms in f, plus what a relative change of x does to them."""
+        terms = float(np.abs(direction.weights) @ np.abs(self._point.values))
+        return max(terms, abs(self._point.value)) + float(
+            torch.linalg.vector_norm(direction.magnitude * sizes)
+        )
+
+    def _curvature(self, direction: Direction, unit: Tensor) -> float:
+        """Measure L along `unit`, over a distance long enough that a kink looks flat."""
+        point = self._point
+        length = point.roundoff**0.25 * (float(self._reach @ unit.abs()) or 1.0)
+        for shift in (-length, length, -length / 100):
+            probe = point.at(point.x + shift * unit)
+            if math.isfinite(probe.value):
+                # A curved h bends f as well, through the weights.
+                weights = direction.weights if point.objective.weight_set else probe.maximiser
+                change = probe.gradients(weights[None])[0] - direction.gradient
+                curvature = float(change.norm()) / abs(shift)
+                if math.isfinite(curvature):
+                    return curvature
+        return 0.0
+
+
+def _uncancelled(direction: Direction, share: float) -> Tensor:
+    """Return what is left of each entry of g beyond that share of the terms that made it."""
+    magnitude, gradient = direction.magnitude, direction.gradient
+    # The QP leaves stray weights at the rounding level of float64.
+    limit = share * magnitude + 1e-15 * float(magnitude.max())
+    return gradient - gradient.clamp(-limit, limit)

@@ -1,0 +1,149 @@
+"""What the accelerated method tries when its search finds nothing, before it gives a verdict.
+
+The usual cause is a minimum. The dangerous one is a long flat valley that the metric takes for
+steep, as with an intercept beside a column of years: every step that it proposes gains too little
+to show in f. So the method probes with other metrics, at lengths that would show.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...metrics.base import is_usable
+from ...metrics.dense import Dense
+from ...metrics.diagonal import Diagonal
+from ...metrics.limited import Limited
+from ...models.base import Step
+from ...models.choice import last_resort
+from ..outcome import Status
+from .search import Search
+
+# How far a probe's predicted decrease should stand above rounding.
+_CLEARANCE = 30
+_MOST_CONJUGATE_PROBES = 12
+# Sizes within this factor of each other would only repeat the plain probes.
+_ALIKE = 30
+# A probe is lengthened in at most so many solves, by at most this factor in each, and to at most
+# this multiple of the parameters' size.
+_MOST_STRETCHES, _MOST_STRETCH, _LONGEST = 16, 1e4, 1000
+# A stretched metric answers less than in proportion, so it is stretched by at least this much.
+_LEAST_STRETCH = 30
+# Rounding decides which of these lengths does not raise f, so several are tried.
+_BLIND_LENGTHS = (1.0, 0.9, 1.1, 0.8, 1.2, 0.7, 0.6, 0.5)
+
+
+class Endgame:
+    def __init__(self, search: Search, reach: Tensor, rate: float) -> None:
+        self._search, self._reach = search, reach
+        self._point, self._certificate = search.point, search.certificate
+        self._epsilon = min(rate, 1.0)
+        self._steepness = torch.zeros_like(reach)
+
+    def run(self, may_step_blind: bool) -> Step | Status:
+        certificate, search = self._certificate, self._search
+        if self._cancelled():
+            return Status.CONVERGED
+        step = self._blind_step() if may_step_blind else None
+        if step is None and search.model.sees_hidden_kinks:
+            step = self._probe()
+        if step is None and (exact := search.model.exact(certificate.directions[-1].epsilon)):
+            search.model = exact
+            step = search.run(self._epsilon)
+        step = step or self._probe() or self._probe_whitened()
+        step = step or self._probe_conjugately(None)
+        for measure in (self._own_sizes, self._inverse_steepness):
+            if step is None and (sizes := measure()) is not None:
+                step = self._probe_conjugately(sizes)
+        if step is not None:
+            return step
+        if self._cancelled() or certificate.holds():
+            return Status.CONVERGED
+        search.model = last_resort(search.model)
+        step = search.run(self._epsilon) or self._probe()
+        return step or (Status.CONVERGED if certificate.holds() else Status.STALLED)
+
+    def _cancelled(self) -> bool:
+        return self._certificate.cancels(self._certificate.directions[-1])
+
+    def _blind_step(self) -> Step | None:
+        """Below rounding in f, a step can still lower ‖g‖. Take one that does not raise f."""
+        direction = self._certificate.directions[-1]
+        for factor in _BLIND_LENGTHS:
+            step = self._search.attempt(replace(direction, epsilon=direction.epsilon * factor), 1.0)
+            if step.ratio >= 0 and not torch.equal(step.point.x, self._point.x):
+                return replace(step, ratio=1.0)
+        return None
+
+    def _own_sizes(self) -> Tensor | None:
+        sizes = torch.where(self._reach > 0, self._reach, 1.0)
+        return sizes if sizes.max() > _ALIKE * sizes.median() else None
+
+    def _inverse_steepness(self) -> Tensor | None:
+        """Coordinates whose gradient is large, or changes fast, are those of large inputs."""
+        steepness = self._steepness + _unit(self._certificate.directions[-1].magnitude)
+        sizes = torch.where(steepness > 0, 1 / steepness.clamp(min=1e-15), 1.0)
+        return sizes if sizes.max() > _ALIKE * sizes.min() else None
+
+    def _probe_whitened(self) -> Step | None:
+        """Probe in coordinates that make the Jacobian's columns orthonormal."""
+        if self._cancelled() or not self._search.model.has_jacobian:
+            return None
+        point = self._point
+        metric = Dense.whitening(point.jacobian, point.roundoff, point.value)
+        if metric is None:
+            return None
+        self._search.model.use(metric)
+        return self._probe()
+
+    def _probe_conjugately(self, sizes: Tensor | None) -> Step | None:
+        """Conjugate gradients: each failed probe gives a curvature pair, which steers the next."""
+        if self._cancelled():
+            return None
+        model = self._search.model
+        base = Diagonal.unit_step(self._certificate.directions[-1].magnitude, model.shares, sizes)
+        model.use(base)
+        step, metric = self._probe(), Limited.empty(base, self._reach)
+        for _ in range(min(len(self._reach), _MOST_CONJUGATE_PROBES)):
+            failure = self._search.first_failure
+            if step is not None or failure is None:
+                break
+            direction, shift = failure.direction, failure.point.x - self._point.x
+            change = failure.point.gradients(direction.weights[None])[0] - direction.gradient
+            if not is_usable(shift, change):
+                break
+            self._steepness += _unit(change.abs())
+            metric = metric.learn(shift, change, change)
+
+            # Only what the pairs leave open may stretch. The rest has its true length already.
+            def stretch(factor: float, metric: Limited = metric) -> float:
+                model.use(metric.stretched(factor))
+                return 1.0
+
+            step = self._probe(stretch)
+        return step
+
+    def _probe(self, stretch: Callable[[float], float] | None = None) -> Step | None:
+        """Search from a step just long enough to show in f. `stretch` gives ε for a factor."""
+        search, target = self._search, _CLEARANCE * self._certificate.resolution
+        longest = _LONGEST * max(float(self._reach.norm()), 1.0)
+        factor, search.first_failure = 1.0, None
+        for _ in range(_MOST_STRETCHES):
+            direction = search.solve(stretch(factor) if stretch else factor * self._epsilon)
+            if direction.exact and self._cancelled():
+                return None
+            length = direction.epsilon * float(direction.scaled.norm())
+            if direction.predicted >= target / 2 or not 0 < length < longest / 2:
+                break
+            wanted = target / max(direction.predicted, 1e-300)
+            factor *= min(
+                max(wanted, _LEAST_STRETCH if stretch else 2), longest / length, _MOST_STRETCH
+            )
+        return search.run(direction.epsilon)
+
+
+def _unit(vector: Tensor) -> Tensor:
+    return vector / (float(vector.max()) or 1.0)

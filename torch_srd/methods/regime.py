@@ -1,0 +1,61 @@
+"""Tells batches from a fixed problem, by whether a step meets the pieces that the last one left.
+
+state    the same pieces                      other pieces
+FULL     FULL                                 UNSURE, or FULL after a long or finished run
+UNSURE   UNSURE, or FULL after a long run     MINI
+MINI     UNSURE                               MINI
+"""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass, replace
+
+from ..records import record
+
+# This many steps on the same pieces mean that they are not one batch of many. The number rises
+# toward the second if the user turns out to take that many steps on each batch.
+_SETTLED, _LONG_RUN = 5, 50
+_MARGIN = 2
+
+
+class Regime(enum.Enum):
+    #: One fixed problem.
+    FULL = enum.auto()
+    #: Minibatch steps that must descend, because this may yet be a full batch.
+    UNSURE = enum.auto()
+    MINI = enum.auto()
+
+    @staticmethod
+    def at_first(batches: str) -> Regime:
+        return Regime.MINI if batches == "mini" else Regime.FULL
+
+
+@record("streak", "repeats patience")
+@dataclass(frozen=True)
+class Streak:
+    #: How many steps in a row have met the pieces that the step before them left.
+    repeats: int = 0
+    #: How many make a long run.
+    patience: int = _SETTLED
+
+    def advance(self, same: bool, on_batches: bool, batches: str) -> tuple[Regime, Streak]:
+        """`on_batches` says whether the last step was a minibatch step."""
+        if same:
+            streak = Streak(self.repeats + 1, self.patience)
+            regime = Regime.UNSURE if on_batches and not streak._is_long else Regime.FULL
+        else:
+            habit = self.repeats + _MARGIN if self.repeats < _LONG_RUN else 0
+            streak = Streak(0, max(self.patience, habit))
+            regime = Regime.FULL if self._is_long else Regime.MINI if on_batches else Regime.UNSURE
+        return regime if batches == "auto" else Regime.FULL, streak
+
+    def finished(self) -> Streak:
+        """A run that has ended by itself counts as long."""
+        return (
+            replace(self, repeats=max(self.repeats, _LONG_RUN + _MARGIN)) if self.repeats else self
+        )
+
+    @property
+    def _is_long(self) -> bool:
+        return self.repeats >= self.patience

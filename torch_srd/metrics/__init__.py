@@ -1,0 +1,1 @@
+"""The metrics H. `base` has their protocol, and `choice` picks among them."""

@@ -1,0 +1,58 @@
+"""What every metric offers, and the damping that all of them learn under."""
+
+from __future__ import annotations
+
+import math
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..pieces.evaluation import to_array
+
+# Powell's constant: a pair may lower the believed curvature along its step to this share.
+_DAMPING = 0.2
+
+
+class Metric(Protocol):
+    """A positive definite H. It never changes: learning returns another."""
+
+    def apply(self, rows: Tensor) -> Tensor:
+        """Multiply a vector, or each row of a matrix, by H."""
+
+    def learn(self, step: Tensor, change: Tensor, expected: Tensor) -> Metric:
+        """Take in a step and its gradient change. `expected` points along H⁻¹ times the step."""
+
+    def root(self, like: Tensor) -> Tensor:
+        """Return a matrix L with H = L Lᵀ, for vectors like this one."""
+        # Scaled to a unit diagonal, so that parameters of very different sizes survive.
+        matrix = self.apply(torch.ones_like(like).diag())
+        units = matrix.diagonal().clamp(min=torch.finfo(like.dtype).tiny).sqrt()
+        spectrum, basis = torch.linalg.eigh(matrix / units / units[:, None])
+        return units[:, None] * basis * spectrum.clamp(min=0).sqrt()
+
+
+def scaled_and_gram(rows: Tensor, metric: Metric) -> tuple[Tensor, np.ndarray]:
+    """Return the rows times H, and their Gram matrix under H, exactly symmetric."""
+    scaled = metric.apply(rows)
+    gram = to_array(scaled @ rows.T)
+    return scaled, (gram + gram.T) / 2
+
+
+def damped(step: Tensor, change: Tensor, expected: Tensor) -> Tensor | None:
+    """Return a gradient change that is safe to learn, or None. `expected` is H⁻¹ times the step.
+
+    Powell's damping keeps H positive definite, and lets it grow along flat directions.
+    """
+    curvature, believed = float(step.dot(change)), float(step.dot(expected))
+    if not believed > 0:
+        return None
+    if curvature < _DAMPING * believed:
+        change = change.lerp(expected, 1 - (1 - _DAMPING) * believed / (believed - curvature))
+    return change if is_usable(step, change) else None
+
+
+def is_usable(step: Tensor, change: Tensor) -> bool:
+    floor = torch.finfo(step.dtype).tiny ** 0.75
+    return all(floor < float(change.dot(other)) < math.inf for other in (step, change))

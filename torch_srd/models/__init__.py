@@ -1,0 +1,1 @@
+"""The ways to model f around a point. `choice` picks among them."""

@@ -1,0 +1,78 @@
+"""The gradients of all the pieces."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..metrics.base import Metric
+from ..pieces.evaluation import to_tensor
+from ..subproblems.cuts import Cuts
+from ..subproblems.direct import Direct
+from ..subproblems.direction import Direction
+from ..subproblems.priced import Priced
+from ..subproblems.route import jacobian_fits
+from .base import Model, Site, Step
+from .bundle import BundleModel, exact_cuts
+
+_PRICING_ACCURACY = 0.01
+_MOST_PRICED_ATOMS = 100
+
+
+def may_assemble(site: Site) -> bool:
+    """Whether a model on atoms may give way to this one."""
+    return site.gram == "auto" and site.point.has_atoms and jacobian_fits(site.point)
+
+
+class Jacobian(Model):
+    name = "jacobian"
+    has_jacobian = True
+
+    @classmethod
+    def build(cls, site: Site) -> Model:
+        point, last = site.point, site.past.last
+        weights, cuts, mix = (last.weights, last.cuts, last.mix) if last else (None, None, None)
+        same = point.maximiser if weights is None else weights
+        metric = site.learned(to_tensor(same, point.x) @ point.jacobian)
+        return cls.around(site, metric, weights, cuts, mix)
+
+    @staticmethod
+    def around(
+        site: Site,
+        metric: Metric,
+        weights: np.ndarray | None,
+        cuts: Cuts | None,
+        mix: np.ndarray | None,
+    ) -> Model:
+        """Return the model, started from a nearby solution."""
+        point, weight_set = site.point, site.point.objective.weight_set
+        if weight_set is not None:
+            return _OverPolytope(site, metric, Direct(point, weight_set, metric, weights))
+        exact = exact_cuts(point, cuts, mix, point.jacobian)
+        priced = Priced(point, exact, metric, _PRICING_ACCURACY, _MOST_PRICED_ATOMS, True)
+        return _Priced(site, metric, priced)
+
+
+class _OverPolytope(Jacobian):
+    _subproblem: Direct
+
+    def around_wall(self, step: Step) -> Direction | None:
+        """Treat the pieces that left their domain as active, so that the step lowers them too.
+
+        Otherwise a piece that is far from active, such as -sqrt(x), can jam the search at its edge.
+        """
+        finite, here = np.isfinite(step.point.values), self.point.values
+        if finite.all() or not finite.any():
+            return None
+        values = np.where(finite, here, here.max())
+        direction = self._subproblem.solve_for(step.direction.epsilon, values)
+        return None if np.array_equal(direction.weights, step.direction.weights) else direction
+
+
+class _Priced(BundleModel, Jacobian):
+    """Pricing has found every atom that matters, so a failed trial has none to teach."""
+
+    def learn_atom(self, step: Step) -> bool:
+        return False
+
+    def learn_kink(self, step: Step, misses: int) -> bool:
+        return False

@@ -1,0 +1,49 @@
+"""What one step's model leaves for the next step's."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from ..metrics.base import Metric
+from ..records import record
+from ..subproblems.cuts import Cuts
+
+
+@record("last_step", "shift epsilon weights gradient cuts mix")
+@dataclass(frozen=True)
+class LastStep:
+    """The shift in x, the ε, y and g that made it, and the cuts with their shares of y."""
+
+    shift: Tensor
+    epsilon: float
+    weights: np.ndarray
+    gradient: Tensor
+    cuts: Cuts | None
+    mix: np.ndarray | None
+
+
+@record("ledger", "steps last spent value")
+@dataclass(frozen=True)
+class Ledger:
+    """The backward passes spent: in the last step, and since the objective was `value`."""
+
+    steps: int = 0
+    last: int = 0
+    spent: int = 0
+    value: float = math.inf
+
+
+@record("past", "model metric last ledger kinks")
+@dataclass(frozen=True)
+class Past:
+    #: The name of the last model. None leaves the choice open.
+    model: str | None = None
+    metric: Metric | None = None
+    last: LastStep | None = None
+    ledger: Ledger = Ledger()
+    #: Rises with each sign of a kink inside the pieces, and fades otherwise.
+    kinks: float = 0.0

@@ -1,0 +1,104 @@
+"""All that the layers above know of an objective. Only this folder calls its private hooks."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+
+from ..pieces.evaluation import to_array
+from ..pieces.layout import Layout
+from .base import Objective, Undefined
+from .extremes import Max
+from .family import Family
+from .sum import PlusLast
+
+_ROUNDING = 4 * float(np.finfo(float).eps)
+
+
+class Structure:
+    """An objective h bound to `count` pieces, which come and go as float64 arrays."""
+
+    def __init__(self, objective: Objective, count: int, is_max: bool = False) -> None:
+        self._objective = objective
+        #: Whether the user's objective is the plain maximum.
+        self.is_max = is_max
+        self.convex = objective._convex
+        #: Whether an h that is not convex has convex kinks, where a minimum may lie.
+        self.has_valleys = objective._has_valleys
+        #: The relative error of a value, if above rounding.
+        self.roundoff = objective._roundoff
+        #: Y, if it is a polytope and p = 0.
+        self.weight_set = objective._weight_set(count)
+
+    def value(self, pieces: np.ndarray) -> float:
+        return float(self._objective.value(torch.from_numpy(pieces)))
+
+    def value_or_infinity(self, pieces: np.ndarray) -> float:
+        if not np.isfinite(pieces).all():
+            return math.inf
+        try:
+            value = self.value(pieces)
+        except Undefined:
+            return math.inf
+        return value if math.isfinite(value) else math.inf
+
+    def maximiser(self, pieces: np.ndarray) -> np.ndarray:
+        weights = to_array(self._objective.maximiser(torch.from_numpy(pieces)))
+        if weights.shape != pieces.shape or not np.isfinite(weights).all():
+            raise ValueError(
+                f"the maximiser of {self._objective!r} must be {len(pieces)} finite weights, one "
+                f"for each piece; got shape {weights.shape} with "
+                f"{np.sum(~np.isfinite(weights))} not finite."
+            )
+        return weights
+
+    def penalty(self, weights: np.ndarray) -> float | None:
+        """Return p(weights), or None if the objective does not know it."""
+        if self.weight_set is not None:
+            return 0.0
+        penalty = self._objective.penalty(torch.from_numpy(weights))
+        return None if penalty is None else float(penalty)
+
+    def penalty_of_maximiser(self, weights: np.ndarray, pieces: np.ndarray, value: float) -> float:
+        """Return p(y) for the maximiser y at `pieces`, where h is `value`. It is never too low.
+
+        At huge pieces y·c − h(c) is mostly rounding. If that came out low, the plane y·c − p would
+        pass above h everywhere else, and certify points that are not stationary.
+        """
+        measured, known = float(weights @ pieces) - value, self.penalty(weights)
+        if known is not None:
+            return max(measured, known)
+        return measured + _ROUNDING * float(np.abs(weights) @ np.abs(pieces))
+
+    def check(self, pieces: np.ndarray) -> None:
+        """Refuse pieces that show a mistake in the closure."""
+        self._objective._check(torch.from_numpy(pieces))
+
+    def family(self, pieces: np.ndarray, room: int) -> Family | None:
+        """Return the subproblem of an h that solves it itself, in about `room` rows."""
+        return self._objective._family(torch.from_numpy(pieces), room)
+
+    def convexified(self, pieces: np.ndarray) -> Structure:
+        """Return a convex h that agrees with this one at `pieces` to first order."""
+        if self.convex:
+            return self
+        return Structure(self._objective._convexified(torch.from_numpy(pieces)), len(pieces))
+
+
+class Binder:
+    """Binds the user's objective to the closure's result, again only when either has changed."""
+
+    def __init__(self) -> None:
+        self._key: object = None
+
+    def bind(self, objective: Objective, layout: Layout, decay: bool) -> Structure:
+        """With `decay` there is one more piece, the last, whose weight is always 1."""
+        key = layout, decay, objective._signature()
+        if key != self._key:
+            bound, count = objective._bind(layout), sum(layout.sizes)
+            if decay:
+                bound, count = PlusLast(bound, count), count + 1
+            self._structure, self._key = Structure(bound, count, type(objective) is Max), key
+        return self._structure

@@ -1,0 +1,139 @@
+"""The pieces and the objective at one x."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..objectives.structure import Structure
+from ..pieces.closure import Pieces
+from ..pieces.evaluation import CACHE_BLOCK, Evaluation, to_tensor
+
+
+@dataclass(frozen=True)
+class Function:
+    """f for the length of one step. Gradients are zero where `movable` is false."""
+
+    pieces: Pieces
+    objective: Structure
+    #: Each entry's weight decay. Its term is one more piece, the last.
+    decay: Tensor | None
+    movable: Tensor | None
+    solver: str
+
+    def start(self, evaluation: Evaluation) -> Point:
+        """Return the step's first point, where anything but finite pieces is an error."""
+        point = Point(self, self.pieces.start, evaluation)
+        if math.isfinite(point.value):
+            self.objective.check(point.values)
+            return point
+        bad = np.flatnonzero(~np.isfinite(evaluation.values))
+        if not len(bad):
+            # This raises `Undefined` again, if that was the cause.
+            value = self.objective.value(point.values)
+            raise ValueError(f"the objective is {value} at the current parameters.")
+        others = f", and {len(bad) - 1} more are not finite" if len(bad) > 1 else ""
+        raise ValueError(
+            f"{evaluation.name_piece(int(bad[0]))} is {evaluation.values[bad[0]]} at the "
+            f"current parameters{others}. Check the data and the starting point."
+        )
+
+
+class Point:
+    """Its value is infinite unless every piece is finite."""
+
+    def __init__(self, function: Function, x: Tensor, evaluation: Evaluation) -> None:
+        self._function, self.x, self.evaluation = function, x, evaluation
+        self.objective, self.solver = function.objective, function.solver
+        #: The work of the whole step so far.
+        self.counts = function.pieces.counts
+        self.values = evaluation.values
+        if function.decay is not None:
+            self.values = np.concatenate((self.values, (_decay_term(function.decay, x),)))
+        self.value = self.objective.value_or_infinity(self.values)
+
+    def at(self, x: Tensor) -> Point:
+        """Evaluate the same f at another x."""
+        pieces = self._function.pieces
+        x = pieces.parameters.round(x)
+        return Point(self._function, x, pieces.evaluate(x))
+
+    @cached_property
+    def roundoff(self) -> float:
+        pieces = torch.finfo(self.evaluation.dtype).eps
+        return max(self._function.pieces.parameters.roundoff, pieces, self.objective.roundoff)
+
+    @property
+    def has_atoms(self) -> bool:
+        """Whether weights other than the maximiser tell anything about f."""
+        return len(self.evaluation.values) > 1 and self.objective.convex
+
+    def gap(self, weights: np.ndarray, otherwise: float) -> float:
+        """Return |f − (y·c − p(y))|, or `otherwise` if the objective does not know p."""
+        penalty = self.objective.penalty(weights)
+        if penalty is None:
+            return otherwise
+        return abs(self.value - float(weights @ self.values) + penalty)
+
+    def repeats(self, values: np.ndarray) -> bool:
+        """Whether the pieces here are those of an earlier evaluation, but for rounding."""
+        return self.evaluation.matches(values, self.roundoff)
+
+    @cached_property
+    def maximiser(self) -> np.ndarray:
+        return self.objective.maximiser(self.values)
+
+    def gradients(self, weights: np.ndarray) -> Tensor:
+        """Return Jᵀy for each row y of `weights`."""
+        decay = self._function.decay
+        if decay is None:
+            return self._finish(self.evaluation.gradients(weights))
+        rows = self.evaluation.gradients(np.ascontiguousarray(weights[:, :-1]))
+        return self._finish(rows.addr_(to_tensor(weights[:, -1].copy(), rows), decay * self.x))
+
+    @cached_property
+    def jacobian(self) -> Tensor:
+        rows, decay = self.evaluation.jacobian(), self._function.decay
+        return self._finish(rows if decay is None else torch.cat([rows, (decay * self.x)[None]]))
+
+    def derivative(self, direction: Tensor) -> np.ndarray:
+        """Return J d without assembling J."""
+        slopes, decay = self.evaluation.derivative(direction), self._function.decay
+        if slopes is None:
+            return self._difference(direction)
+        return slopes if decay is None else np.append(slopes, float((decay * self.x) @ direction))
+
+    def _difference(self, direction: Tensor) -> np.ndarray:
+        length = float(direction.norm())
+        if length == 0:
+            return np.zeros_like(self.values)
+        step = self.roundoff ** (1 / 3) * (float(self.x.norm()) or 1.0) / length
+        ahead, behind = (self.at(self.x + s * direction).values for s in (step, -step))
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num((ahead - behind) / (2 * step), nan=0, posinf=0, neginf=0)
+
+    def _finish(self, rows: Tensor) -> Tensor:
+        if self._function.movable is not None:
+            rows = torch.where(self._function.movable, rows, 0.0)
+        if self.x is self._function.pieces.start:
+            self.evaluation.check_connected()
+            if not math.isfinite(rows.sum()):
+                raise ValueError(
+                    "the pieces are finite at the current parameters, but their gradient is NaN "
+                    "or infinite. The usual causes are sqrt or a power at 0, and a NaN in the "
+                    "unused branch of torch.where."
+                )
+        return rows
+
+
+def _decay_term(decay: Tensor, x: Tensor) -> float:
+    if x.dtype == torch.float64 or x.device.type == "mps":
+        return float((decay * x).dot(x)) / 2
+    # Summed in float64, or rounding would hide the last decreases from the line search.
+    blocks = zip(decay.split(CACHE_BLOCK), x.split(CACHE_BLOCK))
+    return float(sum(block.double().square_().dot(own.double()) for own, block in blocks)) / 2

@@ -1,0 +1,1 @@
+"""The regularized subproblem for given gradients, and the direction that solves it."""

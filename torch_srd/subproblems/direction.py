@@ -1,0 +1,76 @@
+"""What every subproblem offers, and its solution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..metrics.base import Metric
+from ..pieces.evaluation import CACHE_BLOCK, to_tensor
+from ..problem.point import Point
+
+
+@dataclass
+class Direction:
+    """The maximiser y of y·c − p(y) − (ε/2) yᵀ J H Jᵀ y, with g = Jᵀy = `mix` @ `rows`."""
+
+    epsilon: float
+    weights: np.ndarray
+    gap: float
+    gradient: Tensor
+    scaled: Tensor
+    mix: np.ndarray
+    rows: Tensor
+    #: Whether every gradient in the mix was taken at this very point, so that it can certify.
+    exact: bool = True
+    #: The size of each row's share before any cancellation, if that is not |mix|.
+    mass: np.ndarray | None = None
+
+    @staticmethod
+    def of(
+        epsilon: float,
+        weights: np.ndarray,
+        gap: float,
+        mix: np.ndarray,
+        rows: Tensor,
+        scaled_rows: Tensor,
+        exact: bool = True,
+    ) -> Direction:
+        mixer = to_tensor(mix, rows)
+        gradient, scaled = mixer @ rows, mixer @ scaled_rows
+        return Direction(epsilon, weights, max(gap, 0.0), gradient, scaled, mix, rows, exact)
+
+    @cached_property
+    def energy(self) -> float:
+        """gᵀHg, taken from g because yᵀKy loses half the digits."""
+        return max(float(self.gradient.dot(self.scaled)), 0.0)
+
+    @cached_property
+    def stationarity(self) -> float:
+        return float(torch.linalg.vector_norm(self.gradient))
+
+    @cached_property
+    def magnitude(self) -> Tensor:
+        """What each entry of g would be if nothing cancelled."""
+        mass = to_tensor(np.abs(self.mix) if self.mass is None else self.mass, self.rows)
+        if self.rows.shape[1] <= CACHE_BLOCK:
+            return mass @ self.rows.abs()
+        return torch.cat([mass @ block.abs() for block in self.rows.split(CACHE_BLOCK, dim=1)])
+
+    @property
+    def predicted(self) -> float:
+        """The model's decrease over the step −εHg."""
+        return self.gap + self.epsilon * self.energy
+
+
+class Subproblem(Protocol):
+    def rescale(self, metric: Metric) -> None:
+        """Use another metric H from now on."""
+
+    def solve(self, epsilon: float, trial: Point | None = None) -> Direction:
+        """Solve the subproblem. With a trial at x + d, use c(x + d) − J d in place of c."""
