@@ -107,7 +107,7 @@ TRAINING = {
 
 def rows_for(name, method):
     """Sorting costs cvxpy m² variables, and the printed methods solve every subproblem in full."""
-    return 30 if method != "accelerated" or name in ("extremile", "exponential") else 200
+    return 60 if method != "accelerated" or name in ("extremile", "exponential") else 200
 
 
 @cache

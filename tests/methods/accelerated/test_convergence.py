@@ -148,6 +148,6 @@ def test_qpth_is_a_working_back_end(name, method, monkeypatch):
 
     calls, real = [], dispatch.solve_with_qpth
     monkeypatch.setattr(dispatch, "solve_with_qpth", lambda *a: calls.append(1) or real(*a))
-    _, info = solve(PROBLEMS[name], method=method, solver="qpth", tol=1e-6)
+    _, info = solve(PROBLEMS[name], method=method, solver="qpth")
     assert calls and info.status is Status.CONVERGED
     assert error(PROBLEMS[name], info.value) < 1e-6
