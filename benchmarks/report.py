@@ -22,8 +22,15 @@ class Report:
             self._write(f"| {' | '.join(map(cell, row))} |")
         self._write("")
 
-    def plot(self, panels: Mapping[str, Curves], label: str, floor: float) -> None:
-        columns = min(len(panels), 4)
+    def plot(
+        self,
+        panels: Mapping[str, Curves],
+        label: str,
+        floor: float,
+        columns: int = 4,
+        log_time: bool = True,
+    ) -> None:
+        columns = min(len(panels), columns)
         rows = -(-len(panels) // columns)
         figure = Figure(figsize=(3.4 * columns, 3.0 * rows + 0.5), layout="constrained")
         lines = {}
@@ -34,6 +41,7 @@ class Report:
                 seconds, errors = [t for t, _ in curve], [max(e, floor) for _, e in curve]
                 width = 2.5 if name == "SRDescent" else 1.2
                 (lines[name],) = axis.loglog(seconds, errors, color=colour, linewidth=width)
+            axis.set_xscale("log" if log_time else "linear")
             axis.set(title=title, xlabel="seconds", ylabel="" if index % columns else label)
         figure.legend(lines.values(), lines, loc="outside lower center", ncols=len(lines))
         figure.savefig(self.path.with_suffix(".png"), dpi=90)

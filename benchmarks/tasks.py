@@ -1,18 +1,15 @@
-"""Models on real data, and the loops that train them."""
+"""Models on real data, with the risk to minimise."""
 
-import math
-import time
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torch_srd import CVaR, Max, Objective, SRDescent, group_means
+from torch_srd import CVaR, Max, Objective, group_means
 
-from .peers import scalar_loss
-from .problems import breast_cancer, diabetes, digits, randhie
+from .networks import NETWORKS
+from .problems.data import DATASETS
 
 Rows = Tensor | slice
 ALL = slice(None)
@@ -32,19 +29,22 @@ class Task:
 
     @staticmethod
     def of(data: str, network: str, risk: str, decay: float = 1e-3) -> "Task":
-        """The groups are the classes of digits, and otherwise cross two binary attributes."""
-        x, y = {f.__name__: f for f in (digits, breast_cancer, diabetes, randhie)}[data]()
-        if data == "digits":
+        """The groups are the classes of images, and otherwise cross binary attributes."""
+        x, y = DATASETS[data]()
+        if data in ("digits", "mnist"):
             groups = y
+        elif data == "randhie":
+            # Coinsurance, an individual deductible, and health that is at best fair.
+            groups = 4 * (x[:, 0] > 0) + 2 * (x[:, 1] > 0) + (x[:, 7:9] > 0).any(dim=1)
+            # The counts have so long a tail that a few people would be the whole risk.
+            y = (1 + (y - y.min()) / y.unique().diff().min()).log()
         else:
-            other = y if data == "breast_cancer" else x[:, 6 if data == "randhie" else 0] > 0
-            groups = 2 * (x[:, 1] > 0) + other
-        return Task(
-            data, network, risk, decay, x.float(), y.float() if y.is_floating_point() else y, groups
-        )
+            groups = 2 * (x[:, 1] > 0) + (y if data == "breast_cancer" else x[:, 0] > 0)
+        y = y.float() if y.is_floating_point() else y
+        return Task(data, network, risk, decay, x.float(), y, groups.unique(return_inverse=True)[1])
 
     def __str__(self) -> str:
-        return f"{self.data}, {self.network}, {self.risk}"
+        return f"{self.data}, {self.network}, {self.risk}, decay {self.decay:g}"
 
     def subset(self, rows: Rows) -> "Task":
         return replace(
@@ -57,18 +57,8 @@ class Task:
 
     def model(self, seed: int) -> nn.Module:
         torch.manual_seed(seed)
-        inputs, outputs = (
-            self.x.shape[1],
-            1 if self.y.is_floating_point() else int(self.y.max()) + 1,
-        )
-        if self.network == "linear":
-            return nn.Linear(inputs, outputs)
-        if self.network == "convolutional":
-            first = nn.Unflatten(1, (1, 8, 8)), nn.Conv2d(1, 8, 3), nn.ReLU()
-            second = nn.Conv2d(8, 16, 3, stride=2), nn.ReLU(), nn.Flatten()
-            return nn.Sequential(*first, *second, nn.Linear(64, outputs))
-        activation = {"ReLU": nn.ReLU, "tanh": nn.Tanh}[self.network]
-        return nn.Sequential(nn.Linear(inputs, 64), activation(), nn.Linear(64, outputs))
+        outputs = 1 if self.y.is_floating_point() else int(self.y.max()) + 1
+        return NETWORKS[self.network](self.x.shape[1], outputs)
 
     def losses(self, model: nn.Module, rows: Rows = ALL) -> Tensor:
         outputs, targets = model(self.x[rows]), self.y[rows]
@@ -80,96 +70,10 @@ class Task:
         losses = self.losses(model, rows)
         return losses if self.risk == "CVaR" else group_means(losses, self.groups[rows])
 
-    def penalty(self, model: nn.Module) -> Tensor:
-        return self.decay / 2 * sum(p.square().sum() for p in model.parameters())
+    @torch.no_grad()
+    def penalty(self, model: nn.Module) -> float:
+        return self.decay / 2 * sum(float(p.square().sum()) for p in model.parameters())
 
     @torch.no_grad()
     def value(self, model: nn.Module) -> float:
-        return float(self.objective(self.pieces(model)) + self.penalty(model))
-
-
-class Watch:
-    """Records (seconds, objective) on request, off the clock."""
-
-    def __init__(self) -> None:
-        self.trace: list[tuple[float, float]] = []
-        self._origin = time.perf_counter()
-
-    @property
-    def seconds(self) -> float:
-        return time.perf_counter() - self._origin
-
-    def record(self, value: Callable[[], float]) -> None:
-        now = self.seconds
-        self.trace.append((now, value()))
-        self._origin += self.seconds - now
-
-
-def train_adam(
-    task: Task, model: nn.Module, batches: list[Rows], lr: float, eta: float | None, every: int
-) -> Watch:
-    """Adam with a cosine schedule. With `eta` it is Sagawa and others' group DRO."""
-    opt = torch.optim.Adam(model.parameters(), lr, weight_decay=task.decay)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, len(batches))
-    loss, count = scalar_loss(task.objective), int(task.groups.max()) + 1
-    scores, watch = torch.zeros(count), Watch()
-    for step, rows in enumerate(batches, start=1):
-        opt.zero_grad()
-        if eta is None:
-            loss(task.pieces(model, rows)).backward()
-        else:
-            groups = task.groups[rows]
-            sums = torch.zeros(count).index_add(0, groups, task.losses(model, rows))
-            means = sums / groups.bincount(minlength=count).clamp(min=1)
-            scores += eta * means.detach()
-            (scores.softmax(0) @ means).backward()
-        opt.step()
-        schedule.step()
-        if step % every == 0 or step == len(batches):
-            watch.record(lambda: task.value(model))
-    return watch
-
-
-def train_lbfgs(task: Task, model: nn.Module, evaluations: int, history: int) -> Watch:
-    """Strong Wolfe steps until the evaluations are spent or the line search gives up."""
-    limits = {"max_iter": evaluations, "max_eval": evaluations, "history_size": history}
-    tolerances = {"tolerance_grad": 0, "tolerance_change": 0, "line_search_fn": "strong_wolfe"}
-    opt = torch.optim.LBFGS(model.parameters(), **limits, **tolerances)
-    loss, watch = scalar_loss(task.objective), Watch()
-
-    def closure() -> Tensor:
-        opt.zero_grad()
-        value = loss(task.pieces(model)) + task.penalty(model)
-        value.backward()
-        watch.record(lambda: min(value.item(), watch.trace[-1][1] if watch.trace else math.inf))
-        return value
-
-    opt.step(closure)
-    return watch
-
-
-def train_full_batch(task: Task, model: nn.Module, seconds: float) -> Watch:
-    opt, watch = SRDescent(model.parameters(), task.objective, weight_decay=task.decay), Watch()
-    while not opt.done and watch.seconds < seconds:
-        opt.step(lambda: task.pieces(model))
-        watch.record(lambda: opt.info.value)
-    return watch
-
-
-def train_on_batches(task: Task, model: nn.Module, batches: list[Rows], cosine: bool) -> Watch:
-    opt = SRDescent(model.parameters(), task.objective, weight_decay=task.decay)
-    schedule, watch = torch.optim.lr_scheduler.CosineAnnealingLR(opt, len(batches)), Watch()
-    for rows in batches:
-        opt.step(lambda rows=rows: task.pieces(model, rows))
-        if cosine:
-            schedule.step()
-    watch.record(lambda: task.value(model))
-    return watch
-
-
-def best_setting(
-    settings: Iterable[Callable[[int], Watch]],
-) -> tuple[Callable[[int], Watch], Watch]:
-    """Return the setting that ends lowest on seed 0, with that run."""
-    runs = [(setting, setting(0)) for setting in settings]
-    return min(runs, key=lambda run: (math.isnan(end := run[1].trace[-1][1]), end))
+        return float(self.objective(self.pieces(model))) + self.penalty(model)

@@ -11,11 +11,18 @@ from .methods.outcome import Outcome, Status
 from .problem.point import Point
 from .records import record
 
+_WAYS = {
+    (True, False): "layers",
+    (False, True): "autograd",
+    (True, True): "mixed",
+    (False, False): "single",
+}
+
 
 @record(
     "report",
     "value stationarity gap weights status epsilon step_size active_pieces closure_calls "
-    "backward_passes step minibatch",
+    "backward_passes step minibatch gradients",
 )
 @dataclass(frozen=True, eq=False)
 class StepInfo:
@@ -34,6 +41,9 @@ class StepInfo:
         backward_passes: products with the Jacobian in this step, batched or not.
         step: how many steps have been taken, this one included.
         minibatch: whether the step treated the pieces as one batch of many.
+        gradients: "layers" if one backward pass gave every piece's gradient, "autograd" if each
+            took its own, "mixed" if that differed among the parameters, and "single" if the step
+            needed only one gradient at a time.
     """
 
     value: float
@@ -48,11 +58,13 @@ class StepInfo:
     backward_passes: int
     step: int
     minibatch: bool
+    gradients: str = "autograd"
 
 
 def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
     direction, evaluation = outcome.direction, start.evaluation
     # Atoms only bound p(y) from above.
+    counts = start.counts
     polyhedral = start.objective.weight_set is not None
     gap = direction.gap if polyhedral else start.gap(direction.weights, direction.gap)
     weights = direction.weights[: len(evaluation.values)]
@@ -65,8 +77,9 @@ def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
         epsilon=direction.epsilon,
         step_size=outcome.step_size,
         active_pieces=int(np.count_nonzero(weights)),
-        closure_calls=start.counts.closure_calls,
-        backward_passes=start.counts.backward_passes,
+        closure_calls=counts.closure_calls,
+        backward_passes=counts.backward_passes,
         step=step,
         minibatch=outcome.minibatch,
+        gradients=_WAYS[counts.by_layers, counts.by_autograd],
     )

@@ -149,7 +149,8 @@ class SRDescent(torch.optim.Optimizer):
         with pieces:
             evaluation = pieces.begin()
             bound = self._binder.bind(self.objective, evaluation.layout, groups.decay is not None)
-            function = Function(pieces, bound, groups.decay, groups.movable, self.solver)
+            decays = tuple(row.weight_decay for row in groups.table)
+            function = Function(pieces, bound, groups.decay, decays, groups.movable, self.solver)
             start = function.start(evaluation)
             outcome = take_step(self.method, start, settings, self._constants, self._progress)
             info = report(start, outcome, 1 + (self._info.step if self._info else 0))

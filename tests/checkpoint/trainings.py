@@ -18,6 +18,8 @@ SETUPS = {
     "dense": (4, CVaR(0.3), {}),
     "fixed": (4, CVaR(0.3), {"batches": "fixed"}),
     "limited": (70, CVaR(0.3), {"gram": "atoms", "weight_decay": 0.01}),
+    "smoothed": (70, CVaR(0.3), {"weight_decay": 0.01}),
+    "wide": (210, Max(), {"gram": "jacobian"}),
     "float32 vectors": (5000, Max(), {"gram": "atoms", "weight_decay": 0.01}),
     "atoms": (3, CVaR(0.3), {"gram": "atoms", "weight_decay": 0.1}),
     "minibatch": (4, Max(), {}),

@@ -16,6 +16,9 @@ SAMPLES, SPLIT = 90, 37
 CASES = {
     "samples": ("samples", CVaR(0.2), 4, {}),
     "samples, atoms": ("samples", CVaR(0.2), 400, {"weight_decay": 0.01}),
+    "samples, exact": ("samples", CVaR(0.2), 100, {"gram": "atoms"}),
+    "groups, exact": ("groups", Max(), 100, {"gram": "jacobian"}),
+    "empty rank, layers": ("samples", CVaR(0.2), 100, {}),
     "samples, divergence": ("samples", KL(0.5), 4, {}),
     "samples, basic": ("samples", Max(), 4, {"method": "basic"}),
     "samples, priced": ("samples", Max(), 4, {"method": "adaptive", "gram": "atoms"}),
@@ -40,7 +43,7 @@ def setup(name, rank):
     x = torch.randn(SAMPLES, 3, dtype=torch.float64)
     # Group 50 is on the second rank only.
     groups = torch.where(torch.arange(SAMPLES) > 80, 50, torch.randint(-1, 2, (SAMPLES,)))
-    split = SAMPLES if name == "empty rank" else SPLIT
+    split = SAMPLES if name.startswith("empty rank") else SPLIT
     own = {None: slice(None), 0: slice(split), 1: slice(split, None)}[rank]
     x, groups = x[own], groups[own]
     # The second rank starts elsewhere, and has to take the first one's parameters.

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..pieces.evaluation import to_array
+from ..problem.point import Point
 
 # Powell's constant: a pair may lower the believed curvature along its step to this share.
 _DAMPING = 0.2
@@ -23,6 +24,10 @@ class Metric(Protocol):
 
     def learn(self, step: Tensor, change: Tensor, expected: Tensor) -> Metric:
         """Take in a step and its gradient change. `expected` points along H⁻¹ times the step."""
+
+    def moved_to(self, point: Point, weights: np.ndarray, curvatures: np.ndarray | None) -> Metric:
+        """Take in a new point, with the weights there and any curvature of h along each piece."""
+        return self
 
     def root(self, like: Tensor) -> Tensor:
         """Return a matrix L with H = L Lᵀ, for vectors like this one."""

@@ -1,18 +1,35 @@
-"""Chooses the metric that takes over once there is curvature to learn."""
+"""Chooses the first metric, and the one that takes over once there is curvature to learn."""
 
+import numpy as np
 from torch import Tensor
 
+from ..problem.point import Point
 from .base import Metric, damped
 from .dense import DENSE_LIMIT, Dense
 from .diagonal import Diagonal
+from .layerwise import Layerwise
 from .limited import Limited
 
 
-def learn(metric: Metric, step: Tensor, change: Tensor, expected: Tensor) -> Metric:
-    """Update with a step and its gradient change, where `expected` is H⁻¹ times the step."""
+def layerwise_metric(
+    point: Point, weights: np.ndarray, curvatures: np.ndarray | None, shares: Tensor | None
+) -> Metric | None:
+    """Return the first metric for a network. Anything else starts from a `Diagonal`."""
+    return Layerwise.first(point, weights, curvatures, shares) if point.evaluation.layers else None
+
+
+def learn(
+    metric: Metric, step: Tensor, change: Tensor, expected: Tensor, again: bool = False
+) -> Metric:
+    """Update with a step and its gradient change, where `expected` is H⁻¹ times the step.
+
+    `again` says that this step has updated already, so that the optimizer's state is at stake.
+    """
     safe = damped(step, change, expected)
     if safe is None:
         return metric
+    if again and isinstance(metric, Limited):
+        metric = metric.with_own_pairs()
     if isinstance(metric, Diagonal):
         if len(step) > DENSE_LIMIT:
             metric = Limited.empty(metric, step)

@@ -81,7 +81,13 @@ class Limited(Metric):
         changes[-1] = changes[:, -1] = weighted[steps + 1]
         curvatures = np.append(self.curvatures[first:], curvature)
         base = self.base.learn(step, change, expected)
-        return Limited(base, self.pairs, slots, curvatures, inverse, changes)
+        return replace(
+            self, base=base, slots=slots, curvatures=curvatures, inverse=inverse, changes=changes
+        )
+
+    def with_own_pairs(self) -> Limited:
+        """Return a copy that may learn twice without spoiling this one."""
+        return replace(self, pairs=self.pairs.clone())
 
     def for_storage(self) -> Limited:
         """Return a copy with zeros in the slots that are not in use."""

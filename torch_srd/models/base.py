@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ..metrics.base import Metric
-from ..metrics.choice import learn
+from ..metrics.choice import layerwise_metric, learn
 from ..metrics.diagonal import Diagonal
 from ..problem.point import Point
 from ..subproblems.cuts import Cuts
@@ -44,7 +44,12 @@ class Site:
     def learned(self, gradient: Tensor) -> Metric:
         """Return the metric after the last step, given Jᵀy here for that step's y."""
         last = self.past.last
-        metric = self.past.metric or Diagonal.unit_step(gradient, self.shares)
+        weights = self.point.maximiser if last is None else last.weights
+        if self.past.metric is None:
+            layerwise = layerwise_metric(self.point, weights, None, self.shares)
+            metric = layerwise or Diagonal.unit_step(gradient, self.shares)
+        else:
+            metric = self.past.metric.moved_to(self.point, weights, None)
         if last is None:
             return metric
         # An ε above 1 found H too small, and the update should keep that.

@@ -51,6 +51,8 @@ def _first_model(site: Site) -> type[Model]:
     if point.objective.has_valleys and family_at(point) is not None:
         return MarginalModel
     assemble = jacobian_is_cheap(point) if site.gram == "auto" else site.gram == "jacobian"
+    # One layer gives J in one pass, and its Gram matrix is all but exact.
+    assemble = assemble or (point.evaluation.layers == 1 and may_assemble(site))
     return Jacobian if assemble and point.has_atoms else Sketch
 
 

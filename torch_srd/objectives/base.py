@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..pieces.layout import Layout, flatten_result
 from .family import Family
+from .smoothing import Smoothed
 from .weight_set import WeightSet
 
 
@@ -31,6 +33,8 @@ class Objective:
     _has_valleys = False
     #: The relative error of `value`, if above rounding.
     _roundoff = 0.0
+    #: Whether `_smoothed` leaves no kink that matters among many pieces.
+    _smoothable = False
 
     def value(self, pieces: Tensor) -> Tensor:
         """Return h(pieces), 0-d. The default is y·c − p(y) at the maximiser."""
@@ -93,6 +97,11 @@ class Objective:
     def _weight_set(self, count: int) -> WeightSet | None:
         """Return Y if it is a polytope and p = 0, so that the subproblem is a QP."""
         return None
+
+    def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
+        """Round the kinks off over `width`. The default is for an h whose kinks are slight."""
+        tensor = torch.from_numpy(pieces)
+        return float(self.value(tensor)), self.maximiser(tensor).numpy(), np.zeros(len(pieces))
 
     def _family(self, pieces: Tensor, room: int) -> Family | None:
         """Return the subproblem of an objective that is not convex, in about `room` rows."""

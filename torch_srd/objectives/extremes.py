@@ -7,6 +7,7 @@ from torch import Tensor
 from ..qp import DenseGram, Polytope, solve_qp
 from .base import SupportObjective
 from .family import Family
+from .smoothing import Smoothed, smooth_tail
 from .weight_set import WeightSet
 
 
@@ -19,11 +20,16 @@ def one_hot(count: int, index: int, weight: float = 1.0) -> Tensor:
 class Max(SupportObjective):
     """The largest piece: max cᵢ."""
 
+    _smoothable = True
+
     def value(self, pieces: Tensor) -> Tensor:
         return pieces.max()
 
     def maximiser(self, pieces: Tensor) -> Tensor:
         return one_hot(len(pieces), int(pieces.argmax()))
+
+    def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
+        return smooth_tail(pieces, 1.0, width)
 
     def _weight_set(self, count: int) -> WeightSet:
         return WeightSet(Polytope.simplex(count), count)

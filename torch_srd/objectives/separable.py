@@ -1,14 +1,18 @@
 """Objectives that add up one function of each piece."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .base import SupportObjective
+from .smoothing import Smoothed, smooth_box
 from .weight_set import WeightSet
 
 
 class Mean(SupportObjective):
     """The mean piece: Σ cᵢ / m."""
+
+    _smoothable = True
 
     def value(self, pieces: Tensor) -> Tensor:
         return pieces.mean()
@@ -23,6 +27,8 @@ class Mean(SupportObjective):
 class L1(SupportObjective):
     """The sum of magnitudes: Σ |cᵢ|."""
 
+    _smoothable = True
+
     def value(self, pieces: Tensor) -> Tensor:
         return pieces.abs().sum()
 
@@ -33,9 +39,14 @@ class L1(SupportObjective):
     def _weight_set(self, count: int) -> WeightSet:
         return WeightSet.box(count, -1.0, 1.0)
 
+    def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
+        return smooth_box(pieces, -1.0, width)
+
 
 class Hinge(SupportObjective):
     """The sum of the positive parts: Σ max(cᵢ, 0)."""
+
+    _smoothable = True
 
     def value(self, pieces: Tensor) -> Tensor:
         return pieces.clamp(min=0).sum()
@@ -45,3 +56,6 @@ class Hinge(SupportObjective):
 
     def _weight_set(self, count: int) -> WeightSet:
         return WeightSet.box(count, 0.0, 1.0)
+
+    def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
+        return smooth_box(pieces, 0.0, width)

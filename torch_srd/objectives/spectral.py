@@ -25,6 +25,8 @@ class Spectral(SupportObjective):
     function of the number of pieces that returns them. They are used as given, not normalised.
     """
 
+    _smoothable = True
+
     def __init__(self, weights: Weights | Callable[[int], Weights]) -> None:
         self.weights = weights if callable(weights) else _check_weights(weights)
         self._ascending: dict[int, np.ndarray] = {}

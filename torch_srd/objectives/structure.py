@@ -12,6 +12,7 @@ from ..pieces.layout import Layout
 from .base import Objective, Undefined
 from .extremes import Max
 from .family import Family
+from .smoothing import Smoothed
 from .sum import PlusLast
 
 _ROUNDING = 4 * float(np.finfo(float).eps)
@@ -29,6 +30,7 @@ class Structure:
         self.has_valleys = objective._has_valleys
         #: The relative error of a value, if above rounding.
         self.roundoff = objective._roundoff
+        self.smoothable = objective._smoothable
         #: Y, if it is a polytope and p = 0.
         self.weight_set = objective._weight_set(count)
 
@@ -71,6 +73,10 @@ class Structure:
         if known is not None:
             return max(measured, known)
         return measured + _ROUNDING * float(np.abs(weights) @ np.abs(pieces))
+
+    def smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
+        """Return the value, weights and curvatures of h with its kinks rounded off over `width`."""
+        return self._objective._smoothed(pieces, width)
 
     def check(self, pieces: np.ndarray) -> None:
         """Refuse pieces that show a mistake in the closure."""

@@ -13,6 +13,7 @@ from ..pieces.layout import Layout
 from .base import Objective
 from .family import Family
 from .separable import Mean
+from .smoothing import Smoothed
 from .weight_set import WeightSet
 
 
@@ -65,6 +66,7 @@ class Blocks(Objective):
         self.terms, self.sizes = list(terms), list(sizes)
         self._convex = all(term._convex for term in terms)
         self._has_valleys = any(term._has_valleys for term in terms)
+        self._smoothable = all(term._smoothable for term in terms)
         self._roundoff = max(term._roundoff for term in terms)
 
     def _split(self, flat: Tensor) -> zip[tuple[Objective, Tensor]]:
@@ -86,6 +88,11 @@ class Blocks(Objective):
         sets = [term._weight_set(size) for term, size in zip(self.terms, self.sizes)]
         known = [each for each in sets if each is not None]
         return WeightSet.product(known) if len(known) == len(sets) else None
+
+    def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
+        blocks = zip(self.terms, np.split(pieces, np.cumsum(self.sizes[:-1])))
+        values, weights, curvatures = zip(*(term._smoothed(own, width) for term, own in blocks))
+        return sum(values), np.concatenate(weights), np.concatenate(curvatures)
 
     def _check(self, pieces: Tensor) -> None:
         for term, block in self._split(pieces):

@@ -8,11 +8,14 @@ from torch import Tensor
 
 from ..arguments import check_count, check_number
 from .base import SupportObjective
+from .smoothing import Smoothed, smooth_tail
 from .weight_set import WeightSet
 
 
 class TailMean(SupportObjective):
     """The mean of the largest pieces, where their number may be fractional."""
+
+    _smoothable = True
 
     def _tail_size(self, count: int) -> float:
         raise NotImplementedError
@@ -33,6 +36,9 @@ class TailMean(SupportObjective):
         weights[order[edge + 1 :]] = 1 / size
         weights[order[edge]] = (size - math.ceil(size) + 1) / size
         return torch.from_numpy(weights)
+
+    def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
+        return smooth_tail(pieces, self._tail_size(len(pieces)), width)
 
     def _weight_set(self, count: int) -> WeightSet:
         size = self._tail_size(count)

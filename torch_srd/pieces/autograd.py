@@ -23,6 +23,9 @@ _SMALLEST_BATCH = 3
 class AutogradEvaluation(Evaluation):
     """Pieces with their graph. `recompute` builds the graph again, for when it cannot be kept."""
 
+    #: The attributes that keep the graph alive.
+    _GRAPH: tuple[str, ...] = ("_pieces", "_transpose")
+
     def __init__(
         self,
         pieces: Tensor,
@@ -43,9 +46,17 @@ class AutogradEvaluation(Evaluation):
 
     def jacobian(self) -> Tensor:
         count = len(self.values)
-        if count > 4 * self._parameters.size + 64 and (jacobian := self._by_columns()) is not None:
+        if self._is_tall and (jacobian := self._by_columns()) is not None:
             return jacobian
-        return self._rows(count, lambda a, b: _unit_rows(a, b, self._pieces))
+        return self._rows(count, lambda a, b: unit_rows(a, b, self._pieces))
+
+    def release(self) -> None:
+        for name in self._GRAPH:
+            vars(self).pop(name, None)
+
+    @cached_property
+    def _pieces(self) -> Tensor:
+        return self._recompute()
 
     def derivative(self, direction: Tensor) -> np.ndarray | None:
         if self._transpose is None:
@@ -55,7 +66,16 @@ class AutogradEvaluation(Evaluation):
         self._counts.backward_passes += 1
         return to_array(torch.autograd.grad(product, probe, direction, retain_graph=True)[0])
 
-    def _rows(self, count: int, weights: Callable[[int, int], Tensor]) -> Tensor:
+    @property
+    def _is_tall(self) -> bool:
+        return len(self.values) > 4 * self._parameters.size + 64
+
+    def _rows(
+        self, count: int, weights: Callable[[int, int], Tensor], only: Sequence[int] | None = None
+    ) -> Tensor:
+        """Differentiate in all the parameters, or leave zeros outside those at `only`."""
+        self._only = only
+        self._counts.by_autograd |= count > 1 or only is not None
         # The graph saved the parameters by reference.
         self._parameters.write(self._x)
         self._counts.backward_passes += count
@@ -75,7 +95,12 @@ class AutogradEvaluation(Evaluation):
 
     def _backward(self, pieces: Tensor, weights: Tensor, keep: bool) -> Sequence[Tensor | None]:
         tensors = self._parameters.tensors
-        return torch.autograd.grad(pieces, tensors, weights, retain_graph=keep, allow_unused=True)
+        wanted = tensors if self._only is None else [tensors[place] for place in self._only]
+        found = torch.autograd.grad(pieces, wanted, weights, retain_graph=keep, allow_unused=True)
+        if self._only is None:
+            return found
+        by_place = dict(zip(self._only, found))
+        return [by_place.get(place) for place in range(len(tensors))]
 
     def _single(self, weights: Tensor) -> Sequence[Tensor | None]:
         if self._traits.retainable:
@@ -121,6 +146,7 @@ class AutogradEvaluation(Evaluation):
             return None
         self._parameters.write(self._x)
         self._counts.backward_passes += 2
+        self._counts.by_autograd = True
         probe = _irregular(self._pieces).requires_grad_()
         direction = _irregular(self._x)
         try:
@@ -159,7 +185,7 @@ class AutogradEvaluation(Evaluation):
             return torch.autograd.grad(product, probe, direction, retain_graph=True)[0]
 
         def block(start: int) -> Tensor:
-            directions = _unit_rows(start, min(start + size, count), product)
+            directions = unit_rows(start, min(start + size, count), product)
             if len(directions) >= _SMALLEST_BATCH:
                 try:
                     return self._vmap(column, directions)
@@ -170,7 +196,7 @@ class AutogradEvaluation(Evaluation):
         return torch.cat([block(start) for start in range(0, count, size)]).to(product).T
 
 
-def _unit_rows(start: int, stop: int, like: Tensor) -> Tensor:
+def unit_rows(start: int, stop: int, like: Tensor) -> Tensor:
     return to_tensor(np.eye(stop - start, len(like), start), like)
 
 

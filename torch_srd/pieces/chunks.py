@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .evaluation import Evaluation
 from .groups import GroupSums, group_merger
+from .layers.moments import Moments, Request
 from .layout import Layout, interleave
 
 
@@ -86,7 +87,12 @@ class ChunkedEvaluation(Evaluation):
     def __init__(self, sweep: Sweep, merge: Callable[[GroupSums], tuple[GroupSums, int]]) -> None:
         self._sweep, self.connected = sweep, False
         self._parts: list[Part] = []
-        sweep(lambda e, groups: self._parts.append(Part(e.values, e.layout, e.dtype, groups)))
+
+        def keep(own: Evaluation, groups: GroupSums | None) -> None:
+            self._parts.append(Part(own.values, own.layout, own.dtype, groups))
+            self.layers = max(self.layers, own.layers)
+
+        sweep(keep)
         if not self._parts:
             raise ValueError("the closure returned no pieces: `chunks` is empty.")
         groups = [part.groups for part in self._parts if part.groups is not None]
@@ -117,20 +123,38 @@ class ChunkedEvaluation(Evaluation):
 
     def gradients(self, weights: np.ndarray) -> Tensor:
         total: list[Tensor] = []
-        expected = iter(zip(self._parts, self._places))
 
-        def add(evaluation: Evaluation, _: GroupSums | None) -> None:
-            part, (place, share) = next(expected, (None, (None, None)))
-            if part is None or not evaluation.matches(part.values, torch.finfo(part.dtype).eps):
-                raise ValueError(_UNSTEADY)
+        def add(evaluation: Evaluation, place: np.ndarray, share: np.ndarray) -> None:
             rows = evaluation.gradients(weights[:, place] * share)
             self.connected = self.connected or evaluation.connected
             total[:] = [total[0].add_(rows) if total else rows]
 
-        self._sweep(add)
+        self._visit(add)
+        return total[0]
+
+    def moments(self, request: Request) -> Moments | None:
+        total: list[Moments] = []
+
+        def add(evaluation: Evaluation, place: np.ndarray, share: np.ndarray) -> None:
+            if (own := evaluation.moments(request.part(place, share))) is not None:
+                total[:] = [total[0].add(own) if total else own]
+
+        self._visit(add)
+        return total[0] if total else None
+
+    def _visit(self, visitor: Callable[[Evaluation, np.ndarray, np.ndarray], None]) -> None:
+        """Show each chunk, with its pieces' places in the whole and their shares of those."""
+        expected = iter(zip(self._parts, self._places))
+
+        def check(evaluation: Evaluation, _: GroupSums | None) -> None:
+            part, places = next(expected, (None, ()))
+            if part is None or not evaluation.matches(part.values, torch.finfo(part.dtype).eps):
+                raise ValueError(_UNSTEADY)
+            visitor(evaluation, *places)
+
+        self._sweep(check)
         if next(expected, None) is not None:
             raise ValueError(_UNSTEADY)
-        return total[0]
 
 
 _UNSTEADY = (

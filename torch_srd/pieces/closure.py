@@ -18,6 +18,7 @@ from .gathered import GatheredEvaluation
 from .given import GivenEvaluation, WithJacobian
 from .graph import GraphTraits, survey
 from .groups import GroupSums, group_merger
+from .layers.evaluation import FEWEST_PARAMETERS, LayeredEvaluation
 from .layout import EMPTY, flatten_result
 from .parameters import FlatParameters
 from .ranks import Ranks
@@ -62,12 +63,15 @@ class Pieces:
         self.parameters, self.counts = parameters, memory.counts
         self._closure, self._memory, self._ranks, self._fixed = closure, memory, ranks, fixed
         self._function = closure.fn if isinstance(closure, Chunked) else closure
-        self.counts.closure_calls = self.counts.backward_passes = 0
+        self.counts.reset()
         self.start = self._original = self._result = parameters.read()
         self._replay = Replay(parameters, memory.modules)
         self._autocast = [d.type for d in parameters.devices if torch.is_autocast_enabled(d.type)]
         self._threads, self._recorded = NumPyThreads(), False
         self._labels: list[Tensor] = []
+        self._kind = (
+            LayeredEvaluation if parameters.size >= FEWEST_PARAMETERS else AutogradEvaluation
+        )
 
     def __enter__(self) -> None:
         self._as_the_user_set(False)
@@ -100,6 +104,11 @@ class Pieces:
                 "select pieces by their values."
             )
         return evaluation
+
+    def forget_checks(self) -> None:
+        """Have the layers' gradients checked against ordinary autograd at their next use."""
+        for traits in self._memory.traits.values():
+            traits.plans.clear()
 
     def settle(self, x: Tensor, evaluation: Evaluation | None) -> None:
         """End the step at `x`. Its evaluation, if given, may serve as the next step's start."""
@@ -155,7 +164,7 @@ class Pieces:
         flat, layout = flatten_result(result)
         if x is self.start and not flat.requires_grad and len(flat) and flat.isfinite().all():
             raise ValueError(DETACHED)
-        evaluation = AutogradEvaluation(
+        evaluation = self._kind(
             flat, layout, x, self.parameters, self._traits_of(flat), self.counts, recompute
         )
         if len(self._labels) == 1 and len(self._labels[0]) == len(flat):

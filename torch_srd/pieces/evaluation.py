@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .layout import Layout
+
+if TYPE_CHECKING:
+    from .layers.moments import Moments, Request
 
 DETACHED = (
     "the closure returned losses that do not depend on the parameters. Return them with their "
@@ -25,6 +29,13 @@ class Counts:
 
     closure_calls: int = 0
     backward_passes: int = 0
+    #: Which ways to the gradients were taken.
+    by_layers: bool = False
+    by_autograd: bool = False
+
+    def reset(self) -> None:
+        self.closure_calls = self.backward_passes = 0
+        self.by_layers = self.by_autograd = False
 
 
 class Evaluation:
@@ -32,6 +43,8 @@ class Evaluation:
 
     #: Whether J is already at hand.
     has_jacobian = False
+    #: How many matrix layers can be read from the pieces' graph.
+    layers = 0
     #: Whether J may be assembled at all.
     allows_jacobian = True
     #: Whether the pieces are known to depend on the parameters.
@@ -54,6 +67,13 @@ class Evaluation:
     def derivative(self, direction: Tensor) -> np.ndarray | None:
         """Return J d, or None if autograd cannot."""
         return None
+
+    def moments(self, request: Request) -> Moments | None:
+        """Return the layers' second moments, or None without `layers`."""
+        return None
+
+    def release(self) -> None:
+        """Free the graph. If it is needed after all, the closure is called again."""
 
     def check_connected(self) -> None:
         """After a backward pass, refuse pieces whose graph led to none of our parameters."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .evaluation import Evaluation
+from .layers.moments import Moments, Request
 from .layout import Layout, interleave
 from .ranks import Ranks, Topic
 
@@ -24,9 +25,10 @@ class GatheredEvaluation(Evaluation):
         self._local, self._ranks, self._shared = local, ranks, shared
         sizes = np.array(local.layout.sizes, dtype=np.int64)
         everyone = ranks.exchange(
-            Topic.VALUES, sizes, local.values, np.array([local.listed], np.int64)
+            Topic.VALUES, sizes, local.values, np.array([local.listed, local.layers], np.int64)
         )
-        self.listed = all(listed[0] for _, _, listed in everyone)
+        self.listed = all(flags[0] for _, _, flags in everyone)
+        self.layers = max(int(flags[1]) for _, _, flags in everyone)
         everyone = [own[:2] for own in everyone]
         if shared:
             values, layout = _common([values for _, values in everyone], local), local.layout
@@ -62,6 +64,27 @@ class GatheredEvaluation(Evaluation):
             return slopes.reshape(self._ranks.size, -1).mean(axis=0) if complete else None
         return slopes[self._order] if len(slopes) == len(self.values) else None
 
+    def moments(self, request: Request) -> Moments | None:
+        share = 1 / self._ranks.size if self._shared else 1.0
+        own = self._local.moments(request.part(self._own, share)) if len(self._own) else None
+        # A rank may have no samples, or miss a layer, so first agree on what there is to add.
+        keys = np.array(list(own.blocks) if own else [], np.int64).ravel()
+        everyone = self._ranks.exchange(Topic.MOMENTS, keys, np.array([own.level if own else 0.0]))
+        blocks = sorted(
+            {tuple(key) for keys, _ in everyone for key in keys.reshape(-1, 5).tolist()}
+        )
+        if not blocks:
+            return None
+        like = own.diagonal if own else self._local.gradients(np.zeros((1, len(self._own))))[0]
+        total = Moments.zeros(blocks, like)
+        total = total.add(own) if own else total
+        total.level = sum(float(level[0]) for _, level in everyone)
+        parts = [total.diagonal, *(part for block in blocks for part in total.blocks[block])]
+        summed = self._ranks.sum(torch.cat([part.reshape(-1) for part in parts]), Topic.MOMENTS)
+        for part, numbers in zip(parts, summed.split([part.numel() for part in parts])):
+            part.copy_(numbers.view(part.shape))
+        return total
+
     def shaped(
         self, weights: np.ndarray, device: torch.device
     ) -> Tensor | list[Tensor] | tuple[Tensor, ...]:
@@ -73,6 +96,9 @@ class GatheredEvaluation(Evaluation):
         position, ends = self._order[index], np.cumsum(self._counts)
         rank = int(np.searchsorted(ends, position, side="right"))
         return f"piece {position - ends[rank] + self._counts[rank]} on rank {rank}"
+
+    def release(self) -> None:
+        self._local.release()
 
     def check_connected(self) -> None:
         self._local.check_connected()

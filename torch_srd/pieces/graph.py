@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -21,6 +22,9 @@ class GraphTraits:
     retainable: bool = True
     #: Whether vmap may warn that it has to loop over some operator.
     warns: bool = True
+    #: Whether the layers can be read, and what their checks found.
+    has_layers: bool = True
+    plans: dict[int, Any] = field(default_factory=dict)
 
 
 def survey(pieces: Tensor) -> GraphTraits:
@@ -45,4 +49,5 @@ def survey(pieces: Tensor) -> GraphTraits:
         children = {child for child, _ in node.next_functions} - seen
         seen |= children
         stack.extend(children)
-    return GraphTraits(1 if compiled else max(_BATCH_ENTRIES // max(largest, 1), 1), not compiled)
+    size = 1 if compiled else max(_BATCH_ENTRIES // max(largest, 1), 1)
+    return GraphTraits(size, not compiled, has_layers=not compiled)

@@ -17,6 +17,7 @@ class Topic(enum.IntEnum):
     SLOPES = 3
     GRADIENTS = 4
     POINT = 5
+    MOMENTS = 6
 
 
 class Ranks:
@@ -65,8 +66,8 @@ class Ranks:
             )
         return [[part.view(a.dtype) for part, a in zip(own, arrays)] for own in parts]
 
-    def sum(self, rows: Tensor) -> Tensor:
-        self._agree_on(Topic.GRADIENTS, rows)
+    def sum(self, rows: Tensor, topic: Topic = Topic.GRADIENTS) -> Tensor:
+        self._agree_on(topic, rows)
         rows = rows.contiguous()
         dist.all_reduce(rows, group=self._group)
         return rows

@@ -23,6 +23,8 @@ class Function:
     objective: Structure
     #: Each entry's weight decay. Its term is one more piece, the last.
     decay: Tensor | None
+    #: The same for each tensor.
+    decays: tuple[float, ...]
     movable: Tensor | None
     solver: str
 
@@ -50,6 +52,8 @@ class Point:
     def __init__(self, function: Function, x: Tensor, evaluation: Evaluation) -> None:
         self._function, self.x, self.evaluation = function, x, evaluation
         self.objective, self.solver = function.objective, function.solver
+        #: Each trainable tensor's number of entries, and its weight decay.
+        self.sizes, self.decays = function.pieces.parameters.sizes, function.decays
         #: The work of the whole step so far.
         self.counts = function.pieces.counts
         self.values = evaluation.values
@@ -62,6 +66,11 @@ class Point:
         pieces = self._function.pieces
         x = pieces.parameters.round(x)
         return Point(self._function, x, pieces.evaluate(x))
+
+    def rechecked(self) -> Point:
+        """Return this point again, with gradients that rest on no earlier step's checks."""
+        self._function.pieces.forget_checks()
+        return self.at(self.x)
 
     @cached_property
     def roundoff(self) -> float:

@@ -5,6 +5,8 @@ from ..problem.point import Point
 _MOST_ENTRIES = 1 << 25
 _LARGEST_QP = 2000
 _FEW_PIECES = 16
+# The layers give this many rows for little more than one.
+_FEW_GROUPS = 64
 # A Jacobian this small costs less than the fixed overhead of a few backward passes.
 _TINY_ENTRIES = 1 << 16
 
@@ -17,7 +19,10 @@ def jacobian_cost(point: Point) -> int:
 def jacobian_is_cheap(point: Point) -> bool:
     """Depends on sizes alone, so that one process and several start out the same way."""
     count = len(point.evaluation.values)
-    small = count <= _FEW_PIECES or count * len(point.x) <= _TINY_ENTRIES
+    entries = count * len(point.x)
+    small = count <= _FEW_PIECES or entries <= _TINY_ENTRIES
+    if point.evaluation.layers and count <= _FEW_GROUPS and entries <= _MOST_ENTRIES:
+        return True
     return point.evaluation.has_jacobian or small
 
 

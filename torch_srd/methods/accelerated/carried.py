@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from ...models.past import Past
 from ...records import record
+from .smoothing import Smoothing
 
 
-@record("accelerated", "reach epsilon past least_stationarity")
+@record("accelerated", "reach epsilon past least_stationarity smoothing")
 @dataclass(frozen=True)
 class Carried:
     #: The largest magnitude that each parameter has had.
@@ -19,7 +20,11 @@ class Carried:
     epsilon: float = 1.0
     past: Past = Past()
     least_stationarity: float = math.inf
+    #: Set while the steps are smoothed ones.
+    smoothing: Smoothing | None = None
 
     def elsewhere(self) -> Carried:
         """Keep what still holds after the user has moved the parameters."""
-        return Carried(self.reach, self.epsilon, Past(self.past.model, self.past.metric))
+        smoothing = self.smoothing and replace(self.smoothing, shift=None, gradient=None)
+        past = Past(self.past.model, self.past.metric)
+        return Carried(self.reach, self.epsilon, past, smoothing=smoothing)

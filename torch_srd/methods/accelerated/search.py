@@ -12,16 +12,15 @@ from ...subproblems.direction import Direction
 from .certificate import Certificate
 
 # Shares of the predicted decrease: enough to accept a step, and enough to lengthen the next.
-_FAIR_RATIO, _GOOD_RATIO = 0.01, 0.5
+FAIR_RATIO, GOOD_RATIO = 0.01, 0.5
 _LEAST_GROWTH, _MOST_GROWTH = 4, 100
 _LEAST_SHRINK, _MOST_SHRINK = 0.5, 0.1
 _MOST_CORRECTIONS = 4
 # A correction costs a call, so it must stand to win this share of the predicted decrease.
 _WORTH_CORRECTING = 0.25
 _MOST_TRIALS = 200
-# On a smooth f, halving a step halves its shortfall. Keeping this share of it is a sign of a kink,
-# provided that the decrease stands this far above rounding.
-_KINK_SHORTFALL, _CLEAR_OF_ROUNDING = 0.7, 1e3
+# On a smooth f, halving a step halves its shortfall. Keeping this share of it is a sign of a kink.
+_KINK_SHORTFALL = 0.7
 
 
 class ToleranceMet(Exception):
@@ -48,21 +47,21 @@ class Search:
             if not direction.predicted > self.certificate.resolution:
                 return None
             step = self.attempt(direction, direction.predicted)
-            if step.ratio >= _FAIR_RATIO:
-                return step if step.ratio >= _GOOD_RATIO else self._correct(step)
+            if step.ratio >= FAIR_RATIO:
+                return step if step.ratio >= GOOD_RATIO else self._correct(step)
             if not math.isfinite(step.point.value):
-                if (detour := self._detour(step)).ratio >= _FAIR_RATIO:
+                if (detour := self._detour(step)).ratio >= FAIR_RATIO:
                     return detour
             else:
                 self.first_failure = self.first_failure or step
                 if self.model.learn_atom(step):
                     continue
-                if (corrected := self._correct(step)).ratio >= _FAIR_RATIO:
+                if (corrected := self._correct(step)).ratio >= FAIR_RATIO:
                     return corrected
                 self._note_miss(step, misses)
                 if self.model.learn_kink(step, len(misses)):
                     continue
-            epsilon, self._shrunk = _shrink(direction, step.ratio), True
+            epsilon, self._shrunk = _shorter(direction, step.ratio), True
         return None
 
     def solve(self, epsilon: float) -> Direction:
@@ -81,15 +80,14 @@ class Search:
 
     def next_epsilon(self, step: Step) -> float:
         epsilon = step.direction.epsilon
-        if step.ratio >= _GOOD_RATIO and not self._shrunk:
+        if step.ratio >= GOOD_RATIO and not self._shrunk:
             # A parabola through the step says how much longer it could have been.
             epsilon *= max(_LEAST_GROWTH, 0.5 / max(1 - step.ratio, 0.5 / _MOST_GROWTH))
         # ε = 1 is the quasi-Newton step. Longer ones come from the metric growing.
         return min(epsilon, 1.0)
 
     def _note_miss(self, step: Step, shortfalls: list[float]) -> None:
-        clear = step.direction.predicted > _CLEAR_OF_ROUNDING * self.certificate.resolution
-        if clear and shortfalls and 1 - step.ratio > _KINK_SHORTFALL * shortfalls[-1]:
+        if shortfalls and 1 - step.ratio > _KINK_SHORTFALL * shortfalls[-1]:
             self.met_kink = True
         shortfalls.append(1 - step.ratio)
 
@@ -99,7 +97,7 @@ class Search:
         for _ in range(_MOST_CORRECTIONS if self.model.corrects else 0):
             # Only the part of the shortfall that comes from leaving the ridge can be won back.
             hope = (self.point.value - self.model.ridge_value(step)) / predicted
-            if hope < max(_FAIR_RATIO, step.ratio + _WORTH_CORRECTING):
+            if hope < max(FAIR_RATIO, step.ratio + _WORTH_CORRECTING):
                 break
             bent = self.model.solve(step.direction.epsilon, step.point)
             corrected = self.attempt(bent, predicted)
@@ -107,7 +105,7 @@ class Search:
                 break
             slow = hope - corrected.ratio > (hope - step.ratio) / 2
             step = corrected
-            if step.ratio >= _GOOD_RATIO or slow:
+            if step.ratio >= GOOD_RATIO or slow:
                 break
         return step
 
@@ -117,9 +115,12 @@ class Search:
         return step if direction is None else self.attempt(direction, step.direction.predicted)
 
 
-def _shrink(direction: Direction, ratio: float) -> float:
-    """Return the ε that a parabola through the failed trial suggests."""
-    factor = min(max(0.5 / (1 - ratio), _MOST_SHRINK), _LEAST_SHRINK)
+def shrink(ratio: float) -> float:
+    """Return the factor that a parabola through the failed trial suggests."""
+    return min(max(0.5 / (1 - ratio), _MOST_SHRINK), _LEAST_SHRINK)
+
+
+def _shorter(direction: Direction, ratio: float) -> float:
     # At a vertex of the model the step is the same for a whole range of ε. Skip that range.
     binding = direction.epsilon * direction.energy / direction.predicted
-    return direction.epsilon * factor * max(binding, 1e-6)
+    return direction.epsilon * shrink(ratio) * max(binding, 1e-6)

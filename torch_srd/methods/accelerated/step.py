@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from ...models.base import Step
 from ...models.choice import build_model
 from ...problem.point import Point
@@ -10,24 +12,59 @@ from .carried import Carried
 from .certificate import Certificate, grow_reach
 from .endgame import Endgame
 from .search import Search, ToleranceMet
+from .smoothing import Smoother, Smoothing, crawls, suits_smoothing
 
 
 def accelerated_step(point: Point, settings: Settings, carried: Carried | None) -> Outcome:
     reach = grow_reach(carried.reach if carried else None, point.x)
-    carried = carried or Carried(reach)
-    certificate = Certificate(point, reach, settings.tol)
-    model = build_model(point, carried.past, settings.gram, settings.shares)
-    search = Search(point, model, certificate)
-    step: Step | Status | None
+    if carried is None:
+        smoothed = suits_smoothing(point, settings.gram)
+        carried = Carried(reach, smoothing=Smoothing.at(point) if smoothed else None)
+    carried = replace(carried, reach=reach)
+    # A verdict rests only on gradients that were checked at this very point.
+    outcome = _attempt(point, settings, carried, may_judge=not point.evaluation.layers)
+    outcome = outcome or _attempt(
+        point.rechecked(), settings, replace(carried, smoothing=None), True
+    )
+    assert outcome is not None
+    return outcome
+
+
+def _attempt(point: Point, settings: Settings, carried: Carried, may_judge: bool) -> Outcome | None:
+    certificate = Certificate(point, carried.reach, settings.tol)
     try:
-        step = search.run(carried.epsilon * settings.rate)
-        first = certificate.directions[0]
-        if step is None:
-            improving = first.stationarity < carried.least_stationarity
-            endgame = Endgame(search, reach, settings.rate)
-            step = endgame.run(may_step_blind=settings.tol is not None and improving)
+        smooth = _smoothed_step(point, settings, carried, certificate)
+        return smooth or _exact_step(point, settings, carried, certificate, may_judge)
     except ToleranceMet:
-        return Outcome(Status.CONVERGED, point, certificate.directions[-1], 0.0, Carried(reach))
+        direction, afresh = certificate.directions[-1], Carried(carried.reach)
+        return Outcome(Status.CONVERGED, point, direction, 0.0, afresh) if may_judge else None
+
+
+def _smoothed_step(
+    point: Point, settings: Settings, carried: Carried, certificate: Certificate
+) -> Outcome | None:
+    if carried.smoothing is None or crawls(carried.smoothing, point):
+        return None
+    move = Smoother(certificate, settings.rate, settings.shares).step(point, carried.smoothing)
+    if move is None:
+        return None
+    carried = replace(carried, smoothing=move.state)
+    return Outcome(Status.RUNNING, move.point, move.direction, move.direction.epsilon, carried)
+
+
+def _exact_step(
+    point: Point, settings: Settings, carried: Carried, certificate: Certificate, may_judge: bool
+) -> Outcome | None:
+    model = build_model(point, carried.past, settings.gram, settings.shares)
+    search, reach = Search(point, model, certificate), carried.reach
+    step: Step | Status | None = search.run(carried.epsilon * settings.rate)
+    first = certificate.directions[0]
+    if step is None:
+        if not may_judge:
+            return None
+        improving = first.stationarity < carried.least_stationarity
+        endgame = Endgame(search, reach, settings.rate)
+        step = endgame.run(may_step_blind=settings.tol is not None and improving)
     if isinstance(step, Status):
         # A later step is on new data or asks for a second opinion, and should start afresh.
         return Outcome(step, point, certificate.best(), 0.0, Carried(reach))

@@ -1,0 +1,83 @@
+"""Full-batch training: how soon we reach the final value of the best tuned peer."""
+
+import math
+from collections.abc import Iterator
+from statistics import median
+
+from .loops import Peer, Watch, train_full_batch
+from .report import Curves, Report
+from .tasks import ALL, Task
+from .tuning import tuned_peers
+
+EVALUATIONS = 400
+NETWORKS = [
+    ("mnist", "perceptron"),
+    ("mnist", "convolutional"),
+    ("mnist", "transformer"),
+    ("randhie", "tanh perceptron"),
+    ("randhie", "residual"),
+]
+# The float32 losses of a separated data set end at or near 0. Below this all count as equal.
+ZERO = 1e-7
+HEADER = ["task", "best peer", "its value", "its seconds", "ours by a quarter of that"]
+HEADER += ["our share of its time", "tuned Adam's value", "our share of Adam's time"]
+
+
+def train(peer: Peer, task: Task, seed: int, every: int = EVALUATIONS) -> Watch:
+    return peer.train(task, task.model(seed), [ALL] * EVALUATIONS, every)
+
+
+def row(task: Task, seeds: int, panels: dict[str, Curves]) -> list[object]:
+    peers = tuned_peers(str(task), task, lambda peer: train(peer, task, 0).final)
+    best, adam = peers[0], next(peer for peer in peers if peer.inner == "Adam")
+    plotted = task.decay > 0 and task.network != "linear"
+    # Keeps the imports and allocations of a first call off the clock.
+    best.train(task, task.model(0), [ALL] * 3, 3)
+    train_full_batch(task, task.model(0), 0.0)
+    figures = []
+    for seed in range(seeds):
+        every = 10 if plotted and not seed else EVALUATIONS
+        peer = train(best, task, seed, every)
+        seconds, target = peer.trace[-1][0], max(peer.final, ZERO)
+        ours = train_full_batch(
+            task, task.model(seed), seconds, -math.inf if every == 10 else target
+        )
+        early = min((v for t, v in ours.trace if t <= seconds / 4), default=math.inf)
+        figures.append([peer.final, seconds, early, ours.time_to(target) / seconds])
+        if not seed:
+            plain = peer if adam == best else train(adam, task, seed, every)
+            against_adam = [plain.final, ours.time_to(max(plain.final, ZERO)) / plain.trace[-1][0]]
+            if plotted:
+                title = f"{task.network}, {task.risk}"
+                panels[title] = {
+                    "SRDescent": ours.trace,
+                    "best peer": peer.trace,
+                    "Adam": plain.trace,
+                }
+    value, seconds, early, share = map(median, zip(*figures))
+    adam_value, adam_share = against_adam
+    return [
+        task,
+        best,
+        f"{value:.4g}",
+        seconds,
+        f"{early:.4g}",
+        share,
+        f"{adam_value:.4g}",
+        adam_share,
+    ]
+
+
+def tasks(risk: str, full: bool) -> Iterator[Task]:
+    for decay in (1e-3, 0.0)[: 1 + full]:
+        for data, network in NETWORKS[: None if full else 1]:
+            yield Task.of(data, network, risk, decay)
+    if risk == "CVaR":
+        yield Task.of("mnist", "linear", risk)
+
+
+def run_risk(risk: str, report: Report, full: bool) -> None:
+    panels: dict[str, Curves] = {}
+    rows = (row(task, 3 if full else 1, panels) for task in tasks(risk, full))
+    report.table(f"Our time to the best peer's final value, {risk}", HEADER, rows)
+    report.plot(panels, "objective", ZERO, columns=5, log_time=False)

@@ -1,0 +1,145 @@
+"""Cheap steps on a network, while no single kink of h matters yet.
+
+With thousands of samples, a step carries many across the threshold of a CVaR. So h is smoothed
+over a width that follows the progress: the subproblem's Gram matrix is replaced by a multiple of
+the identity. A move then needs one gradient, and the samples near the threshold enter the metric.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...metrics.base import Metric
+from ...metrics.choice import layerwise_metric, learn
+from ...metrics.diagonal import Diagonal
+from ...problem.point import Point
+from ...records import record
+from ...subproblems.direction import Direction
+from ...subproblems.route import jacobian_fits, jacobian_is_cheap
+from .certificate import Certificate
+from .search import FAIR_RATIO, GOOD_RATIO, ToleranceMet, shrink
+
+# The smoothing may hide this many moves' worth of decrease.
+_GAP_OVER_PROGRESS = 8.0
+_NEWEST_PROGRESS = 0.3
+# The width moves toward that by this power of the mismatch, within these factors a move.
+_RESPONSE, _NARROWING, _WIDENING = 0.25, 0.6, 1.1
+# At this multiple of the largest piece, the weights are as even as they can be.
+_WIDEST = 100
+_FIRST_EPSILON, _GROWTH, _SLOW_GROWTH = 0.3, 4.0, 1.5
+# Moves may raise f for a while, as on the way from chance to the first good predictions.
+_MOST_MOVES, _MOST_TRIALS, _RESTARTS, _RESTART_WIDTH = 25, 12, 3, 0.1
+# Below this share of f a move, or this near to rounding, the kinks are what is left.
+# Exact steps on few pieces are cheap, and take over sooner.
+_CRAWL, _CRAWL_WITH_FEW, _NEAR_ROUNDING = 1e-6, 1e-4, 10
+
+
+@record("smoothing", "width progress epsilon metric shift gradient")
+@dataclass(frozen=True)
+class Smoothing:
+    #: The range of values over which a piece's weight rises.
+    width: float
+    #: The running mean of the predicted decrease.
+    progress: float = 0.0
+    epsilon: float = _FIRST_EPSILON
+    metric: Metric | None = None
+    #: The last move, and the gradient and ε that made it.
+    shift: Tensor | None = None
+    gradient: tuple[Tensor, float] | None = None
+
+    @staticmethod
+    def at(point: Point) -> Smoothing:
+        values = point.evaluation.values
+        width = float(np.abs(values).mean()) or 1.0
+        return Smoothing(width)
+
+
+@dataclass(frozen=True)
+class Move:
+    point: Point
+    direction: Direction
+    state: Smoothing
+
+
+class Smoother:
+    def __init__(self, certificate: Certificate, rate: float, shares: Tensor | None) -> None:
+        self._certificate, self._rate, self._shares = certificate, rate, shares
+
+    def step(self, start: Point, state: Smoothing) -> Move | None:
+        """Move until f is lower. None means that only an exact model can do more."""
+        self._start = start
+        for _ in range(_RESTARTS):
+            point, moving, first = start, state, None
+            for _ in range(_MOST_MOVES):
+                if (move := self._move(point, moving)) is None:
+                    break
+                point, moving, first = move.point, move.state, first or move.direction
+                if point.value < start.value:
+                    return Move(point, first, moving)
+            width = _RESTART_WIDTH * min(state.width, moving.width)
+            state = Smoothing(width)
+        return None
+
+    def _move(self, point: Point, old: Smoothing) -> Move | None:
+        width, smoothed = old.width, point.objective.smoothed
+        value, weights, curvatures = smoothed(point.values, width)
+        # Measuring the layers comes first, because its backward pass also gives the gradient.
+        metric = old.metric and old.metric.moved_to(point, weights, curvatures)
+        metric = metric or layerwise_metric(point, weights, curvatures, self._shares)
+        rows = point.gradients(weights[None])
+        metric = metric or Diagonal.unit_step(rows[0], self._shares)
+        point.evaluation.release()
+        if old.shift is not None and old.gradient is not None:
+            gradient, length = old.gradient
+            again = point is not self._start
+            metric = learn(metric, old.shift, rows[0] - gradient, gradient * -length, again)
+        gap, epsilon = point.gap(weights, 0.0), old.epsilon * self._rate
+        direction = Direction(
+            epsilon, weights, gap, rows[0], metric.apply(rows[0]), np.ones(1), rows
+        )
+        if point is self._start and self._certificate.note(direction):
+            raise ToleranceMet
+        for _ in range(_MOST_TRIALS):
+            predicted = direction.epsilon * direction.energy
+            if not _NEAR_ROUNDING * self._certificate.resolution < predicted < math.inf:
+                return None
+            end = point.at(torch.add(point.x, direction.scaled, alpha=-direction.epsilon))
+            reached = smoothed(end.values, width)[0] if math.isfinite(end.value) else math.inf
+            if (ratio := (value - reached) / predicted) >= FAIR_RATIO:
+                break
+            direction.epsilon *= shrink(ratio)
+        else:
+            return None
+        progress = predicted + (1 - _NEWEST_PROGRESS) * ((old.progress or predicted) - predicted)
+        factor = (_GAP_OVER_PROGRESS * progress / gap) ** _RESPONSE if gap > 0 else _WIDENING
+        widest = _WIDEST * float(np.abs(end.evaluation.values).max())
+        growth = (
+            _GROWTH if ratio >= GOOD_RATIO else 1.0 if direction.epsilon < epsilon else _SLOW_GROWTH
+        )
+        state = Smoothing(
+            min(width * min(max(factor, _NARROWING), _WIDENING), widest or width),
+            progress,
+            min(direction.epsilon * growth, 1.0) / self._rate,
+            metric,
+            end.x - point.x,
+            (direction.gradient, direction.epsilon),
+        )
+        return Move(end, direction, state)
+
+
+def suits_smoothing(point: Point, gram: str) -> bool:
+    """One layer with few pieces is solved in a few dozen exact steps."""
+    layers = point.evaluation.layers
+    network = layers > 1 or (layers == 1 and not jacobian_is_cheap(point))
+    return gram == "auto" and network and point.objective.smoothable
+
+
+def crawls(state: Smoothing, point: Point) -> bool:
+    cheap = jacobian_is_cheap(point) or (point.evaluation.layers == 1 and jacobian_fits(point))
+    share = _CRAWL_WITH_FEW if cheap else _CRAWL
+    return 0 < state.progress < share * abs(point.value)

@@ -1,0 +1,185 @@
+"""A metric that knows the layers: (AᵀA + damping)⁻¹ ⊗ (BᵀB + damping)⁻¹ for each weight matrix."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..pieces.evaluation import to_array, to_tensor
+from ..pieces.layers.moments import INPUTS, NARROW, OUTPUTS, Moments, Request
+from ..records import record
+from .base import Metric
+
+# The damping beside weight decay, as a share of the losses' slope. It fades with the loss.
+_DAMPING = 2e-5
+# No direction counts as flatter than this share of its side's steepest, or rounding would rule.
+_FLATTEST = 1e-6
+# An entry outside the blocks counts as at least this share of its tensor's mean curvature.
+_DIAGONAL_FLOOR = 0.01
+# One pair measures the steepest directions that it touches. The rest can take longer steps.
+_BOLDNESS = 1.7
+
+
+@record("factor", "matrix gains rest")
+@dataclass(frozen=True)
+class Factor:
+    """`matrix` itself; or, with `gains`, U diag(`gains`) Uᵀ + `rest` for the basis U in it."""
+
+    matrix: Tensor
+    gains: Tensor | None = None
+    rest: float = 0.0
+
+    def apply(self, rows: Tensor) -> Tensor:
+        product = rows @ self.matrix
+        if self.gains is None:
+            return product
+        product = product.mul_(self.gains).flatten(0, 1)
+        return torch.addmm(rows.flatten(0, 1), product, self.matrix.T, beta=self.rest).view(
+            rows.shape
+        )
+
+
+@record("layer", "weight bias inputs_first inputs outputs")
+@dataclass(frozen=True)
+class Layer:
+    """The places of a weight and of its bias, or -1, and the inverse of each side."""
+
+    weight: int
+    bias: int
+    inputs_first: bool
+    inputs: Factor
+    outputs: Factor
+
+    def apply(self, parts: Sequence[Tensor], results: Sequence[Tensor]) -> None:
+        count, outputs = len(parts[0]), len(self.outputs.matrix)
+
+        def shaped(part: Tensor) -> Tensor:
+            first = self.inputs_first
+            return part.view(count, -1, outputs).mT if first else part.view(count, outputs, -1)
+
+        matrix = shaped(parts[self.weight])
+        width = matrix.shape[2]
+        if self.bias >= 0:
+            matrix = torch.cat([matrix, parts[self.bias][:, :, None]], dim=2)
+        matrix = self.inputs.apply(matrix)
+        if self.outputs.gains is None:
+            matrix = self.outputs.matrix @ matrix
+        else:
+            matrix = self.outputs.apply(matrix.mT).mT
+        shaped(results[self.weight]).copy_(matrix[:, :, :width])
+        if self.bias >= 0:
+            results[self.bias].copy_(matrix[:, :, width])
+
+
+@record("kronecker", "scale shares sizes layers diagonals")
+@dataclass(frozen=True)
+class Kronecker(Metric):
+    """`scale` times the layers, and a diagonal for each other tensor. `shares` scales entries."""
+
+    scale: float
+    shares: Tensor | None
+    sizes: tuple[int, ...]
+    layers: tuple[Layer, ...]
+    diagonals: tuple[tuple[int, Tensor], ...]
+
+    @staticmethod
+    def of(
+        moments: Moments,
+        request: Request,
+        sizes: Sequence[int],
+        decays: Sequence[float],
+        shares: Tensor | None,
+    ) -> Kronecker | None:
+        """Return None if the moments tell nothing."""
+        like, floor = moments.diagonal, _DAMPING * moments.level
+        if not 1e-30 < floor < math.inf:
+            return None
+        layers, steepest = [], 0.0
+        taken: set[int] = set()
+        for (weight, bias, first, *_), (*sides, totals) in sorted(moments.blocks.items()):
+            *traces, mass = to_array(totals)
+            # A tensor that is used in two shapes keeps the first.
+            if taken & {weight, bias} or not (mass > 0 and np.isfinite(traces).all()):
+                continue
+            taken |= {weight, bias} - {-1}
+            spectra = [
+                _spectrum(to_array(sides[side]) / unit, traces[side] / unit, request, weight, side)
+                for side, unit in ((INPUTS, mass), (OUTPUTS, 1.0))
+            ]
+            means = [t / len(s) for t, s in zip((traces[0] / mass, traces[1]), sides)]
+            steepest, root = max(steepest, means[0] * means[1]), math.sqrt(floor + decays[weight])
+            # The damping is split so that each side gets the same share of its own mean.
+            balance = math.sqrt((means[0] or 1.0) / max(means[1], 1e-6 * floor))
+            dampings = root * balance, root / balance
+            factors = [_inverse(*spectrum, d, like) for spectrum, d in zip(spectra, dampings)]
+            layers.append(Layer(weight, bias, first, *factors))
+        diagonals = []
+        for place, part in enumerate(like.split_with_sizes(list(sizes))):
+            if place not in taken and len(part):
+                mean = float(part.mean())
+                # Of a layer without a rule nothing is known, so it moves with caution.
+                least = _DIAGONAL_FLOOR * mean if mean > 0 else steepest
+                diagonals.append((place, 1 / (part + (least + floor + decays[place]))))
+        usable = layers and all(part.isfinite().all() for _, part in diagonals)
+        return (
+            Kronecker(1.0, shares, tuple(sizes), tuple(layers), tuple(diagonals))
+            if usable
+            else None
+        )
+
+    def probes(self) -> dict[tuple[int, int], Tensor]:
+        """The wide sides' steepest directions. Measuring along them again sharpens them."""
+        sides = ((layer, side) for layer in self.layers for side in (INPUTS, OUTPUTS))
+        factors = {(layer.weight, s): (layer.inputs, layer.outputs)[s] for layer, s in sides}
+        return {key: factor.matrix for key, factor in factors.items() if factor.gains is not None}
+
+    def apply(self, rows: Tensor) -> Tensor:
+        roots = None if self.shares is None else self.shares.sqrt()
+        matrix = (rows if roots is None else rows * roots).reshape(-1, rows.shape[-1]).contiguous()
+        result = torch.empty_like(matrix)
+        parts, results = (each.split_with_sizes(self.sizes, dim=1) for each in (matrix, result))
+        for layer in self.layers:
+            layer.apply(parts, results)
+        for place, diagonal in self.diagonals:
+            results[place].copy_(parts[place]).mul_(diagonal)
+        return result.mul_(self.scale if roots is None else self.scale * roots).view(rows.shape)
+
+    def learn(self, step: Tensor, change: Tensor, expected: Tensor) -> Kronecker:
+        energy = float(change.dot(self.apply(change)))
+        if not 0 < energy < math.inf:
+            return self
+        return replace(self, scale=_BOLDNESS * self.scale * float(step.dot(change)) / energy)
+
+
+def _spectrum(
+    matrix: np.ndarray, trace: float, request: Request, place: int, side: int
+) -> tuple[np.ndarray, np.ndarray, float | None]:
+    """Return a side's eigenvalues and basis, and if it is wide, the mean of the other values."""
+    width = len(matrix)
+    if width <= NARROW:
+        values, basis = np.linalg.eigh(matrix)
+        return values.clip(0), basis, None
+    # Nyström's approximation from the matrix's product with the probes.
+    probes = request.probe(place, side, width, torch.empty(0, dtype=torch.float64)).numpy()
+    values, turn = np.linalg.eigh(probes.T @ matrix)
+    half = matrix @ (turn / np.sqrt(values.clip(_FLATTEST * abs(values[-1]) + 1e-300)))
+    basis, triangle = np.linalg.qr(half)
+    values, turn = np.linalg.eigh(triangle @ triangle.T)
+    values = values.clip(0)
+    return values, basis @ turn, max(trace - values.sum(), 0.0) / (width - len(values))
+
+
+def _inverse(
+    values: np.ndarray, basis: np.ndarray, rest: float | None, damping: float, like: Tensor
+) -> Factor:
+    damping = max(damping, _FLATTEST * values[-1])
+    if rest is None:
+        return Factor(to_tensor((basis / (values + damping)) @ basis.T, like))
+    flat = 1 / (rest + damping)
+    gains = 1 / (np.maximum(values, rest) + damping) - flat
+    return Factor(to_tensor(basis, like), to_tensor(gains, like), flat)

@@ -1,0 +1,110 @@
+"""Jacobian products from the layers where they pass the check, and by autograd elsewhere."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from ..autograd import AutogradEvaluation, unit_rows
+from ..evaluation import to_tensor
+from .backward import LayerPass
+from .moments import Moments, Request
+from .sweep import Sums, add_pieces, add_weighted
+from .uses import Graph
+
+#: Smaller models get a full quasi-Newton matrix, and gain nothing here.
+FEWEST_PARAMETERS = 301
+# For several weightings of at most this many pieces, it is cheapest to mix the pieces' gradients.
+_FEW_PIECES = 16
+# Below this many multiplications for each number gathered, gathering costs more than it saves.
+_WIDE = 40
+_Result = TypeVar("_Result")
+
+
+class LayeredEvaluation(AutogradEvaluation):
+    _GRAPH = (*AutogradEvaluation._GRAPH, "_graph", "_pass")
+
+    @cached_property
+    def layers(self) -> int:  # type: ignore[override]
+        return sum(use.rule.is_matrix for use in self._graph.uses) if self._graph else 0
+
+    def gradients(self, weights: np.ndarray) -> Tensor:
+        if len(weights) == 1 and "_pass" not in vars(self) and not self._skipping_pays(weights[0]):
+            return super().gradients(weights)
+        if len(weights) > 1 and len(self.values) <= _FEW_PIECES and self._serves:
+            return to_tensor(weights, self._x) @ self.jacobian()
+
+        def fill(sums: Sums, found: LayerPass) -> None:
+            for row, own in enumerate(weights):
+                add_weighted(sums, row, found.layers, own)
+
+        return self._assemble(
+            len(weights), lambda a, b: to_tensor(weights[a:b], self._pieces), fill
+        )
+
+    def jacobian(self) -> Tensor:
+        count = len(self.values)
+        if not self._serves or (self._pass and self._pass.ordinary and self._is_tall):
+            return super().jacobian()
+        fill = lambda sums, found: add_pieces(sums, found.layers, np.arange(count), count)
+        return self._assemble(count, lambda a, b: unit_rows(a, b, self._pieces), fill)
+
+    def moments(self, request: Request) -> Moments | None:
+        found = self._pass
+        return None if found is None else self._guarded(lambda: found.moments(request))
+
+    def _skipping_pays(self, weights: np.ndarray) -> bool:
+        """Whether one gradient is quicker from only the samples that have weight."""
+        shapes = [tensor.shape for tensor in self._parameters.tensors if tensor.ndim > 1]
+        products = sum(shape.numel() for shape in shapes)
+        features = sum(shape[0] + shape[1:].numel() for shape in shapes)
+        return products >= _WIDE * features and np.count_nonzero(weights) <= len(weights) / 2
+
+    @property
+    def _serves(self) -> bool:
+        return self._pass is not None and bool(self._pass.layers)
+
+    def _assemble(
+        self,
+        count: int,
+        weights: Callable[[int, int], Tensor],
+        fill: Callable[[Sums, LayerPass], None],
+    ) -> Tensor:
+        if (found := self._pass) is None or not found.layers:
+            return self._rows(count, weights)
+        sums = Sums(self._parameters, count)
+        if not self._guarded(lambda: fill(sums, found) or True):  # type: ignore[func-returns-value]
+            return self._rows(count, weights)
+        if found.ordinary:
+            sums.replace(found.ordinary, self._rows(count, weights, found.ordinary))
+        self.connected = self._counts.by_layers = True
+        return sums.matrix
+
+    @cached_property
+    def _graph(self) -> Graph | None:
+        if not (self._pieces.grad_fn and self._traits.has_layers):
+            return None
+        graph = self._guarded(lambda: Graph(self._pieces, self._parameters.tensors))
+        return graph if graph and any(use.rule.is_matrix for use in graph.uses) else None
+
+    @cached_property
+    def _pass(self) -> LayerPass | None:
+        if (graph := self._graph) is None:
+            return None
+        self._counts.backward_passes += 1
+        plans = self._traits.plans
+        return self._guarded(lambda: LayerPass(self._pieces, self._parameters, graph, plans))
+
+    def _guarded(self, work: Callable[[], _Result]) -> _Result | None:
+        """Another PyTorch may name things otherwise. A real fault comes up again in autograd."""
+        # The graph saved the parameters by reference.
+        self._parameters.write(self._x)
+        try:
+            return work()
+        except (AttributeError, IndexError, RuntimeError, TypeError, ValueError):
+            self._traits.has_layers = False
+            return None
