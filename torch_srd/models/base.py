@@ -89,6 +89,10 @@ class Model:
         """Solve with only the gradients that were taken at this very point."""
         return self.solve(epsilon)
 
+    def polished(self, direction: Direction) -> Direction | None:
+        """Return nearby weights whose gradients cancel more accurately, if there is a way to."""
+        return None
+
     def exact(self, epsilon: float) -> Model | None:
         """Return a model without the gradients from other points, if this one uses any."""
         return None

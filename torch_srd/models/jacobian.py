@@ -55,6 +55,9 @@ class Jacobian(Model):
 class _OverPolytope(Jacobian):
     _subproblem: Direct
 
+    def polished(self, direction: Direction) -> Direction | None:
+        return self._subproblem.polished(direction)
+
     def around_wall(self, step: Step) -> Direction | None:
         """Treat the pieces that left their domain as active, so that the step lowers them too.
 

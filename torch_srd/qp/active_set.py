@@ -77,7 +77,7 @@ def _step(
     """Move `y` towards the best point on the face: what stays free, and if a bound stopped it."""
     block, slope = epsilon * gram.block(free), slope[free]
     if polytope.sums:
-        basis, moving = _face_basis(polytope, free)
+        basis, moving = face_basis(polytope, free)
         hessian = basis.dot(block).dot(basis.T)
         reduced, step = newton_step(hessian, basis.dot(slope), block.diagonal()[moving])
         direction = reduced.dot(basis)
@@ -97,7 +97,7 @@ def _step(
     return free[staying], True
 
 
-def _face_basis(polytope: Polytope, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def face_basis(polytope: Polytope, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rows that span the moves of `free` that keep the sums, and the variable that each raises."""
     basis = np.eye(len(free))
     moving = np.ones(len(free), dtype=bool)

@@ -9,10 +9,14 @@ from ..objectives.weight_set import WeightSet
 from ..pieces.evaluation import to_array
 from ..problem.point import Point
 from ..qp import DenseGram, FactoredGram, solve_qp
+from ..qp.active_set import face_basis
 from .direction import Direction
 
 # Below this many variables, a dense Gram matrix is cheaper than factoring H.
 _ALWAYS_DENSE = 128
+_MOST_POLISHING_WORK = 1 << 30
+# A variable this near to its bound is there but for rounding.
+_STRAY = 1e-12
 
 
 class Direct:
@@ -51,8 +55,30 @@ class Direct:
             self._variables,
             point.solver,
         )
-        weights = self._set.weights(self._variables)
+        return self._direction(epsilon, self._variables)
+
+    def polished(self, direction: Direction) -> Direction | None:
+        """Cancel g further on the same face, by least squares on the rows themselves.
+
+        The Gram matrix squares their conditioning, so on raw columns the QP's y is only half right.
+        """
+        polytope, jacobian = self._set.polytope, self._point.jacobian
+        variables = self._set.variables(direction.weights).copy()
+        room = np.minimum(variables - polytope.lower, polytope.upper - variables)
+        free = np.flatnonzero(room > _STRAY * polytope.width)
+        if not 0 < len(free) ** 2 * jacobian.shape[1] <= _MOST_POLISHING_WORK:
+            return None
+        moves, _ = face_basis(polytope, free)
+        units = to_array(direction.magnitude)
+        units = np.where(units > 0, units, 1.0)
+        slopes = moves @ self._set.lift(to_array(jacobian))[free] / units
+        mix = np.linalg.lstsq(slopes.T, -to_array(direction.gradient) / units, rcond=None)[0]
+        variables[free] += mix @ moves
+        return self._direction(direction.epsilon, polytope.repair(variables))
+
+    def _direction(self, epsilon: float, variables: np.ndarray) -> Direction:
+        point, weights = self._point, self._set.weights(variables)
         gap = point.value - float(weights @ point.values)
         direction = Direction.of(epsilon, weights, gap, weights, point.jacobian, self._scaled)
-        direction.mass = self._set.mass(self._variables)
+        direction.mass = self._set.mass(variables)
         return direction

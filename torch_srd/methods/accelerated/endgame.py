@@ -60,7 +60,7 @@ class Endgame:
                 step = self._probe_conjugately(sizes)
         if step is not None:
             return step
-        if self._cancelled() or certificate.holds():
+        if self._cancelled() or certificate.holds() or self._holds_when_polished():
             return Status.CONVERGED
         search.model = last_resort(search.model)
         step = search.run(self._epsilon) or self._probe()
@@ -68,6 +68,12 @@ class Endgame:
 
     def _cancelled(self) -> bool:
         return self._certificate.cancels(self._certificate.directions[-1])
+
+    def _holds_when_polished(self) -> bool:
+        polished = self._search.model.polished(self._certificate.best())
+        if polished is None:
+            return False
+        return self._certificate.note(polished) or self._certificate.holds()
 
     def _blind_step(self) -> Step | None:
         """Below rounding in f, a step can still lower ‖g‖. Take one that does not raise f."""
