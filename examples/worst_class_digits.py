@@ -34,7 +34,7 @@ def class_losses(model):
 def train_srd(name, pieces, objective):
     model, history = network(), []
     opt = SRDescent(model.parameters(), objective, weight_decay=DECAY)
-    with SummaryWriter(OUTPUT / name) as writer, trange(300, desc=f"{name}, SRDescent") as bar:
+    with SummaryWriter(OUTPUT / name) as writer, trange(100, desc=f"{name}, SRDescent") as bar:
         log_to_tensorboard(opt, writer)
         for _ in bar:
             opt.step(lambda: pieces(model))
@@ -48,8 +48,8 @@ def train_srd(name, pieces, objective):
 def train_adam(name, pieces, objective):
     model, history = network(), []
     opt = torch.optim.Adam(model.parameters(), lr=0.02)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, 2000)
-    for _ in trange(2000, desc=f"{name}, Adam"):
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, 1000)
+    for _ in trange(1000, desc=f"{name}, Adam"):
         opt.zero_grad()
         decay = DECAY / 2 * sum(p.square().sum() for p in model.parameters())
         loss = objective(pieces(model)) + decay

@@ -123,7 +123,7 @@ def optimum(name, rows, columns):
 )
 def test_regression_reaches_cvxpys_optimum(name, method, gram):
     (objective, pieces), (x, y) = TRAINING[name], diabetes()
-    rows, columns = rows_for(name, method), 10 if method == "accelerated" else 5
+    rows, columns = rows_for(name, method), 10 if method == "accelerated" else 3
     w = torch.zeros(columns, dtype=torch.float64, requires_grad=True)
     opt = SRDescent([w], objective, method=method, gram=gram)
     info = run(opt, lambda: pieces(x[:rows, :columns] @ w - y[:rows], w))

@@ -3,6 +3,7 @@
 import datetime
 import sys
 from pathlib import Path
+from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -10,6 +11,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_srd import KL, L1, Chunked, CVaR, Max, Mean, SRDescent, Sum, group_means
+from torch_srd.pieces.ranks import Ranks, Topic
 
 SAMPLES, SPLIT = 90, 37
 # name: the kind of pieces, the objective, the network's width, and options.
@@ -107,16 +109,18 @@ def fail(fault, rank):
 
 
 def traffic(rank):
-    """Return the numbers reduced in each step, in gradients."""
-    model, opt, closure = setup("samples, atoms", rank)
-    real, sizes = dist.all_reduce, []
-    dist.all_reduce = lambda tensor, **options: (
-        sizes.append(tensor.numel()) or real(tensor, **options)
-    )
-    for _ in range(20):
-        opt.step(closure)
-    dist.all_reduce = real
-    return [size / len(vector(model)) for size in sizes]
+    """Return the numbers in each reduction of 20 steps, by topic."""
+    _, opt, closure = setup("samples, atoms", rank)
+    real, sizes = Ranks.sum, {"GRADIENTS": [], "MOMENTS": []}
+
+    def counted(self, rows, topic=Topic.GRADIENTS):
+        sizes[topic.name].append(rows.numel())
+        return real(self, rows, topic)
+
+    with mock.patch.object(Ranks, "sum", counted):
+        for _ in range(20):
+            opt.step(closure)
+    return sizes
 
 
 def sharded():

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..pieces.evaluation import to_array, to_tensor
-from ..pieces.layers.moments import INPUTS, NARROW, OUTPUTS, Moments, Request
+from ..pieces.layers.moments import INPUTS, NARROW, OUTPUTS, Moments, Request, scattered
 from ..records import record
 from .base import Metric
 
@@ -21,6 +21,8 @@ _DAMPING = 2e-5
 _FLATTEST = 1e-6
 # An entry outside the blocks counts as at least this share of its tensor's mean curvature.
 _DIAGONAL_FLOOR = 0.01
+# The share of other directions that goes into a wide side's next probes.
+_STIR = 1e-4
 # One pair measures the steepest directions that it touches. The rest can take longer steps.
 _BOLDNESS = 1.7
 
@@ -42,6 +44,13 @@ class Factor:
         return torch.addmm(rows.flatten(0, 1), product, self.matrix.T, beta=self.rest).view(
             rows.shape
         )
+
+    def steepest(self) -> Tensor:
+        """Return a basis that holds the steep directions. The flat ones in U are mere rounding."""
+        assert self.gains is not None
+        start = scattered(len(self.matrix), self.matrix)
+        steep = self.matrix @ (self.gains[:, None] / -self.rest * (self.matrix.T @ start))
+        return to_tensor(np.linalg.qr(to_array(steep.add_(start, alpha=_STIR)))[0], start)
 
 
 @record("layer", "weight bias inputs_first inputs outputs")
@@ -136,7 +145,9 @@ class Kronecker(Metric):
         """The wide sides' steepest directions. Measuring along them again sharpens them."""
         sides = ((layer, side) for layer in self.layers for side in (INPUTS, OUTPUTS))
         factors = {(layer.weight, s): (layer.inputs, layer.outputs)[s] for layer, s in sides}
-        return {key: factor.matrix for key, factor in factors.items() if factor.gains is not None}
+        return {
+            key: factor.steepest() for key, factor in factors.items() if factor.gains is not None
+        }
 
     def apply(self, rows: Tensor) -> Tensor:
         roots = None if self.shares is None else self.shares.sqrt()

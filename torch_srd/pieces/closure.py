@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -69,6 +70,7 @@ class Pieces:
         self._autocast = [d.type for d in parameters.devices if torch.is_autocast_enabled(d.type)]
         self._threads, self._recorded = NumPyThreads(), False
         self._labels: list[Tensor] = []
+        self._portions: np.ndarray | float = 1.0
         self._kind = (
             LayeredEvaluation if parameters.size >= FEWEST_PARAMETERS else AutogradEvaluation
         )
@@ -168,7 +170,10 @@ class Pieces:
             flat, layout, x, self.parameters, self._traits_of(flat), self.counts, recompute
         )
         if len(self._labels) == 1 and len(self._labels[0]) == len(flat):
-            evaluation.labels = self._labels[0].numpy(force=True)
+            evaluation.labels, evaluation.portions = (
+                self._labels[0].numpy(force=True),
+                self._portions,
+            )
         elif max(layout.sizes, default=0) == 1 or "Stack" in type(flat.grad_fn).__name__:
             evaluation.listed = True
         return evaluation
@@ -205,7 +210,10 @@ class Pieces:
 
     def _group_means(self, own: GroupSums) -> Tensor:
         total, ranks = self._across_ranks(own)
-        return own.means() if ranks == 1 else total.means_through(own, ranks)
+        if ranks == 1:
+            return own.means()
+        self._portions = ranks * total.portions_of(own)
+        return total.means_through(own, ranks)
 
     def _across_ranks(self, own: GroupSums) -> tuple[GroupSums, int]:
         total = own if self._ranks is None else own.over(self._ranks)

@@ -51,6 +51,8 @@ class Evaluation:
     connected = True
     #: What identifies each piece from batch to batch, if anything does.
     labels: np.ndarray | None = None
+    #: This rank's share of each group's samples, times the number of ranks.
+    portions: np.ndarray | float = 1.0
     #: Whether the pieces were put together one by one, as in `[loss_a, loss_b]`.
     listed = False
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,6 +48,14 @@ class GroupSums:
             labels, sums, counts = (torch.tensor(a).to(like) for a, like in zip(theirs, own))
             parts.append(GroupSums(labels, sums, counts, self.dtype))
         return GroupSums.merged(parts)
+
+    def portions_of(self, own: GroupSums) -> np.ndarray:
+        """Return the share of each of these groups that is `own`."""
+        portions = np.zeros(len(self.labels))
+        portions[torch.searchsorted(self.labels, own.labels).numpy(force=True)] = to_array(
+            own.counts
+        )
+        return portions / to_array(self.counts)
 
     def means_through(self, own: GroupSums, factor: int) -> Tensor:
         """Return these means, with `factor` times the gradient of the part that is `own`."""

@@ -142,7 +142,7 @@ def test_regression_agrees_with_cvxpy(data, objective, loss):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("name", ["cb2", "lasso", "bard"])
+@pytest.mark.parametrize("name", ["dem", "lasso", "bard"])
 def test_qpth_is_a_working_back_end(name, method, monkeypatch):
     from torch_srd.qp import solve as dispatch
 

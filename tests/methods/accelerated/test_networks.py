@@ -121,5 +121,5 @@ def test_the_metric_undoes_the_scale_of_the_inputs(inputs):
     y, model = torch.randn(900, 20).double(), nn.Linear(inputs, 20, bias=False).double()
     least = np.linalg.lstsq(x.numpy(), y.numpy(), rcond=None)[1].sum() / 900
     opt = SRDescent(model.parameters(), CVaR(1.0))
-    info = run(opt, lambda: (model(x) - y).square().sum(dim=1), 30)
+    info = run(opt, lambda: (model(x) - y).square().sum(dim=1), 10)
     assert info.value == pytest.approx(least, rel=1e-4)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -54,7 +55,7 @@ class LayeredEvaluation(AutogradEvaluation):
         return self._assemble(count, lambda a, b: unit_rows(a, b, self._pieces), fill)
 
     def moments(self, request: Request) -> Moments | None:
-        found = self._pass
+        found, request = self._pass, replace(request, portions=self.portions)
         return None if found is None else self._guarded(lambda: found.moments(request))
 
     def _skipping_pays(self, weights: np.ndarray) -> bool:

@@ -35,14 +35,22 @@ class Request:
     curvatures: np.ndarray
     #: For a wide side, under its weight's place and its own number: the directions to look along.
     probes: Mapping[tuple[int, int], Tensor]
+    #: How much of each piece's weight the samples at hand account for, if not all of it.
+    portions: np.ndarray | float = 1.0
 
     def part(self, index: np.ndarray, share: np.ndarray | float = 1.0) -> Request:
-        return Request(self.weights[index] * share, self.curvatures[index] * share, self.probes)
+        return Request(self.weights[index] * share, self.curvatures[index] * share**2, self.probes)
 
     def probe(self, place: int, side: int, width: int, like: Tensor) -> Tensor:
-        if (place, side) in self.probes and len(self.probes[place, side]) == width:
-            return self.probes[place, side].to(like)
-        return to_tensor(np.random.default_rng(width).standard_normal((width, RANK)), like)
+        known = self.probes.get((place, side))
+        return (
+            known.to(like) if known is not None and len(known) == width else scattered(width, like)
+        )
+
+
+def scattered(width: int, like: Tensor) -> Tensor:
+    """Return directions with no pattern, the same every time."""
+    return to_tensor(np.random.default_rng(width).standard_normal((width, RANK)), like)
 
 
 @dataclass
@@ -129,7 +137,9 @@ def _choose(top: Rows, request: Request) -> _Sample:
         shares = np.full(len(rows), weights.sum() / len(rows))
     else:
         own, bends = (np.append(each, 0.0)[owners] for each in (weights, request.curvatures))
-        shares = own / np.bincount(owners + 1)[owners + 1]
+        shares = (
+            np.append(weights * request.portions, 0.0)[owners] / np.bincount(owners + 1)[owners + 1]
+        )
     norms = np.maximum(norms, 1e-12 * norms.max() + 1e-30)
     mass = own * norms + bends * norms**2
     if not (0 < mass.sum() < np.inf and shares.sum() > 0):
