@@ -20,6 +20,7 @@ from torch_srd import (
     Status,
     Sum,
     WithJacobian,
+    group_means,
     log_to_tensorboard,
     minimize,
 )
@@ -149,6 +150,18 @@ def test_the_event_file_holds_what_info_reported(tmp_path):
         assert logged == [(info.step, np.float32(getattr(info, name))) for info in reports]
     histograms = [event.histogram_value for event in events.Histograms("srd/weights")]
     assert [(h.num, h.max) for h in histograms] == [(4, i.weights.max().item()) for i in reports]
+
+
+def test_the_worst_groups_are_logged_by_name(tmp_path):
+    x, names = variable(0.0), [f"site {number}" for number in range(30)]
+    opt = SRDescent([x])
+    with SummaryWriter(tmp_path) as writer:
+        log_to_tensorboard(opt, writer)
+        opt.step(lambda: group_means((x - torch.arange(30)) ** 2, names))
+    events = EventAccumulator(str(tmp_path)).Reload()
+    logged = {tag for tag in events.Tags()["scalars"] if tag.startswith("srd_group_loss/")}
+    assert logged == {f"srd_group_loss/{name}" for name in names[10:]}
+    assert events.Scalars("srd_group_loss/site 29")[0].value == 29**2
 
 
 def test_numpy_has_one_thread_in_our_work_and_the_users_elsewhere():

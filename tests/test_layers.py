@@ -7,8 +7,8 @@ import torch_srd
 
 PACKAGE = Path(torch_srd.__file__).parent
 TOP_DOWN = """
-    __init__ minimize monitoring optimizer param_groups checkpoint info methods oracles models
-    subproblems metrics problem objectives pieces qp records arguments
+    trainers __init__ minimize monitoring optimizer param_groups checkpoint info methods oracles
+    models subproblems metrics problem objectives pieces qp records arguments
 """.split()  # noqa: SIM905
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 from torch import Tensor
 
-from .methods.outcome import Outcome, Status
+from .methods.outcome import GroupReport, Outcome, Status
 from .problem.point import Point
 from .records import record
 
@@ -22,7 +23,8 @@ _WAYS = {
 @record(
     "report",
     "value stationarity gap weights status epsilon step_size active_pieces closure_calls "
-    "backward_passes step minibatch gradients",
+    "backward_passes step minibatch gradients smoothed_stationarity",
+    groups="_groups",
 )
 @dataclass(frozen=True, eq=False)
 class StepInfo:
@@ -44,6 +46,8 @@ class StepInfo:
         gradients: "layers" if one backward pass gave every piece's gradient, "autograd" if each
             took its own, "mixed" if that differed among the parameters, and "single" if the step
             needed only one gradient at a time.
+        smoothed_stationarity: on minibatches, an estimate of the whole data's `stationarity` over
+            the last hundred steps or so. Otherwise it is `stationarity`.
     """
 
     value: float
@@ -59,15 +63,35 @@ class StepInfo:
     step: int
     minibatch: bool
     gradients: str = "autograd"
+    smoothed_stationarity: float = math.nan
+    _groups: GroupReport | None = field(default=None, repr=False)
+
+    @property
+    def group_losses(self) -> dict[int | str, float]:
+        """Each group's loss by label, if the closure returns the result of `group_means`.
+
+        It is the loss where the step began. On minibatches it is a running mean, for every group
+        seen.
+        """
+        groups = self._groups
+        return dict(zip(groups.labels.tolist(), groups.losses.tolist())) if groups else {}
+
+    @property
+    def group_weights(self) -> dict[int | str, float]:
+        """The same groups' weights in the objective."""
+        groups = self._groups
+        return dict(zip(groups.labels.tolist(), groups.weights.tolist())) if groups else {}
 
 
 def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
     direction, evaluation = outcome.direction, start.evaluation
     # Atoms only bound p(y) from above.
-    counts = start.counts
+    counts, groups, smoothed = start.counts, outcome.groups, outcome.smoothed_stationarity
     polyhedral = start.objective.weight_set is not None
     gap = direction.gap if polyhedral else start.gap(direction.weights, direction.gap)
     weights = direction.weights[: len(evaluation.values)]
+    if groups is None and evaluation.labels is not None:
+        groups = GroupReport(evaluation.labels, evaluation.values, weights)
     return StepInfo(
         value=outcome.point.value,
         stationarity=direction.stationarity,
@@ -82,4 +106,6 @@ def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
         step=step,
         minibatch=outcome.minibatch,
         gradients=_WAYS[counts.by_layers, counts.by_autograd],
+        smoothed_stationarity=direction.stationarity if smoothed is None else smoothed,
+        _groups=groups,
     )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import heapq
+import re
 from typing import Any
 
 import torch
@@ -13,6 +15,7 @@ from .optimizer import SRDescent
 _SCALARS = (
     "value",
     "stationarity",
+    "smoothed_stationarity",
     "gap",
     "epsilon",
     "step_size",
@@ -20,12 +23,16 @@ _SCALARS = (
     "closure_calls",
     "backward_passes",
 )
+# More lines than this cannot be read in one chart, so only the worst groups are logged.
+_MOST_GROUPS = 20
 
 
 def log_to_tensorboard(
     opt: SRDescent, writer: Any, *, every: int = 1, prefix: str = "srd"
 ) -> RemovableHandle:
     """Log `opt.info` after each step, as `srd/value`, `srd/stationarity` and so on.
+
+    Groups appear under their labels, and the Custom Scalars tab has a ready page.
 
     Args:
         opt: the optimizer, or a trainer's wrapper around it.
@@ -47,12 +54,19 @@ def log_to_tensorboard(
             '`pip install "torch_srd[tensorboard]"`.'
         )
 
+    if hasattr(writer, "add_custom_scalars"):
+        writer.add_custom_scalars(_layout(prefix))
+
     def log(*_: object) -> None:
         info = opt.info
         if info.step % every and not opt.done:
             return
         for name in _SCALARS:
             writer.add_scalar(f"{prefix}/{name}", getattr(info, name), info.step)
+        losses, shares = info.group_losses, info.group_weights
+        for label in heapq.nlargest(_MOST_GROUPS, losses, key=losses.__getitem__):
+            writer.add_scalar(f"{prefix}_group_loss/{label}", losses[label], info.step)
+            writer.add_scalar(f"{prefix}_group_weight/{label}", shares[label], info.step)
         parts = [info.weights] if isinstance(info.weights, torch.Tensor) else info.weights
         weights = torch.cat([part.reshape(-1) for part in parts])
         if len(weights):
@@ -61,3 +75,17 @@ def log_to_tensorboard(
             writer.flush()
 
     return opt.register_step_post_hook(log)
+
+
+def _layout(prefix: str) -> dict[str, dict[str, list[object]]]:
+    def chart(pattern: str) -> list[object]:
+        return ["Multiline", [f"^{re.escape(prefix)}{pattern}$"]]
+
+    return {
+        prefix: {
+            "stationarity": chart("/(smoothed_)?stationarity"),
+            "objective": chart("/value"),
+            "loss of each group": chart("_group_loss/.*"),
+            "weight of each group": chart("_group_weight/.*"),
+        }
+    }

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -22,8 +24,9 @@ from .objectives.structure import Binder
 from .objectives.sum import check_objective
 from .oracles.named import check_oracle
 from .oracles.protocol import Oracle
-from .param_groups import FlatGroups, check_group
+from .param_groups import MOMENTUM, FlatGroups, check_group, habitual_lr
 from .pieces.closure import Memory, Pieces
+from .pieces.lazy import materialise
 from .pieces.parameters import check_parameter
 from .pieces.ranks import Ranks
 from .problem.point import Function
@@ -110,7 +113,7 @@ class SRDescent(torch.optim.Optimizer):
         self._info: StepInfo | None = None
         self._progress: Progress | None = None
         self._clear_caches()
-        defaults = {"lr": lr, "weight_decay": weight_decay}
+        defaults = {"lr": lr, "weight_decay": weight_decay, "momentum": MOMENTUM}
         check_group(defaults)
         super().__init__(params, defaults)
 
@@ -140,11 +143,14 @@ class SRDescent(torch.optim.Optimizer):
                 "SRDescent.step needs a closure, a function that returns the piece losses: "
                 f"opt.step(lambda: losses(model(x), y)). Got {type(closure).__name__}."
             )
+        if self._info is None:
+            _warn_of_accumulation()
+        materialise(self._tensors(), closure)
         groups = self._groups
         groups.refresh(self.param_groups)
-        settings = Settings(
-            self.tol, self.gram, self.batches, groups.rate, groups.shares, groups.table
-        )
+        may_warm_up = self._info is None or "initial_lr" in self.param_groups[0]
+        rates = groups.rate, groups.shares, groups.table
+        settings = Settings(self.tol, self.gram, self.batches, *rates, groups.momentum, may_warm_up)
         pieces = Pieces(closure, groups.parameters, self._memory, ranks, self.batches == "fixed")
         with pieces:
             evaluation = pieces.begin()
@@ -154,6 +160,8 @@ class SRDescent(torch.optim.Optimizer):
             start = function.start(evaluation)
             outcome = take_step(self.method, start, settings, self._constants, self._progress)
             info = report(start, outcome, 1 + (self._info.step if self._info else 0))
+            if info.minibatch and not (self._info and self._info.minibatch):
+                self._warn_of_habitual_lr()
             going_on = outcome.status is Status.RUNNING
             pieces.settle(outcome.point.x, outcome.point.evaluation if going_on else None)
         self._progress, self._info = outcome.state, info
@@ -198,6 +206,14 @@ class SRDescent(torch.optim.Optimizer):
     def _clear_caches(self) -> None:
         self._groups, self._memory, self._binder = FlatGroups(), Memory(), Binder()
 
+    def _warn_of_habitual_lr(self) -> None:
+        if (lr := habitual_lr(self.param_groups)) is not None:
+            warnings.warn(
+                f"lr={lr:g} is not a learning rate as in Adam: it scales a step size that "
+                "SRDescent measures, so minibatch training will be slow. Leave lr at 1.",
+                stacklevel=2,
+            )
+
     def _refuse_grad_scaler(self) -> None:
         if "found_inf" in vars(self):
             del vars(self)["found_inf"], vars(self)["grad_scale"]
@@ -205,3 +221,14 @@ class SRDescent(torch.optim.Optimizer):
                 "SRDescent does not work with GradScaler, because it never reads .grad. Use "
                 "torch.autocast with bfloat16, which needs no scaling, and call opt.step(closure)."
             )
+
+
+def _warn_of_accumulation() -> None:
+    state = sys.modules.get("accelerate.state")
+    if state is not None and (steps := state.GradientState().num_steps) > 1:
+        warnings.warn(
+            f"with gradient_accumulation_steps={steps}, Accelerate passes on only one closure in "
+            f"{steps}, and the other batches are lost. Leave it at 1, and step on "
+            "Chunked(fn, batches) to use several batches at once: see docs/trainers.md.",
+            stacklevel=2,
+        )

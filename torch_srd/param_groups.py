@@ -10,6 +10,16 @@ from .arguments import check_number
 from .methods.outcome import Share
 from .pieces.parameters import FlatParameters, check_parameter
 
+MOMENTUM = 0.9
+# Nobody who means to scale a measured step starts this low. It is a habit from Adam.
+_HABITUAL_LR = 0.05
+
+
+def habitual_lr(groups: list[dict[str, Any]]) -> float | None:
+    """Return the largest `lr`, as it was before any schedule, if it looks like one for Adam."""
+    peak = max(float(g.get("max_lr", g.get("initial_lr", g["lr"]))) for g in groups)
+    return peak if 0 < peak <= _HABITUAL_LR else None
+
 
 def check_group(group: dict[str, Any]) -> tuple[float, float]:
     return (
@@ -24,6 +34,8 @@ class FlatGroups:
     parameters: FlatParameters
     #: Zero if every group is frozen.
     rate: float
+    #: For minibatch steps. Schedulers such as `OneCycleLR` set it.
+    momentum: float
     #: One entry for each trainable tensor.
     table: tuple[Share, ...] = ()
     #: Each of these is None where it would make no difference.
@@ -48,6 +60,8 @@ class FlatGroups:
             if len(set(map(id, tensors))) < len(tensors):
                 raise ValueError("a parameter was given twice. List tied weights once.")
             self.parameters, self._identity, self.table = FlatParameters(tensors), identity, ()
+        momenta = (group.get("momentum", MOMENTUM) for group in groups)
+        self.momentum = max(check_number("momentum", m, at_least=0, below=1) for m in momenta)
         self.rate = max(lr for _, _, lr, _ in trainable)
         table = tuple(
             Share(index, lr / self.rate if self.rate else 1.0, decay)

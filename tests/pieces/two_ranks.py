@@ -30,6 +30,7 @@ CASES = {
     "groups, minibatch": ("groups", Max(), 4, {"batches": "mini"}),
     "samples, minibatch": ("samples", CVaR(0.2), 4, {"batches": "mini"}),
     "list, minibatch": ("list", Max(), 4, {"batches": "mini"}),
+    "names, minibatch": ("names", Max(), 4, {"batches": "mini"}),
     "sum": ("sum", Sum(Mean(), L1()), 4, {}),
     "chunks": ("chunks", Max(), 4, {}),
     "ddp": ("groups", Max(), 4, {}),
@@ -57,6 +58,7 @@ def setup(name, rank):
     closure = {
         "samples": lambda: losses(x),
         "groups": lambda: group_means(losses(x), groups),
+        "names": lambda: group_means(losses(x), [f"site {label}" for label in groups.tolist()]),
         "transformed": lambda: group_means(losses(x), groups).sqrt() + model[2].bias.square(),
         "list": lambda: list(losses(x)),
         "sum": lambda: (losses(x), 0.01 * (losses(x) - 1)),

@@ -20,6 +20,8 @@ def pack(value: Any) -> Any:
         return {"kind": schema.kind, **fields}
     if isinstance(value, Status):
         return {"kind": "status", "value": value.value}
+    if isinstance(value, np.ndarray) and value.dtype.kind == "U":
+        return {"kind": "names", "value": value.tolist()}
     if isinstance(value, np.ndarray):
         return {"kind": "array", "value": torch.from_numpy(value.copy())}
     if isinstance(value, (list, tuple)):
@@ -40,6 +42,8 @@ def unpack(value: Any, device: torch.device) -> Any:
         return value
     if value["kind"] == "array":
         return value["value"].cpu().numpy().copy()
+    if value["kind"] == "names":
+        return np.array(value["value"], dtype=str)
     if value["kind"] == "status":
         return Status(value["value"])
     schema = BY_KIND[value["kind"]]

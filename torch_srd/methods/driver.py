@@ -75,14 +75,21 @@ def _default_step(start: Point, settings: Settings, last: Progress | None) -> Ou
             carried, table = _still_valid(last, settings, edited)
     if regime is not Regime.FULL:
         outcome = minibatch_step(start, settings, averages, must_descend=regime is Regime.UNSURE)
-        return _with_progress(outcome, table=table, streak=streak, averages=outcome.state)
+        unsure = regime is Regime.UNSURE
+        return _with_progress(outcome, unsure, table=table, streak=streak, averages=outcome.state)
+    if last is None and settings.batches == "auto" and start.evaluation.layers > 1:
+        # This may be the first of many batches, and a full step would fit a network to it alone.
+        outcome = minibatch_step(start, settings, None, must_descend=True)
+        if outcome.point.value < start.value:
+            return _with_progress(replace(outcome, minibatch=False), table=table)
     outcome = accelerated_step(start, settings, carried)
     streak = streak if outcome.status is Status.RUNNING else streak.finished()
     return _with_progress(outcome, table=table, streak=streak, carried=outcome.state)
 
 
-def _with_progress(outcome: Outcome, **fields: Any) -> Outcome:
-    end = outcome.point
+def _with_progress(outcome: Outcome, expects_repeat: bool = True, **fields: Any) -> Outcome:
+    # Only a run that may be on full batches needs to know its pieces again.
+    end = outcome.point.as_next_seen() if expects_repeat else outcome.point
     return replace(outcome, state=Progress(end.x, end.evaluation.values, end.value, **fields))
 
 
@@ -121,5 +128,6 @@ def _frozen(start: Point, settings: Settings, last: Progress | None) -> Outcome:
     cut = Cuts.at(start, *atom_at(start))
     direction = Direction.of(0.0, cut.weights[0], 0.0, np.ones(1), cut.gradients, cut.gradients)
     minibatch = settings.batches == "mini" or (last is not None and last.averages is not None)
-    status = Status.RUNNING if minibatch else Status.STALLED
+    waiting = minibatch or (last is None and settings.may_warm_up)
+    status = Status.RUNNING if waiting else Status.STALLED
     return Outcome(status, start, direction, 0.0, last, minibatch)

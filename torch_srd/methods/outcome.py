@@ -6,6 +6,7 @@ import enum
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from ..problem.point import Point
@@ -43,6 +44,17 @@ class Settings:
     rate: float
     shares: Tensor | None
     table: tuple[Share, ...]
+    momentum: float
+    #: Whether a `rate` of 0, before anything has moved, may be the start of a warm-up.
+    may_warm_up: bool
+
+
+@record("group_report", "labels losses weights")
+@dataclass(frozen=True)
+class GroupReport:
+    labels: np.ndarray
+    losses: np.ndarray
+    weights: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -55,3 +67,6 @@ class Outcome:
     step_size: float
     state: Any
     minibatch: bool = False
+    #: On minibatches: all the groups seen, and the gradient's norm without the batches' noise.
+    groups: GroupReport | None = None
+    smoothed_stationarity: float | None = None

@@ -31,6 +31,8 @@ class Objective:
     _convex = True
     #: Whether an objective that is not convex has convex kinks, where a minimum may lie.
     _has_valleys = False
+    #: Whether it is a risk over samples, which makes no sense for one averaged loss.
+    _over_samples = False
     #: The relative error of `value`, if above rounding.
     _roundoff = 0.0
     #: Whether `_smoothed` leaves no kink that matters among many pieces.

@@ -19,7 +19,7 @@ class Divergence(Objective):
     The argument `penalty` is kept as `strength`, because `penalty` is the method that gives p(y).
     """
 
-    _smoothable = True
+    _smoothable = _over_samples = True
     _last: tuple[bytes, float, np.ndarray] | None = None
 
     def __init__(self, radius: float | None = None, penalty: float | None = None) -> None:

@@ -67,12 +67,19 @@ class Min(SupportObjective):
 class MaxAbs(SupportObjective):
     """The largest magnitude: max |cᵢ|."""
 
+    _smoothable = True
+
     def value(self, pieces: Tensor) -> Tensor:
         return pieces.abs().max()
 
     def maximiser(self, pieces: Tensor) -> Tensor:
         index = int(pieces.abs().argmax())
         return one_hot(len(pieces), index, -1.0 if pieces[index] < 0 else 1.0)
+
+    def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
+        value, weights, curvatures = smooth_tail(np.concatenate([pieces, -pieces]), 1.0, width)
+        count = len(pieces)
+        return value, weights[:count] - weights[count:], curvatures[:count] + curvatures[count:]
 
     def _weight_set(self, count: int) -> WeightSet:
         index, sign = np.tile(np.arange(count), 2), np.repeat([1.0, -1.0], count)

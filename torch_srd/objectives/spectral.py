@@ -25,7 +25,7 @@ class Spectral(SupportObjective):
     function of the number of pieces that returns them. They are used as given, not normalised.
     """
 
-    _smoothable = True
+    _smoothable = _over_samples = True
 
     def __init__(self, weights: Weights | Callable[[int], Weights]) -> None:
         self.weights = weights if callable(weights) else _check_weights(weights)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 
 import numpy as np
 import torch
@@ -13,18 +14,21 @@ from .base import Objective, Undefined
 from .extremes import Max
 from .family import Family
 from .smoothing import Smoothed
-from .sum import PlusLast
+from .sum import PlusLast, Sum
 
 _ROUNDING = 4 * float(np.finfo(float).eps)
 
 
 class Structure:
-    """An objective h bound to `count` pieces, which come and go as float64 arrays."""
+    """An objective h bound to `count` pieces, which come and go as float64 arrays.
 
-    def __init__(self, objective: Objective, count: int, is_max: bool = False) -> None:
-        self._objective = objective
+    `own` is the objective as the user gave it.
+    """
+
+    def __init__(self, objective: Objective, count: int, own: Objective | None = None) -> None:
+        self._objective, self._own = objective, own or objective
         #: Whether the user's objective is the plain maximum.
-        self.is_max = is_max
+        self.is_max = type(own) is Max
         self.convex = objective._convex
         #: Whether an h that is not convex has convex kinks, where a minimum may lie.
         self.has_valleys = objective._has_valleys
@@ -55,6 +59,12 @@ class Structure:
                 f"{np.sum(~np.isfinite(weights))} not finite."
             )
         return weights
+
+    def maximiser_over_groups(self, losses: np.ndarray) -> np.ndarray:
+        """Return the user's own objective's weights, for any number of pieces."""
+        return to_array(
+            self._own._bind(Layout((losses.shape,))).maximiser(torch.from_numpy(losses))
+        )
 
     def penalty(self, weights: np.ndarray) -> float | None:
         """Return p(weights), or None if the objective does not know it."""
@@ -104,7 +114,20 @@ class Binder:
         key = layout, decay, objective._signature()
         if key != self._key:
             bound, count = objective._bind(layout), sum(layout.sizes)
+            if self._key is None:
+                _warn_of_averaged_losses(objective, layout)
             if decay:
                 bound, count = PlusLast(bound, count), count + 1
-            self._structure, self._key = Structure(bound, count, type(objective) is Max), key
+            self._structure, self._key = Structure(bound, count, objective), key
         return self._structure
+
+
+def _warn_of_averaged_losses(objective: Objective, layout: Layout) -> None:
+    terms = objective.terms if isinstance(objective, Sum) else (objective,)
+    for term, part in zip(terms, layout.split(len(terms)) if len(terms) > 1 else [layout]):
+        if term._over_samples and part.shapes == ((),):
+            warnings.warn(
+                f"{term!r} was given one scalar loss, and so just minimises it. Return a loss for "
+                'each sample: use reduction="none".',
+                stacklevel=2,
+            )

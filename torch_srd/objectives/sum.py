@@ -30,7 +30,7 @@ def check_objective(objective: object) -> Objective:
 
 
 class Sum(Objective):
-    """h₁(c¹) + h₂(c²) + …, where the closure returns one tensor for each term.
+    """h₁(c¹) + h₂(c²) + …, where the closure returns one tensor or list for each term.
 
     To weight a term, scale its pieces: `Sum(Mean(), L1())` on `(losses, 0.01 * weight)`.
     """
@@ -48,15 +48,16 @@ class Sum(Objective):
         return tuple(term._signature() for term in self.terms)
 
     def _bind(self, layout: Layout) -> Objective:
-        if len(layout.shapes) != len(self.terms):
+        parts = layout.split(len(self.terms))
+        if len(parts) != len(self.terms):
             raise ValueError(
                 f"{self!r} has {len(self.terms)} terms, but the closure returned "
-                f"{len(layout.shapes)} tensor(s). Return one tensor for each term."
+                f"{len(parts)} tensor(s). Return one tensor for each term, or one list."
             )
-        if 0 in layout.sizes:
-            raise ValueError(f"the tensor for term {layout.sizes.index(0)} of {self!r} is empty.")
-        terms = [term._bind(Layout((shape,))) for term, shape in zip(self.terms, layout.shapes)]
-        return Blocks(terms, layout.sizes)
+        sizes = [sum(part.sizes) for part in parts]
+        if 0 in sizes:
+            raise ValueError(f"the tensor for term {sizes.index(0)} of {self!r} is empty.")
+        return Blocks([term._bind(part) for term, part in zip(self.terms, parts)], sizes)
 
 
 class Blocks(Objective):

@@ -15,7 +15,7 @@ from .weight_set import WeightSet
 class TailMean(SupportObjective):
     """The mean of the largest pieces, where their number may be fractional."""
 
-    _smoothable = True
+    _smoothable = _over_samples = True
 
     def _tail_size(self, count: int) -> float:
         raise NotImplementedError

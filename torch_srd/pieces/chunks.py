@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .evaluation import Evaluation
+from .evaluation import Evaluation, to_array
 from .groups import GroupSums, group_merger
 from .layers.moments import Moments, Request
 from .layout import Layout, interleave
@@ -103,7 +103,7 @@ class ChunkedEvaluation(Evaluation):
 
     def _concatenate(self) -> tuple[np.ndarray, Layout]:
         sizes = np.array([part.layout.sizes for part in self._parts])
-        order, layout = interleave(sizes, self._parts[0].layout.container)
+        order, layout = interleave(sizes, self._parts[0].layout)
         places = np.split(np.argsort(order), sizes.sum(axis=1).cumsum()[:-1])
         self._places = [(place, np.ones(1)) for place in places]
         return np.concatenate([part.values for part in self._parts])[order], layout
@@ -114,11 +114,9 @@ class ChunkedEvaluation(Evaluation):
         total, ranks = merge(GroupSums.merged(groups))
         self._places = []
         for own in groups:
-            place = torch.searchsorted(total.labels, own.labels)
-            share = ranks * own.counts.double() / total.counts[place]
-            self._places.append((place.numpy(force=True), share.numpy(force=True)))
-        self.labels = total.labels.numpy(force=True)
-        values = (total.sums / total.counts).double().numpy(force=True)
+            place = total.places_of(own)
+            self._places.append((place, ranks * own.counts / total.counts[place]))
+        self.labels, values = total.labels, to_array(total.sums) / total.counts
         return values, Layout(((len(values),),))
 
     def gradients(self, weights: np.ndarray) -> Tensor:

@@ -24,6 +24,7 @@ from .layout import EMPTY, flatten_result
 from .parameters import FlatParameters
 from .ranks import Ranks
 from .replay import Acquaintance, Replay
+from .stale import STALE, computed_nodes
 from .threads import NumPyThreads
 
 CALLED_BACKWARD = (
@@ -32,6 +33,7 @@ CALLED_BACKWARD = (
     "self.automatic_optimization = False and call opt.step(closure=closure) in training_step; the "
     "recipe is in docs/trainers.md."
 )
+_OR_CLIPPED = " If it clips gradients, leave that out too: .grad is never read."
 
 
 @dataclass
@@ -44,6 +46,8 @@ class Memory:
     #: For a fixed closure: what the last evaluation depended on, its point, and itself.
     kept: tuple[object, Tensor, Evaluation] | None = None
     ranks_agree: bool = False
+    #: Whether the buffers that the closure changes feed back into its result, once that is known.
+    buffers_matter: bool | None = None
 
 
 class Pieces:
@@ -69,7 +73,8 @@ class Pieces:
         self._replay = Replay(parameters, memory.modules)
         self._autocast = [d.type for d in parameters.devices if torch.is_autocast_enabled(d.type)]
         self._threads, self._recorded = NumPyThreads(), False
-        self._labels: list[Tensor] = []
+        self._labels: list[np.ndarray] = []
+        self._computed: set[object] | None = None
         self._portions: np.ndarray | float = 1.0
         self._kind = (
             LayeredEvaluation if parameters.size >= FEWEST_PARAMETERS else AutogradEvaluation
@@ -107,6 +112,21 @@ class Pieces:
             )
         return evaluation
 
+    def preview(self, x: Tensor, evaluation: Evaluation) -> Evaluation | None:
+        """Return the pieces at `x` as the next step will find them, if buffers make them differ.
+
+        Spectral norm's do. BatchNorm's do not, so it is asked only once.
+        """
+        asked = self._memory.buffers_matter is not False and self._replay.only_buffers_changed
+        if not (asked if self._ranks is None else self._ranks.any(asked)):
+            return None
+        with self._replay.advanced():
+            later = self._evaluate(x)
+        same = np.array_equal(later.values, evaluation.values)
+        if self._memory.buffers_matter is None:
+            self._memory.buffers_matter = not same
+        return None if same else later
+
     def forget_checks(self) -> None:
         """Have the layers' gradients checked against ordinary autograd at their next use."""
         for traits in self._memory.traits.values():
@@ -129,17 +149,27 @@ class Pieces:
     def _evaluate(self, x: Tensor) -> Evaluation:
         self._labels = []
         evaluation: Evaluation
+        if not isinstance(self._closure, Chunked):
+            with self._calling(x):
+                result = self._closure()
+                if not isinstance(result, Chunked):
+                    evaluation = self._wrap(result, x, partial(self._recompute, x))
+            if isinstance(result, Chunked):
+                self._unwrap(result)
         if isinstance(self._closure, Chunked):
             sweep = partial(self._sweep, self._closure, x)
             evaluation = ChunkedEvaluation(sweep, self._across_ranks)
-        else:
-            with self._calling(x):
-                evaluation = self._wrap(self._closure(), x, partial(self._recompute, x))
         if self._ranks is not None:
             return GatheredEvaluation(evaluation, self._ranks, shared=bool(self._labels))
         if not len(evaluation.values):
             raise ValueError(EMPTY)
         return evaluation
+
+    def _unwrap(self, chunked: Chunked) -> None:
+        """Start again on chunks that a trainer had hidden in a closure of its own."""
+        self._replay.finish(succeeded=True)
+        self._closure, self._function, self._recorded = chunked, chunked.fn, False
+        self._replay = Replay(self.parameters, self._memory.modules)
 
     def _recompute(self, x: Tensor) -> Tensor:
         with self._calling(x):
@@ -166,17 +196,26 @@ class Pieces:
         flat, layout = flatten_result(result)
         if x is self.start and not flat.requires_grad and len(flat) and flat.isfinite().all():
             raise ValueError(DETACHED)
-        evaluation = self._kind(
-            flat, layout, x, self.parameters, self._traits_of(flat), self.counts, recompute
-        )
+        traits = self._traits_of(flat)
+        # The check holds a second graph, which chunks are there to avoid.
+        if not (traits.fresh or isinstance(self._closure, Chunked)):
+            self._check_fresh(flat, traits)
+        evaluation = self._kind(flat, layout, x, self.parameters, traits, self.counts, recompute)
         if len(self._labels) == 1 and len(self._labels[0]) == len(flat):
             evaluation.labels, evaluation.portions = (
-                self._labels[0].numpy(force=True),
+                self._labels[0],
                 self._portions,
             )
         elif max(layout.sizes, default=0) == 1 or "Stack" in type(flat.grad_fn).__name__:
             evaluation.listed = True
         return evaluation
+
+    def _check_fresh(self, flat: Tensor, traits: GraphTraits) -> None:
+        computed = computed_nodes(flat, self.parameters.tensors)
+        if self._computed is not None and not computed.isdisjoint(self._computed):
+            raise ValueError(STALE)
+        traits.fresh = self._computed is not None
+        self._computed = None if traits.fresh else computed
 
     def _traits_of(self, flat: Tensor) -> GraphTraits:
         code = getattr(self._function, "__code__", type(self._function))
@@ -227,7 +266,7 @@ class Pieces:
                 continue
             # zero_grad(set_to_none=False) alone is harmless.
             if grad is not before or grad.to_dense().any():
-                raise RuntimeError(CALLED_BACKWARD)
+                raise RuntimeError(CALLED_BACKWARD + (_OR_CLIPPED if grad is before else ""))
 
     def _as_the_user_set(self, enabled: bool) -> None:
         """Autocast and NumPy's threads are meant for the closure, not for our linear algebra."""

@@ -125,6 +125,6 @@ def _common(everyone: list[np.ndarray], local: Evaluation) -> np.ndarray:
 def _joined(sizes: list[np.ndarray], local: Layout) -> tuple[np.ndarray, Layout]:
     """Ranks that return different numbers of tensors are simply put one after another."""
     if len({len(own) for own in sizes}) == 1:
-        return interleave(np.stack(sizes), local.container)
+        return interleave(np.stack(sizes), local)
     total = int(np.concatenate(sizes).sum())
     return np.arange(total), Layout(((total,),))

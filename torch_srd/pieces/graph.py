@@ -22,6 +22,8 @@ class GraphTraits:
     retainable: bool = True
     #: Whether vmap may warn that it has to loop over some operator.
     warns: bool = True
+    #: Whether two calls have been seen to share no computed tensor.
+    fresh: bool = False
     #: Whether the layers can be read, and what their checks found.
     has_layers: bool = True
     plans: dict[int, Any] = field(default_factory=dict)

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import ctypes
 import gc
+import itertools
 import random
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from types import FunctionType, MethodType
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ Source = tuple[Callable[[], Any], Callable[[Any], Any], Callable[[Any, Any], boo
 # The Mersenne Twister's 624 words and its position among them.
 _TWISTER_BYTES = 625 * 4
 _GENERATORS = {torch.Generator, np.random.Generator}
+_FUNCTIONS = (partial, FunctionType, MethodType)
 _numpy_states: dict[bytes, Any] = {}
 
 
@@ -36,6 +39,11 @@ def global_generators(devices: Iterable[torch.device]) -> Iterator[Source]:
 
 def generators_named_by(function: object) -> Iterator[Source]:
     """The generator objects among a function's own variables, and in the object that owns it."""
+    if isinstance(function, partial):
+        # As when Lightning wraps the closure.
+        held = [function.func, *function.args, *function.keywords.values()]
+        inner = (generators_named_by(each) for each in held if isinstance(each, _FUNCTIONS))
+        return itertools.chain(_generators_in(held), *inner)
     values = list(getattr(function, "__defaults__", None) or ())
     for cell in getattr(function, "__closure__", None) or ():
         try:
@@ -48,11 +56,13 @@ def generators_named_by(function: object) -> Iterator[Source]:
     return _generators_in(values)
 
 
-def state_of(module: nn.Module) -> Iterator[Source]:
-    """A module's own buffers and generators."""
+def buffers_of(module: nn.Module) -> Iterator[Source]:
     for name, buffer in module._buffers.items():
         if buffer is None or buffer.layout == torch.strided:
             yield _buffer(module, name)
+
+
+def generators_of(module: nn.Module) -> Iterator[Source]:
     if not _GENERATORS.isdisjoint(map(type, vars(module).values())):
         yield from _generators_in(vars(module).values())
 

@@ -18,6 +18,8 @@ class Layout:
 
     shapes: tuple[tuple[int, ...], ...]
     container: type | None = None
+    #: How many of the tensors each entry of the container holds, if any entry is a list itself.
+    nesting: tuple[int, ...] | None = None
 
     @property
     def sizes(self) -> list[int]:
@@ -28,6 +30,16 @@ class Layout:
             return flat if len(self.shapes[0]) == 1 else flat.view(self.shapes[0])
         parts = [part.view(shape) for part, shape in zip(flat.split(self.sizes), self.shapes)]
         return parts if self.container is list else tuple(parts)
+
+    def split(self, count: int) -> list[Layout]:
+        """Return a layout for each entry if there are `count` entries, or else for each tensor."""
+        by_entry = self.nesting is not None and len(self.nesting) == count
+        lengths = self.nesting if by_entry and self.nesting else (1,) * len(self.shapes)
+        ends = np.cumsum(lengths)
+        return [
+            Layout(self.shapes[end - k : end], None if k == 1 else list)
+            for k, end in zip(lengths, ends)
+        ]
 
     def name_piece(self, index: int) -> str:
         """Describe a flat index in the terms of the closure's result."""
@@ -42,14 +54,14 @@ class Layout:
         return f"piece {index} (result{path})"
 
 
-def interleave(sizes: np.ndarray, container: type | None) -> tuple[np.ndarray, Layout]:
+def interleave(sizes: np.ndarray, like: Layout) -> tuple[np.ndarray, Layout]:
     """Join several results tensor by tensor, given one row of tensor sizes for each result.
 
     Returns the order in which to take their concatenated pieces, and the layout that results.
     """
     tensor = np.repeat(np.tile(np.arange(sizes.shape[1]), len(sizes)), sizes.ravel())
     shapes = tuple((int(size),) for size in sizes.sum(axis=0))
-    return np.argsort(tensor, kind="stable"), Layout(shapes, container)
+    return np.argsort(tensor, kind="stable"), Layout(shapes, like.container, like.nesting)
 
 
 def flatten_result(result: object) -> tuple[Tensor, Layout]:
@@ -61,7 +73,10 @@ def flatten_result(result: object) -> tuple[Tensor, Layout]:
         container = list if isinstance(result, list) else tuple
         vectors = [p if p.ndim == 1 else p.reshape(-1) for p in parts]
         flat = torch.cat([v.to(parts[0].device) for v in vectors]) if parts else torch.empty(0)
-    return flat, Layout(tuple(tuple(part.shape) for part in parts), container)
+    nesting = None
+    if isinstance(result, (list, tuple)) and not all(isinstance(each, Tensor) for each in result):
+        nesting = tuple(len(_tensors_in(each)) for each in result)
+    return flat, Layout(tuple(tuple(part.shape) for part in parts), container, nesting)
 
 
 def _tensors_in(result: object) -> list[Tensor]:

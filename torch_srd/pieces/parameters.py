@@ -17,6 +17,11 @@ def check_parameter(parameter: Tensor) -> None:
             "SRDescent does not take complex parameters. Store them as real tensors with a last "
             "dimension of 2, and call torch.view_as_complex in the forward pass."
         )
+    if parameter.layout != torch.strided:
+        raise TypeError(
+            f"SRDescent needs dense parameters, got layout {parameter.layout}. Keep the entries as "
+            "a dense parameter, and build the sparse tensor from them in the closure."
+        )
     if hasattr(parameter, "placements") or hasattr(parameter, "_fsdp_flattened"):
         raise TypeError(
             "SRDescent does not take sharded parameters (FSDP, DTensor): every rank needs the "

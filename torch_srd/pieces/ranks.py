@@ -18,6 +18,7 @@ class Topic(enum.IntEnum):
     GRADIENTS = 4
     POINT = 5
     MOMENTS = 6
+    VOTE = 7
 
 
 class Ranks:
@@ -71,6 +72,9 @@ class Ranks:
         rows = rows.contiguous()
         dist.all_reduce(rows, group=self._group)
         return rows
+
+    def any(self, flag: bool) -> bool:
+        return any(own[0] for (own,) in self.exchange(Topic.VOTE, np.array([flag], np.int64)))
 
     def first(self, x: Tensor) -> Tensor:
         """Return the first rank's vector: `x` itself where they are equal."""

@@ -42,12 +42,26 @@ class Replay:
         self._before: list[tuple[Source, Any]] = []
         self._after: list[tuple[Source, Any]] = []
         self._modules: dict[int, nn.Module] = {}
+        self._buffers: set[Source] = set()
         self._thread = threading.get_ident()
         self._switches: list[tuple[nn.Module, str, bool]] = []
 
     @property
     def is_empty(self) -> bool:
         return not (self._before or self._switches)
+
+    @property
+    def only_buffers_changed(self) -> bool:
+        return bool(self._before) and self._buffers.issuperset(source for source, _ in self._before)
+
+    @contextmanager
+    def advanced(self) -> Iterator[None]:
+        """Within this, calls start from the state that the step ends in."""
+        before, self._before = self._before, self._after
+        try:
+            yield
+        finally:
+            self._before = before
 
     @contextmanager
     def recording(self, function: object) -> Iterator[None]:
@@ -99,7 +113,9 @@ class Replay:
             if id(inner) in self._modules:
                 continue
             self._modules[id(inner)] = inner
-            self._watch(hidden_state.state_of(inner))
+            buffers = list(hidden_state.buffers_of(inner))
+            self._buffers.update(buffers)
+            self._watch([*buffers, *hidden_state.generators_of(inner)])
             if isinstance(inner, DistributedDataParallel):
                 for name in _DDP_SWITCHES:
                     self._switches.append((inner, name, getattr(inner, name)))

@@ -67,6 +67,11 @@ class Point:
         x = pieces.parameters.round(x)
         return Point(self._function, x, pieces.evaluate(x))
 
+    def as_next_seen(self) -> Point:
+        """Return this point as the next step will find it, once module buffers have advanced."""
+        later = self._function.pieces.preview(self.x, self.evaluation)
+        return self if later is None else Point(self._function, self.x, later)
+
     def rechecked(self) -> Point:
         """Return this point again, with gradients that rest on no earlier step's checks."""
         self._function.pieces.forget_checks()

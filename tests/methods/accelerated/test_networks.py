@@ -9,7 +9,7 @@ from torch import nn
 
 from benchmarks.tasks import Task
 from tests.support import flat, run, untouched
-from torch_srd import KL, Chunked, CVaR, Max, MaxAbs, Spectral, SRDescent, Status, group_means
+from torch_srd import KL, L2, Chunked, CVaR, Max, MaxAbs, Spectral, SRDescent, Status, group_means
 
 
 def digits(network, risk, decay=1e-3, rows=300):
@@ -31,7 +31,7 @@ def test_a_network_descends_at_every_step_for_about_one_backward_pass(network, r
 
 
 @pytest.mark.parametrize(
-    "objective, steps", [(Spectral.extremile(3), 15), (KL(0.5), 15), (MaxAbs(), 60)]
+    "objective, steps", [(Spectral.extremile(3), 15), (KL(0.5), 15), (MaxAbs(), 30), (L2(), 20)]
 )
 def test_other_objectives_train_a_network(objective, steps):
     task = digits("perceptron", "CVaR")

@@ -1,6 +1,7 @@
 """Weights for a batch. Pieces that keep their identity from batch to batch are smoothed.
 
-The worst group of one batch is mostly chance, and following it would favour small noisy groups.
+The worst group of one batch is mostly chance, and following it would favour small noisy groups. So
+the weights are over all the groups seen, and a group counts for more the less often it comes.
 """
 
 from __future__ import annotations
@@ -10,17 +11,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...pieces.labels import joined
 from ...problem.point import Point
 from ...records import record
+from ..outcome import GroupReport
 
 # The change in a log weight, for a loss that is one typical spread above the others.
 _RATE = 0.01
+# The most that it changes for each batch since the group last came, and in all.
+_MOST_EACH, _MOST_CHANGE = 0.1, 1.0
 # A group's log weight stays this close to the uniform one, so that it can come back in time.
 _FLOOR = 5
-_SPREAD, _LOSS = 0.02, 0.1
+# The newest batch's share in the running spread, losses and frequencies.
+_SPREAD, _LOSS, _FREQUENCY = 0.02, 0.1, 0.002
+# However long a group was away, its old loss keeps this share: one batch of it is noisy.
+_LEAST_MEMORY = 0.5
+# A group this many of its usual gaps overdue may be gone, and gets no weight until it comes.
+_OVERDUE = 20
+# One batch stands in for at most this many of a group's usual gaps.
+_LONGEST_CREDIT = 5
 
 
-@record("groups", "labels scores variance steps valid")
+@record("groups", "labels scores variance steps valid losses visits ages waits")
 @dataclass(frozen=True)
 class GroupHistory:
     """One score for each label seen: under `Max` its log weight, otherwise its running loss."""
@@ -31,48 +43,103 @@ class GroupHistory:
     steps: int = 0
     #: False once pieces known only by their position have changed in number.
     valid: bool = True
+    #: These are None in format 1. `visits` over `ages` is how often a group comes, with old batches
+    #: fading from both, and `waits` counts the batches since it last came.
+    losses: np.ndarray | None = None
+    visits: np.ndarray | None = None
+    ages: np.ndarray | None = None
+    waits: np.ndarray | None = None
 
 
-def batch_weights(point: Point, old: GroupHistory | None) -> tuple[np.ndarray, GroupHistory | None]:
+@dataclass(frozen=True)
+class BatchWeights:
+    """Over many batches, the mean gradient for `weights` is that of the whole objective."""
+
+    weights: np.ndarray
+    history: GroupHistory | None = None
+    report: GroupReport | None = None
+    #: The share of the objective's weight that a typical batch holds.
+    coverage: float = 1.0
+    #: The size of the objective over all the groups, if the batch lacks some.
+    level: float | None = None
+
+    def within(self, point: Point) -> np.ndarray:
+        """Return the weights for a report on this batch alone: with the objective's own total."""
+        count, weights = len(point.evaluation.values), self.weights.copy()
+        if self.history is not None and (total := np.abs(weights[:count]).sum()) > 0:
+            weights[:count] *= np.abs(point.maximiser[:count]).sum() / total
+        return weights
+
+
+def batch_weights(point: Point, old: GroupHistory | None) -> BatchWeights:
     present, losses = point.evaluation.labels, point.evaluation.values
     worst_only = point.objective.is_max
     if present is None and worst_only and point.evaluation.listed:
         present = np.arange(len(losses))
         if old is not None and not (old.valid and len(old.labels) == len(present)):
-            return point.maximiser, replace(old, valid=False)
+            return BatchWeights(point.maximiser, replace(old, valid=False))
     if present is None or not point.objective.convex:
-        return point.maximiser, None
+        return BatchWeights(point.maximiser)
     old = old or GroupHistory(present[:0], np.zeros(0))
-    labels, scores, place = _with_labels(
-        old, present, np.zeros(len(losses)) if worst_only else losses
-    )
-    # A copy, so that the piece for weight decay keeps its place at the end.
-    result, variance = point.values.copy(), old.variance
+    labels, place, (scores, running, visits, ages, waits) = _with_labels(old, present, losses)
+    ages += 1 - _FREQUENCY * ages
+    visits *= 1 - _FREQUENCY
+    visits[place] += 1
+    waits += 1
+    # The gap while it still came: time away must not make a group look merely rare.
+    usual = np.maximum(ages - waits, 1) / np.maximum(visits, 1)
+    # A group stands in for the batches since it last came. Unlike its mean gap, those add up to
+    # the whole run exactly, so that a lucky streak of visits does not tilt the objective.
+    waited = np.minimum(waits, _LONGEST_CREDIT * ages / np.maximum(visits, 1))[place]
+    waits[place] = 0
+    awake = waits <= _OVERDUE * usual
+    latest = running.copy()
+    latest[place] = losses
+    running[place] += np.minimum(_LOSS * waited, 1 - _LEAST_MEMORY) * (losses - running[place])
+
+    overall, variance = np.zeros(len(labels)), old.variance
     if worst_only:
-        weights = _softmax(scores[place])
-        advantage = losses - weights @ losses
-        variance += max(_SPREAD, 1 / (old.steps + 1)) * (float(weights @ advantage**2) - variance)
-        scores[place] += (advantage * (_RATE / (math.sqrt(variance) or 1))).clip(-0.1, 0.1)
-        scores = np.maximum(scores - scores.max(), -_FLOOR - math.log(len(scores)))
-        result[: len(losses)], result[len(losses) :] = _softmax(scores[place]), 1
+        overall[awake] = _softmax(scores[awake])
+        advantages = latest - overall @ latest
+        spread = float(overall @ advantages**2)
+        variance += max(_SPREAD, 1 / (old.steps + 1)) * (spread - variance)
+        change = (advantages[place] * (_RATE / (math.sqrt(variance) or 1))).clip(
+            -_MOST_EACH, _MOST_EACH
+        )
+        scores[place] += (change * waited).clip(-_MOST_CHANGE, _MOST_CHANGE)
+        scores = (scores - scores[awake].max()).clip(-_FLOOR - math.log(len(scores)), 0)
+        overall[awake] = _softmax(scores[awake])
     else:
-        scores[place] += _LOSS * (losses - scores[place])
-        result[: len(losses)] = scores[place]
-        result = point.objective.maximiser(result)
-    return result, GroupHistory(labels, scores, variance, old.steps + 1)
+        scores = running
+        overall[awake] = point.objective.maximiser_over_groups(running[awake])
+    # The piece for weight decay, if any, comes last.
+    weights = np.ones(len(point.values))
+    weights[: len(losses)] = overall[place] * waited
+    history = GroupHistory(
+        labels, scores, variance, old.steps + 1, True, running, visits, ages, waits
+    )
+    named = point.evaluation.labels is not None
+    coverage = float(np.abs(overall) @ (visits / ages)) / (float(np.abs(overall).sum()) or 1.0)
+    report = GroupReport(labels, running, overall) if named else None
+    level = abs(float(overall @ latest)) if len(present) < np.count_nonzero(awake) else None
+    return BatchWeights(weights, history, report, coverage, level)
 
 
 def _with_labels(
-    old: GroupHistory, present: np.ndarray, initial: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | slice]:
-    """Return all labels, a copy of their scores, and where the present ones are among them."""
-    if old.labels.tobytes() == present.tobytes():
-        return old.labels, old.scores.copy(), slice(None)
-    labels = np.union1d(old.labels, present)
-    place, scores = labels.searchsorted(present), np.empty(len(labels))
-    scores[place] = initial
-    scores[labels.searchsorted(old.labels)] = old.scores
-    return labels, scores, place
+    old: GroupHistory, present: np.ndarray, losses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return all labels, the places of the present ones, and a copy of the history's columns."""
+    same = np.array_equal(old.labels, present)
+    labels = old.labels if same else np.unique(joined([old.labels, present]))
+    place, table = labels.searchsorted(present), np.zeros((5, len(labels)))
+    table[1], table[3] = losses.mean(), len(labels) / len(present) - 1
+    table[1, place] = losses
+    if len(old.labels):
+        kept = labels.searchsorted(old.labels)
+        for row, column in enumerate([old.scores, old.losses, old.visits, old.ages, old.waits]):
+            if column is not None:
+                table[row, kept] = column
+    return labels, place, table
 
 
 def _softmax(scores: np.ndarray) -> np.ndarray:

@@ -20,9 +20,12 @@ from ..outcome import Outcome, Settings, Status
 from .group_weights import GroupHistory, batch_weights
 
 # The newest batch's share in each running average.
-_MOMENTUM, _SQUARES, _CURVATURE, _LEVEL, _TREND = 0.1, 0.01, 0.03, 0.05, 0.01
+_SQUARES, _CURVATURE, _LEVEL, _TREND = 0.01, 0.03, 0.05, 0.01
 # ε is this share of the step that is best for a batch's own part of the momentum.
 _SHARE = 0.4
+# The first step, as a share of a typical parameter. A network may be pretrained, and easy to harm.
+_FIRST, _FIRST_OF_NETWORK = 0.01, 0.001
+_LEAST_QUIET = 0.07
 _MOST_BOOST = 4
 _MOST_GROWTH = 1.2
 _MOST_TRIALS = 30
@@ -30,7 +33,8 @@ _MOST_TRIALS = 30
 
 @record(
     "minibatch",
-    "steps epsilon momentum squares energy curvature level log_level groups constant_rate idle",
+    "steps epsilon momentum squares energy curvature level log_level groups constant_rate idle "
+    "agreement",
 )
 @dataclass(frozen=True)
 class Averages:
@@ -50,15 +54,24 @@ class Averages:
     #: The learning rate, or None once it has changed, and the steps without progress until then.
     constant_rate: float | None = None
     idle: int = 0
+    #: The product of a gradient with those before it, in which the batches' noise averages out.
+    agreement: float = 0.0
 
 
 def minibatch_step(
     point: Point, settings: Settings, old: Averages | None, must_descend: bool
 ) -> Outcome:
-    weights, groups = batch_weights(point, old.groups if old else None)
+    batch = batch_weights(point, old.groups if old else None)
+    weights, groups, newest = batch.weights, batch.history, 1 - settings.momentum
     rows = point.gradients(weights[None])
     gradient = rows[0]
-    new = _absorb(old or _initial(point.x, settings.rate), gradient, abs(point.value), groups)
+    new = _absorb(
+        old or _initial(point, settings.rate),
+        gradient,
+        batch.level or abs(point.value),
+        groups,
+        newest,
+    )
     if new.constant_rate not in (None, settings.rate):
         new = replace(new, constant_rate=None)
     roots = new.squares.sqrt()
@@ -86,29 +99,48 @@ def minibatch_step(
             # untrained classifier starts, it would shrink ε without end.
             excess = min(abs(trial.value - point.value + length * slope), 4 * excess)
         if length * abs(slope) > 100 * point.roundoff * new.level:
-            new = _retune(new, energy, 2 * excess / length**2, length / settings.rate)
+            new = _retune(
+                new, energy, 2 * excess / length**2, length / settings.rate, newest, batch.coverage
+            )
         elif slope and not new.energy:
             new = replace(new, epsilon=new.epsilon * _MOST_GROWTH)
 
+    weights = batch.within(point)
     gap = point.gap(weights, 0.0)
     direction = Direction(length, weights, gap, gradient, scaled, np.ones(1), rows)
-    return Outcome(Status.RUNNING, trial, direction, length, new, minibatch=True)
+    return Outcome(
+        Status.RUNNING,
+        trial,
+        direction,
+        length,
+        new,
+        True,
+        batch.report,
+        math.sqrt(abs(new.agreement)),
+    )
 
 
-def _initial(x: Tensor, rate: float) -> Averages:
+def _initial(point: Point, rate: float) -> Averages:
+    x, share = point.x, _FIRST_OF_NETWORK if point.evaluation.layers > 1 else _FIRST
     typical = float(x.norm()) / math.sqrt(len(x))
     zero = torch.zeros_like(x)
-    return Averages(0, 0.01 * (typical or 0.01), zero, zero, constant_rate=rate)
+    return Averages(0, share * (typical or 0.01), zero, zero, constant_rate=rate)
 
 
-def _absorb(old: Averages, gradient: Tensor, size: float, groups: GroupHistory | None) -> Averages:
+def _absorb(
+    old: Averages,
+    gradient: Tensor,
+    size: float,
+    groups: GroupHistory | None,
+    newest_gradient: float,
+) -> Averages:
     steps = old.steps + 1
     share = lambda newest: newest / (1 - (1 - newest) ** steps)
     level = old.level + share(_LEVEL) * (size - old.level)
     return Averages(
         steps,
         old.epsilon,
-        old.momentum.lerp(gradient, share(_MOMENTUM)),
+        old.momentum.lerp(gradient, share(newest_gradient)),
         old.squares.lerp(gradient * gradient, share(_SQUARES)),
         old.energy,
         old.curvature,
@@ -117,16 +149,21 @@ def _absorb(old: Averages, gradient: Tensor, size: float, groups: GroupHistory |
         groups,
         old.constant_rate,
         old.idle,
+        old.agreement + share(_SQUARES) * (float(gradient.dot(old.momentum)) - old.agreement),
     )
 
 
-def _retune(old: Averages, energy: float, curvature: float, used: float) -> Averages:
+def _retune(
+    old: Averages, energy: float, curvature: float, used: float, newest: float, coverage: float
+) -> Averages:
     share = _CURVATURE / (1 - (1 - _CURVATURE) ** old.steps)
     energy = old.energy + share * (energy - old.energy)
     curvature = old.curvature + share * (curvature - old.curvature)
-    stable = _SHARE * _MOMENTUM * energy / curvature if curvature else math.inf
+    stable = _SHARE * newest * energy / curvature if curvature else math.inf
     # Batch noise keeps the loss about ε·gᵀHg/4 above its least: allow half the loss itself.
     quiet = 2 * old.level / energy if energy and old.level else math.inf
+    # Groups that take turns pull x back and forth across a kink, where noise costs far more.
+    quiet *= max(coverage**3, _LEAST_QUIET)
     # While the loss still falls by a good factor, noise is not yet what limits it.
     fall = old.log_level - math.log(old.level + 1e-300)
     boost = math.exp(min(max(1.5 * fall, 0), math.log(_MOST_BOOST)))

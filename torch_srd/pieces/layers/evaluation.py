@@ -23,6 +23,8 @@ FEWEST_PARAMETERS = 301
 _FEW_PIECES = 16
 # Below this many multiplications for each number gathered, gathering costs more than it saves.
 _WIDE = 40
+# On fewer, reading the graph costs more than any saving.
+_MANY_SAMPLES = 1000
 _Result = TypeVar("_Result")
 
 
@@ -60,6 +62,8 @@ class LayeredEvaluation(AutogradEvaluation):
 
     def _skipping_pays(self, weights: np.ndarray) -> bool:
         """Whether one gradient is quicker from only the samples that have weight."""
+        if len(weights) < _MANY_SAMPLES:
+            return False
         shapes = [tensor.shape for tensor in self._parameters.tensors if tensor.ndim > 1]
         products = sum(shape.numel() for shape in shapes)
         features = sum(shape[0] + shape[1:].numel() for shape in shapes)

@@ -62,7 +62,7 @@ class Graph:
         self.uses: list[Use] = []
         #: The parameters that some node without a rule takes.
         self.loose: set[int] = set()
-        nodes = list(_children_first(pieces.grad_fn))
+        nodes = list(children_first(pieces.grad_fn))
         for node, _, children in nodes:
             self._classify(node, children)
         self._descend(nodes[::-1])
@@ -135,7 +135,7 @@ class Graph:
         return Operand(GradientEdge(child, output), self._made_from[child][0], index, transposed)
 
 
-def _children_first(root: Any) -> Iterator[tuple[Any, str, list[Any]]]:
+def children_first(root: Any) -> Iterator[tuple[Any, str, list[Any]]]:
     stack: list[tuple[Any, list[Any] | None]] = [(root, None)]
     seen = set()
     while stack:

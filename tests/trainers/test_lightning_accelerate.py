@@ -8,7 +8,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.support import flat
-from torch_srd import CVaR, SRDescent
+from torch_srd import Chunked, CVaR, SRDescent
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -86,3 +86,29 @@ def test_accelerate(size):
             wrapped.step(lambda x=x, y=y: (model(x) - y).square())
     assert opt.info.step == 6 * len(loader)
     assert torch.equal(flat(model.state_dict().values()), plain_loop(size, 6))
+
+
+def test_lightning_steps_on_several_batches_at_once():
+    chunks = list(batches(8))
+    closure = lambda model: Chunked(lambda batch: (model(batch[0]) - batch[1]).square(), chunks)
+
+    class Accumulating(Manual):
+        def training_step(self, batch):
+            self.optimizers().step(closure=closure(self.model))
+
+    module, model = Accumulating(), network()
+    trainer(3).fit(module, batches(32))
+    opt = SRDescent(model.parameters(), CVaR(0.25))
+    for _ in range(3):
+        opt.step(closure(model))
+    assert torch.equal(flat(module.model.state_dict().values()), flat(model.state_dict().values()))
+
+
+def test_accelerates_own_accumulation_is_pointed_out():
+    x = torch.ones(1, requires_grad=True)
+    Accelerator(cpu=True, gradient_accumulation_steps=4)
+    try:
+        with pytest.warns(UserWarning, match="gradient_accumulation_steps=4"):
+            SRDescent([x]).step(x.square)
+    finally:
+        Accelerator(cpu=True)

@@ -1,0 +1,66 @@
+"""Group labels, from tensors, lists and tables, as NumPy arrays of integers or names."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+
+def as_array(groups: object) -> np.ndarray:
+    """Return booleans, numbers or strings. A pandas column counts by position, not by its index."""
+    if isinstance(groups, Tensor):
+        return (groups.float() if groups.is_floating_point() else groups).numpy(force=True)
+    if isinstance(groups, (list, tuple)) and groups and isinstance(groups[0], Tensor):
+        groups = [label.tolist() for label in groups]
+    array = np.asarray(groups)
+    # NumPy would turn a NaN or a number among strings into a string.
+    if array.dtype.kind == "O" or (array.dtype.kind == "U" and not isinstance(groups, np.ndarray)):
+        array = np.asarray(groups, dtype=object)
+        kinds = set(map(type, array.flat))
+        if all(issubclass(kind, str) for kind in kinds):
+            return array.astype(str)
+        if not all(issubclass(kind, (int, np.integer, np.bool_)) for kind in kinds):
+            raise TypeError(
+                "group labels must be all integers or all strings, got "
+                f"{' and '.join(sorted(kind.__name__ for kind in kinds))}. Give missing labels a "
+                "name, as with fillna('unknown')."
+            )
+        return np.array(array.tolist())
+    return array.astype(str) if array.dtype.kind == "S" else array
+
+
+def distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the sorted labels, each sample's position among them, and their counts."""
+    if labels.dtype.kind != "U":
+        labels = labels.astype(np.int64)
+        if len(labels) and labels.min() >= 0 and labels.max() < 4 * len(labels):
+            # Counting beats sorting.
+            counts = np.bincount(labels)
+            present = counts.nonzero()[0]
+            return present, (np.cumsum(counts > 0) - 1)[labels], counts[present]
+    return np.unique(labels, return_inverse=True, return_counts=True)
+
+
+def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+    filled = [part for part in parts if len(part)] or parts[:1]
+    if len({part.dtype.kind == "U" for part in filled}) > 1:
+        raise TypeError(
+            "the group labels are strings in one batch, chunk or rank, and integers in another. "
+            "Use one kind throughout."
+        )
+    return np.concatenate(filled)
+
+
+def encoded(labels: np.ndarray) -> np.ndarray:
+    """Return integers to send to other ranks: the length of the names, or 0, and then the rest."""
+    if labels.dtype.kind != "U":
+        return np.append(0, labels).astype(np.int64)
+    return np.append(labels.itemsize // 4, np.ascontiguousarray(labels).view(np.uint32)).astype(
+        np.int64
+    )
+
+
+def decoded(numbers: np.ndarray) -> np.ndarray:
+    return numbers[1:].astype(np.uint32).view(f"U{numbers[0]}") if numbers[0] else numbers[1:]
