@@ -24,6 +24,7 @@ SETUPS = {
     "atoms": (3, CVaR(0.3), {"gram": "atoms", "weight_decay": 0.1}),
     "minibatch": (4, Max(), {}),
     "minibatch of samples": (4, CVaR(0.3), {}),
+    "minibatch of names": (4, Max(), {}),
     "minibatch of groups": (4, CVaR(0.5), {}),
 }
 
@@ -40,6 +41,8 @@ class Training:
         losses = (self.model(self.x).squeeze(1) - self.x.prod(dim=1)).square()
         if self.name == "minibatch":
             return list(nn.functional.dropout(losses).view(4, 6).mean(dim=1))
+        if self.name == "minibatch of names":
+            return group_means(nn.functional.dropout(losses), [*"abc"] * 8)
         if self.name == "minibatch of groups":
             return group_means(nn.functional.dropout(losses), torch.arange(24) % 4)
         return nn.functional.dropout(losses) if self.name == "minibatch of samples" else losses

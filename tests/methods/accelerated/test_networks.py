@@ -104,6 +104,13 @@ def test_an_error_at_any_call_loses_nothing():
     assert longest > 1, "no step made several moves"
 
 
+def test_a_small_lr_does_not_end_the_smoothed_steps():
+    task = digits("perceptron", "worst group")
+    model = task.model(0)
+    info = run(SRDescent(model.parameters(), lr=1e-5), lambda: task.pieces(model), 20)
+    assert info.value < 1 and info.active_pieces == 10
+
+
 def test_a_frozen_layer_stays():
     task = digits("perceptron", "worst group")
     model = task.model(0)

@@ -37,9 +37,11 @@ _MOST_MOVES, _MOST_TRIALS, _RESTARTS, _RESTART_WIDTH = 25, 12, 3, 0.1
 # Below this share of f a move, or this near to rounding, the kinks are what is left.
 # Exact steps on few pieces are cheap, and take over sooner.
 _CRAWL, _CRAWL_WITH_FEW, _NEAR_ROUNDING = 1e-6, 1e-4, 10
+# Before this, slow progress may only mean that ε is still growing from a small `lr`.
+_FEWEST_MOVES = 15
 
 
-@record("smoothing", "width progress epsilon metric shift gradient")
+@record("smoothing", "width progress epsilon metric shift gradient moves")
 @dataclass(frozen=True)
 class Smoothing:
     #: The range of values over which a piece's weight rises.
@@ -51,6 +53,7 @@ class Smoothing:
     #: The last move, and the gradient and ε that made it.
     shift: Tensor | None = None
     gradient: tuple[Tensor, float] | None = None
+    moves: int = 0
 
     @staticmethod
     def at(point: Point) -> Smoothing:
@@ -128,6 +131,7 @@ class Smoother:
             metric,
             end.x - point.x,
             (direction.gradient, direction.epsilon),
+            old.moves + 1,
         )
         return Move(end, direction, state)
 
@@ -142,4 +146,4 @@ def suits_smoothing(point: Point, gram: str) -> bool:
 def crawls(state: Smoothing, point: Point) -> bool:
     cheap = jacobian_is_cheap(point) or (point.evaluation.layers == 1 and jacobian_fits(point))
     share = _CRAWL_WITH_FEW if cheap else _CRAWL
-    return 0 < state.progress < share * abs(point.value)
+    return state.moves >= _FEWEST_MOVES and state.progress < share * abs(point.value)

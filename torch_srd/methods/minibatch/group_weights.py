@@ -81,6 +81,8 @@ def batch_weights(point: Point, old: GroupHistory | None) -> BatchWeights:
     if present is None or not point.objective.convex:
         return BatchWeights(point.maximiser)
     old = old or GroupHistory(present[:0], np.zeros(0))
+    if old.losses is None and not worst_only:
+        old = replace(old, losses=old.scores)
     labels, place, (scores, running, visits, ages, waits) = _with_labels(old, present, losses)
     ages += 1 - _FREQUENCY * ages
     visits *= 1 - _FREQUENCY

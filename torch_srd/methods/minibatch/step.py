@@ -25,6 +25,7 @@ _SQUARES, _CURVATURE, _LEVEL, _TREND = 0.01, 0.03, 0.05, 0.01
 _SHARE = 0.4
 # The first step, as a share of a typical parameter. A network may be pretrained, and easy to harm.
 _FIRST, _FIRST_OF_NETWORK = 0.01, 0.001
+# With few of the groups in a batch, the noise allowed falls to this share at the least.
 _LEAST_QUIET = 0.07
 _MOST_BOOST = 4
 _MOST_GROWTH = 1.2
