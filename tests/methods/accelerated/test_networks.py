@@ -107,8 +107,9 @@ def test_an_error_at_any_call_loses_nothing():
 def test_a_small_lr_does_not_end_the_smoothed_steps():
     task = digits("perceptron", "worst group")
     model = task.model(0)
-    info = run(SRDescent(model.parameters(), lr=1e-5), lambda: task.pieces(model), 20)
-    assert info.value < 1 and info.active_pieces == 10
+    opt = SRDescent(model.parameters(), lr=1e-5)
+    assert run(opt, lambda: task.pieces(model), 20).value < 1
+    assert opt.state_dict()["srd"]["progress"]["carried"]["smoothing"] is not None
 
 
 def test_a_frozen_layer_stays():
