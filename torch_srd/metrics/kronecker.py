@@ -36,14 +36,21 @@ class Factor:
     gains: Tensor | None = None
     rest: float = 0.0
 
-    def apply(self, rows: Tensor) -> Tensor:
-        product = rows @ self.matrix
+    def multiply_(self, matrix: Tensor, last: Tensor | None = None) -> None:
+        """Multiply each matrix of a batch from the right, in place. `last` is one more column."""
+        width = matrix.shape[2]
+        product = matrix @ self.matrix[:width]
+        if last is not None:
+            product.addcmul_(last[:, :, None], self.matrix[width])
         if self.gains is None:
-            return product
-        product = product.mul_(self.gains).flatten(0, 1)
-        return torch.addmm(rows.flatten(0, 1), product, self.matrix.T, beta=self.rest).view(
-            rows.shape
-        )
+            matrix.copy_(product[:, :, :width])
+            if last is not None:
+                last.copy_(product[:, :, width])
+            return
+        for row, mix in enumerate(product.mul_(self.gains)):
+            matrix[row].addmm_(mix, self.matrix[:width].T, beta=self.rest)
+            if last is not None:
+                last[row].addmv_(mix, self.matrix[width], beta=self.rest)
 
     def steepest(self) -> Tensor:
         """Return a basis that holds the steep directions. The flat ones in U are mere rounding."""
@@ -64,25 +71,16 @@ class Layer:
     inputs: Factor
     outputs: Factor
 
-    def apply(self, parts: Sequence[Tensor], results: Sequence[Tensor]) -> None:
-        count, outputs = len(parts[0]), len(self.outputs.matrix)
-
-        def shaped(part: Tensor) -> Tensor:
-            first = self.inputs_first
-            return part.view(count, -1, outputs).mT if first else part.view(count, outputs, -1)
-
-        matrix = shaped(parts[self.weight])
-        width = matrix.shape[2]
-        if self.bias >= 0:
-            matrix = torch.cat([matrix, parts[self.bias][:, :, None]], dim=2)
-        matrix = self.inputs.apply(matrix)
-        if self.outputs.gains is None:
-            matrix = self.outputs.matrix @ matrix
-        else:
-            matrix = self.outputs.apply(matrix.mT).mT
-        shaped(results[self.weight]).copy_(matrix[:, :, :width])
-        if self.bias >= 0:
-            results[self.bias].copy_(matrix[:, :, width])
+    def apply_(self, parts: Sequence[Tensor]) -> None:
+        weight, outputs = parts[self.weight], len(self.outputs.matrix)
+        shape = (-1, outputs) if self.inputs_first else (outputs, -1)
+        matrix = weight.view(len(weight), *shape)
+        matrix = matrix.mT if self.inputs_first else matrix
+        bias = parts[self.bias] if self.bias >= 0 else None
+        self.inputs.multiply_(matrix, bias)
+        self.outputs.multiply_(matrix.mT)
+        if bias is not None:
+            self.outputs.multiply_(bias[:, None])
 
 
 @record("kronecker", "scale shares sizes layers diagonals")
@@ -150,15 +148,18 @@ class Kronecker(Metric):
         }
 
     def apply(self, rows: Tensor) -> Tensor:
+        return self.apply_(rows.clone(memory_format=torch.contiguous_format))
+
+    def apply_(self, rows: Tensor) -> Tensor:
+        """Overwrite `rows`. On a large model, fresh memory costs more than the arithmetic."""
         roots = None if self.shares is None else self.shares.sqrt()
-        matrix = (rows if roots is None else rows * roots).reshape(-1, rows.shape[-1]).contiguous()
-        result = torch.empty_like(matrix)
-        parts, results = (each.split_with_sizes(self.sizes, dim=1) for each in (matrix, result))
+        rows = rows if roots is None else rows.mul_(roots)
+        parts = rows.view(-1, rows.shape[-1]).split_with_sizes(self.sizes, dim=1)
         for layer in self.layers:
-            layer.apply(parts, results)
+            layer.apply_(parts)
         for place, diagonal in self.diagonals:
-            results[place].copy_(parts[place]).mul_(diagonal)
-        return result.mul_(self.scale if roots is None else self.scale * roots).view(rows.shape)
+            parts[place].mul_(diagonal)
+        return rows.mul_(self.scale if roots is None else roots.mul_(self.scale))
 
     def learn(self, step: Tensor, change: Tensor, expected: Tensor) -> Kronecker:
         energy = float(change.dot(self.apply(change)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..pieces.layers.moments import Request
@@ -49,11 +50,12 @@ class Layerwise(Metric):
 
     def apply(self, rows: Tensor) -> Tensor:
         """The two-loop recursion."""
-        result, shares = rows.reshape(-1, rows.shape[-1]).clone(), []
+        result = rows.reshape(-1, rows.shape[-1]).clone(memory_format=torch.contiguous_format)
+        shares = []
         for step, change, curvature in reversed(self.pairs):
             shares.append(result @ step / curvature)
             result.addcmul_(shares[-1][:, None], change, value=-1)
-        result = self.base.apply(result)
+        self.base.apply_(result)
         for step, change, curvature in self.pairs:
             result.addcmul_((shares.pop() - result @ change / curvature)[:, None], step)
         return result.view(rows.shape)

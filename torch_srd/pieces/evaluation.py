@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -112,3 +113,10 @@ def to_array(tensor: Tensor) -> np.ndarray:
 def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:
     # Always a copy: NumPy aligns memory less strictly, and BLAS rounding can depend on alignment.
     return torch.from_numpy(array).to(like.device, like.dtype, copy=True)
+
+
+def in_blocks(*vectors: Tensor) -> Iterable[tuple[Tensor, ...]]:
+    """Return matching blocks of the vectors, each small enough for the cache."""
+    if len(vectors[0]) <= CACHE_BLOCK:
+        return [vectors]
+    return zip(*(vector.split(CACHE_BLOCK) for vector in vectors))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..objectives.structure import Structure
 from ..pieces.closure import Pieces
-from ..pieces.evaluation import CACHE_BLOCK, Evaluation, to_tensor
+from ..pieces.evaluation import Evaluation, in_blocks, to_tensor
 
 
 @dataclass(frozen=True)
@@ -108,6 +108,8 @@ class Point:
         if decay is None:
             return self._finish(self.evaluation.gradients(weights))
         rows = self.evaluation.gradients(np.ascontiguousarray(weights[:, :-1]))
+        if len(rows) == 1:
+            return self._finish(rows.addcmul_(decay, self.x, value=float(weights[0, -1])))
         return self._finish(rows.addr_(to_tensor(weights[:, -1].copy(), rows), decay * self.x))
 
     @cached_property
@@ -149,5 +151,5 @@ def _decay_term(decay: Tensor, x: Tensor) -> float:
     if x.dtype == torch.float64 or x.device.type == "mps":
         return float((decay * x).dot(x)) / 2
     # Summed in float64, or rounding would hide the last decreases from the line search.
-    blocks = zip(decay.split(CACHE_BLOCK), x.split(CACHE_BLOCK))
+    blocks = in_blocks(decay, x)
     return float(sum(block.double().square_().dot(own.double()) for own, block in blocks)) / 2

@@ -58,6 +58,8 @@ class Direction:
     def magnitude(self) -> Tensor:
         """What each entry of g would be if nothing cancelled."""
         mass = to_tensor(np.abs(self.mix) if self.mass is None else self.mass, self.rows)
+        if len(mass) == 1:
+            return self.rows[0].abs().mul_(mass)
         if self.rows.shape[1] <= CACHE_BLOCK:
             return mass @ self.rows.abs()
         return torch.cat([mass @ block.abs() for block in self.rows.split(CACHE_BLOCK, dim=1)])

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...pieces.evaluation import in_blocks
 from ...problem.point import Point
 from ...subproblems.direction import Direction
 
@@ -17,7 +18,7 @@ _FINEST = 1e-14
 
 def grow_reach(reach: Tensor | None, x: Tensor) -> Tensor:
     """Track the largest magnitude that each parameter has had: the scale of a minimiser at 0."""
-    return x.abs() if reach is None else torch.maximum(reach, x.abs())
+    return x.abs() if reach is None else x.abs().clamp_(min=reach)
 
 
 class Certificate:
@@ -33,9 +34,8 @@ class Certificate:
         """Record a direction whose gradients are all exact. Return whether it meets `tol`."""
         if not self.directions:
             roundoff = self._point.roundoff
-            sizes = self._point.x.abs().add_(self._reach, alpha=math.sqrt(roundoff))
             share = max(roundoff, _FINEST) if self._tol is None else roundoff
-            self.resolution = share * self._scale(direction, sizes)
+            self.resolution = share * self._scale(direction, 1.0, math.sqrt(roundoff))
         self.directions.append(direction)
         return self._tol is not None and max(direction.gap, direction.stationarity) <= self._tol
 
@@ -47,7 +47,7 @@ class Certificate:
     @property
     def slack(self) -> float:
         """How far f may be above its least value nearby, when a search can do no more."""
-        return self._point.roundoff**0.75 * self._scale(self.directions[-1], self._reach)
+        return self._point.roundoff**0.75 * self._scale(self.directions[-1], 0.0, 1.0)
 
     def cancels(self, direction: Direction) -> bool:
         """Whether the gradients cancel in every coordinate, as at a vertex, to rounding."""
@@ -68,12 +68,16 @@ class Certificate:
         norm = float(excess.norm())
         return norm == 0 or norm**2 <= 2 * slack * self._curvature(direction, excess / norm)
 
-    def _scale(self, direction: Direction, sizes: Tensor) -> float:
-        """The size of the terms in f, plus what a relative change of x does to them."""
+    def _scale(self, direction: Direction, of_x: float, of_reach: float) -> float:
+        """The size of the terms in f, plus what a change of x by these shares does to them."""
         terms = float(np.abs(direction.weights) @ np.abs(self._point.values))
-        return max(terms, abs(self._point.value)) + float(
-            torch.linalg.vector_norm(direction.magnitude * sizes)
-        )
+        blocks = in_blocks(direction.magnitude, self._point.x, self._reach)
+        norms = [
+            torch.linalg.vector_norm((reach * of_reach).add_(x.abs(), alpha=of_x).mul_(magnitude))
+            for magnitude, x, reach in blocks
+        ]
+        change = norms[0] if len(norms) == 1 else torch.stack(norms).norm()
+        return max(terms, abs(self._point.value)) + float(change)
 
     def _curvature(self, direction: Direction, unit: Tensor) -> float:
         """Measure L along `unit`, over a distance long enough that a kink looks flat."""

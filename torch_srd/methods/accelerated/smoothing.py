@@ -17,6 +17,7 @@ from torch import Tensor
 from ...metrics.base import Metric
 from ...metrics.choice import layerwise_metric, learn
 from ...metrics.diagonal import Diagonal
+from ...models.base import Step
 from ...problem.point import Point
 from ...records import record
 from ...subproblems.direction import Direction
@@ -89,43 +90,22 @@ class Smoother:
         return None
 
     def _move(self, point: Point, old: Smoothing) -> Move | None:
-        width, smoothed = old.width, point.objective.smoothed
-        value, weights, curvatures = smoothed(point.values, width)
-        # Measuring the layers comes first, because its backward pass also gives the gradient.
-        metric = old.metric and old.metric.moved_to(point, weights, curvatures)
-        metric = metric or layerwise_metric(point, weights, curvatures, self._shares)
-        rows = point.gradients(weights[None])
-        metric = metric or Diagonal.unit_step(rows[0], self._shares)
-        point.evaluation.release()
-        if old.shift is not None and old.gradient is not None:
-            gradient, length = old.gradient
-            again = point is not self._start
-            metric = learn(metric, old.shift, rows[0] - gradient, gradient * -length, again)
+        value, weights, curvatures = point.objective.smoothed(point.values, old.width)
+        metric, rows = self._measure(point, old, weights, curvatures)
         gap, epsilon = point.gap(weights, 0.0), old.epsilon * self._rate
         direction = Direction(
             epsilon, weights, gap, rows[0], metric.apply(rows[0]), np.ones(1), rows
         )
         if point is self._start and self._certificate.note(direction):
             raise ToleranceMet
-        for _ in range(_MOST_TRIALS):
-            predicted = direction.epsilon * direction.energy
-            if not _NEAR_ROUNDING * self._certificate.resolution < predicted < math.inf:
-                return None
-            end = point.at(torch.add(point.x, direction.scaled, alpha=-direction.epsilon))
-            reached = smoothed(end.values, width)[0] if math.isfinite(end.value) else math.inf
-            if (ratio := (value - reached) / predicted) >= FAIR_RATIO:
-                break
-            direction.epsilon *= shrink(ratio)
-        else:
+        if (step := self._search(point, direction, value, old.width)) is None:
             return None
+        end, predicted = step.point, direction.epsilon * direction.energy
         progress = predicted + (1 - _NEWEST_PROGRESS) * ((old.progress or predicted) - predicted)
-        factor = (_GAP_OVER_PROGRESS * progress / gap) ** _RESPONSE if gap > 0 else _WIDENING
-        widest = _WIDEST * float(np.abs(end.evaluation.values).max())
-        growth = (
-            _GROWTH if ratio >= GOOD_RATIO else 1.0 if direction.epsilon < epsilon else _SLOW_GROWTH
-        )
+        shrunk = direction.epsilon < epsilon
+        growth = _GROWTH if step.ratio >= GOOD_RATIO else 1.0 if shrunk else _SLOW_GROWTH
         state = Smoothing(
-            min(width * min(max(factor, _NARROWING), _WIDENING), widest or width),
+            _next_width(old.width, progress, gap, end),
             progress,
             min(direction.epsilon * growth, 1.0) / self._rate,
             metric,
@@ -134,6 +114,43 @@ class Smoother:
             old.moves + 1,
         )
         return Move(end, direction, state)
+
+    def _measure(
+        self, point: Point, old: Smoothing, weights: np.ndarray, curvatures: np.ndarray
+    ) -> tuple[Metric, Tensor]:
+        """Return the metric at this point, and the gradient as a row."""
+        # Measuring the layers comes first, because its backward pass also gives the gradient.
+        metric = old.metric and old.metric.moved_to(point, weights, curvatures)
+        metric = metric or layerwise_metric(point, weights, curvatures, self._shares)
+        rows = point.gradients(weights[None])
+        metric = metric or Diagonal.unit_step(rows[0], self._shares)
+        point.evaluation.release()
+        if old.shift is None or old.gradient is None:
+            return metric, rows
+        (gradient, length), again = old.gradient, point is not self._start
+        return learn(metric, old.shift, rows[0] - gradient, gradient * -length, again), rows
+
+    def _search(
+        self, point: Point, direction: Direction, value: float, width: float
+    ) -> Step | None:
+        """Shrink the direction's ε until the smoothed objective falls from `value`."""
+        for _ in range(_MOST_TRIALS):
+            predicted = direction.epsilon * direction.energy
+            if not _NEAR_ROUNDING * self._certificate.resolution < predicted < math.inf:
+                return None
+            end = point.at(torch.add(point.x, direction.scaled, alpha=-direction.epsilon))
+            finite = math.isfinite(end.value)
+            reached = end.objective.smoothed(end.values, width)[0] if finite else math.inf
+            if (ratio := (value - reached) / predicted) >= FAIR_RATIO:
+                return Step(end, direction, ratio)
+            direction.epsilon *= shrink(ratio)
+        return None
+
+
+def _next_width(width: float, progress: float, gap: float, end: Point) -> float:
+    factor = (_GAP_OVER_PROGRESS * progress / gap) ** _RESPONSE if gap > 0 else _WIDENING
+    widest = _WIDEST * float(np.abs(end.evaluation.values).max())
+    return min(width * min(max(factor, _NARROWING), _WIDENING), widest or width)
 
 
 def suits_smoothing(point: Point, gram: str) -> bool:
