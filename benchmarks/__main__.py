@@ -19,7 +19,7 @@ SECTIONS = [
     "qp",
     "scaling",
 ]
-ON_REQUEST = ["largest"]
+ON_REQUEST = ["largest", "fine_tuning"]
 
 
 def main() -> None:

@@ -98,6 +98,10 @@ class Peer:
             from schedulefree import AdamWScheduleFree
 
             return [AdamWScheduleFree(parameters, self.lr, warmup_steps=10)]
+        if self.inner == "Prodigy":
+            from prodigyopt import Prodigy
+
+            return [Prodigy(parameters, d_coef=self.lr)]
         others = torch.optim.Adam([p for p in parameters if p.ndim < 2], self.lr, foreach=True)
         return [Muon([p for p in parameters if p.ndim >= 2], self.lr), others]
 

@@ -1,5 +1,8 @@
 """Models on real data, with the risk to minimise."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import torch
@@ -76,4 +79,23 @@ class Task:
 
     @torch.no_grad()
     def value(self, model: nn.Module) -> float:
-        return float(self.objective(self.pieces(model))) + self.penalty(model)
+        with _evaluating(model):
+            return float(self.objective(self.pieces(model))) + self.penalty(model)
+
+    @torch.no_grad()
+    def worst_group(self, model: nn.Module) -> tuple[float, float]:
+        """The highest mean loss of any group, and the lowest accuracy, which a regression lacks."""
+        with _evaluating(model):
+            outputs = model(self.x)
+        loss = float(group_means(self.losses(lambda _: outputs), self.groups).max())
+        if self.y.is_floating_point():
+            return loss, math.nan
+        correct = outputs.argmax(dim=1) == self.y
+        return loss, float(group_means(correct.float(), self.groups).min())
+
+
+@contextmanager
+def _evaluating(model: nn.Module) -> Iterator[None]:
+    model.eval()
+    yield
+    model.train()

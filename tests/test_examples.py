@@ -1,3 +1,4 @@
+import re
 import runpy
 from pathlib import Path
 
@@ -33,3 +34,13 @@ def test_the_main_example_ends_below_adam(run_example):
     lines = run_example("worst_class_digits.py").splitlines()[:4]
     values = [float(line.split(": ")[1].split()[0]) for line in lines]
     assert values[0] < values[1] and values[2] < values[3]
+
+
+def test_fine_tuning_on_a_table_of_ones_own(tmp_path, monkeypatch, capsys):
+    rows = ["great fun,yes,films", "so dull,no,films", "works well,yes,tools", "it broke,no,tools"]
+    (tmp_path / "own.csv").write_text("\n".join(["text,label,group", *rows * 3]))
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", ["fine_tune.py", "own.csv", "--batches", "4"])
+    runpy.run_path(str(EXAMPLES / "fine_tune.py"), run_name="__main__")
+    before, after = map(float, re.findall(r"loss ([\d.]+)", capsys.readouterr().out))
+    assert after < before and list(tmp_path.glob("runs/fine_tune/events.out.*"))

@@ -31,7 +31,8 @@ class StepInfo:
     """What the last step found and did.
 
     Attributes:
-        value: the objective at the parameters as the step left them.
+        value: the objective at the parameters as the step left them. On minibatches with more
+            than 300 parameters it is the batch's, where the step began.
         stationarity: ‖Jᵀy‖ at the point where the step began.
         gap: f − (y·c − p(y)) there. A small `stationarity` certifies nothing unless this is small.
         weights: y, shaped like the closure's result.
@@ -85,15 +86,15 @@ class StepInfo:
 
 def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
     direction, evaluation = outcome.direction, start.evaluation
-    # Atoms only bound p(y) from above.
     counts, groups, smoothed = start.counts, outcome.groups, outcome.smoothed_stationarity
+    # Atoms only bound p(y) from above.
     polyhedral = start.objective.weight_set is not None
     gap = direction.gap if polyhedral else start.gap(direction.weights, direction.gap)
     weights = direction.weights[: len(evaluation.values)]
     if groups is None and evaluation.labels is not None:
         groups = GroupReport(evaluation.labels, evaluation.values, weights)
     return StepInfo(
-        value=outcome.point.value,
+        value=outcome.point.value if outcome.value is None else outcome.value,
         stationarity=direction.stationarity,
         gap=float(gap),
         weights=evaluation.shaped(weights, start.x.device),

@@ -15,7 +15,7 @@ from torch.optim.optimizer import ParamsT
 from .arguments import check_choice, check_number
 from .checkpoint import pack_state, unpack_state
 from .info import StepInfo, report
-from .methods.driver import METHODS, Progress, take_step
+from .methods.driver import METHODS, Progress, starting_point, take_step
 from .methods.outcome import Settings, Status
 from .methods.printed.inner_loop import Constants
 from .objectives.base import Objective
@@ -29,7 +29,7 @@ from .pieces.closure import Memory, Pieces
 from .pieces.lazy import materialise
 from .pieces.parameters import check_parameter
 from .pieces.ranks import Ranks
-from .problem.point import Function
+from .problem.point import Function, Point
 from .qp import check_solver
 
 _SETTINGS = ("objective", "method", "tol", "solver", "gram", "batches", "distributed", "_constants")
@@ -157,13 +157,15 @@ class SRDescent(torch.optim.Optimizer):
             bound = self._binder.bind(self.objective, evaluation.layout, groups.decay is not None)
             decays = tuple(row.weight_decay for row in groups.table)
             function = Function(pieces, bound, groups.decay, decays, groups.movable, self.solver)
-            start = function.start(evaluation)
-            outcome = take_step(self.method, start, settings, self._constants, self._progress)
+            start, last = starting_point(
+                Point(function, pieces.start, evaluation), settings, self._progress
+            )
+            outcome = take_step(self.method, start, settings, self._constants, last)
             info = report(start, outcome, 1 + (self._info.step if self._info else 0))
             if info.minibatch and not (self._info and self._info.minibatch):
                 self._warn_of_habitual_lr()
-            going_on = outcome.status is Status.RUNNING
-            pieces.settle(outcome.point.x, outcome.point.evaluation if going_on else None)
+            going_on = outcome.status is Status.RUNNING and outcome.untried is None
+            pieces.settle(outcome.x, outcome.point.evaluation if going_on else None)
         self._progress, self._info = outcome.state, info
         dtype = torch.promote_types(start.evaluation.dtype, torch.float32)
         return torch.scalar_tensor(start.value, dtype=dtype, device=start.x.device)

@@ -5,8 +5,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import torch
+from cvxpy.transforms import indicator
 
-from torch_srd import L1, L2, CVaR, Hinge, Max, MaxAbs, Mean, Objective, TopK
+from torch_srd import L1, L2, CVaR, Hinge, Max, MaxAbs, Mean, Objective, PhiDivergence, TopK
 from torch_srd.objectives.chi_square import ChiSquare
 from torch_srd.objectives.kl import KL
 from torch_srd.objectives.spectral import Spectral
@@ -52,6 +54,18 @@ def _kl(objective: KL, pieces: cp.Expression) -> cp.Expression:
     return threshold + cp.sum(bounds) / count - temperature + multiplier * radius
 
 
+def _hellinger(objective: PhiDivergence, pieces: cp.Expression) -> cp.Expression:
+    """The dual of the ball for φ(t) = (√t − 1)², whose conjugate is s / (1 − s)."""
+    if objective.strength or float(objective.phi(torch.tensor(9.0))) != 4:
+        raise TypeError(f"only a Hellinger ball has a cvxpy form, got {objective!r}")
+    multiplier, level, count = cp.Variable(nonneg=True), cp.Variable(), pieces.size
+    rooms, terms = cp.Variable(count), cp.Variable(count)
+    # terms · rooms ≥ multiplier², as a rotated cone. The indicator keeps this one expression.
+    cone = cp.SOC(terms + rooms, cp.vstack([2 * multiplier * np.ones(count), terms - rooms]))
+    inside = indicator([cone, pieces + rooms <= level + multiplier])
+    return level + multiplier * (objective.radius - 1) + cp.sum(terms) / count + inside
+
+
 def _spectral(objective: Spectral, pieces: cp.Expression) -> cp.Expression:
     weights = objective.spectrum(pieces.size).numpy()
     drops = weights[:-1] - weights[1:]
@@ -82,6 +96,7 @@ TRANSLATIONS: dict[type[Objective], Callable[[Any, cp.Expression], cp.Expression
     TopK: _top_k,
     ChiSquare: _chi_square,
     KL: _kl,
+    PhiDivergence: _hellinger,
     Spectral: _spectral,
 }
 LOSSES = {"residual": lambda residuals: residuals, "absolute": cp.abs, "squared": cp.square}

@@ -1,7 +1,7 @@
 """One small training run for each kind of state. Run as a script, it stores them in a file.
 
-`python -m tests.checkpoint.trainings FILE` is how a new format gets its fixture. Never write an old
-format's file again.
+`python -m tests.checkpoint.trainings FILE NAME...` is how a new format or record gets its fixture.
+Never write an old file again.
 """
 
 import sys
@@ -26,6 +26,7 @@ SETUPS = {
     "minibatch of samples": (4, CVaR(0.3), {}),
     "minibatch of names": (4, Max(), {}),
     "minibatch of groups": (4, CVaR(0.5), {}),
+    "rotated minibatch": (210, CVaR(0.3), {}),
 }
 
 
@@ -45,7 +46,7 @@ class Training:
             return group_means(nn.functional.dropout(losses), [*"abc"] * 8)
         if self.name == "minibatch of groups":
             return group_means(nn.functional.dropout(losses), torch.arange(24) % 4)
-        return nn.functional.dropout(losses) if self.name == "minibatch of samples" else losses
+        return nn.functional.dropout(losses) if "minibatch" in self.name else losses
 
     def advance(self, start, stop):
         for step in range(start, stop):
@@ -61,5 +62,4 @@ def stored(name):
 
 
 if __name__ == "__main__":
-    # That one is megabytes long, and differs only in its dtype.
-    torch.save({name: stored(name) for name in SETUPS if name != "float32 vectors"}, sys.argv[1])
+    torch.save({name: stored(name) for name in sys.argv[2:]}, sys.argv[1])

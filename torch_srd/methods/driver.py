@@ -16,7 +16,9 @@ from ..subproblems.cuts import Cuts, atom_at
 from ..subproblems.direction import Direction
 from .accelerated.carried import Carried
 from .accelerated.step import accelerated_step
-from .minibatch.step import Averages, minibatch_step
+from .minibatch.averages import Averages
+from .minibatch.hindsight import looks_blown_up, looks_familiar, undone
+from .minibatch.step import minibatch_step
 from .outcome import Outcome, Settings, Share, Status
 from .printed.adaptive import adaptive_step
 from .printed.basic import basic_step
@@ -31,7 +33,10 @@ _REAL_CHANGE = 2
 @record("progress", "x values value table streak schedule carried averages")
 @dataclass(frozen=True)
 class Progress:
-    """Where the last step ended, the pieces there, and each method's own state."""
+    """Where the last step ended, the pieces there, and each method's own state.
+
+    After a step without a trial, the pieces are those where it began.
+    """
 
     x: Tensor
     values: np.ndarray
@@ -44,12 +49,25 @@ class Progress:
     averages: Averages | None = None
 
 
+def starting_point(
+    point: Point, settings: Settings, last: Progress | None
+) -> tuple[Point, Progress | None]:
+    """Return where to step from, which after a blow-up is one step back, and the state for it."""
+    if last is not None and not _same_variables(last, point, settings):
+        last = None
+    averages = last.averages if last else None
+    if last and averages and averages.before is not None:
+        suspect = looks_blown_up(point, averages, last.value) and torch.equal(point.x, last.x)
+        if suspect and (back := undone(point, averages)):
+            point, last = back[0], replace(last, x=back[0].x, averages=back[1])
+    point.check()
+    return point, last
+
+
 def take_step(
     method: str, start: Point, settings: Settings, constants: Constants, last: Progress | None
 ) -> Outcome:
     """Return the outcome, whose state is a `Progress`."""
-    if last is not None and not _same_variables(last, start, settings):
-        last = None
     if settings.rate == 0:
         return _frozen(start, settings, last)
     if method == "accelerated":
@@ -66,13 +84,13 @@ def _default_step(start: Point, settings: Settings, last: Progress | None) -> Ou
     carried, table, averages = None, settings.table, last.averages if last else None
     regime, streak = Regime.at_first(settings.batches), Streak()
     if last is not None and regime is not Regime.MINI:
-        edited = start.x is not last.x and not torch.equal(start.x, last.x)
-        there = start.at(last.x) if edited else start
+        there, averages = _revisited(start, last)
         # Different batches can all have zero loss.
-        same = there.repeats(last.values) and (averages is None or bool(last.values.any()))
+        same = there is not None and there.repeats(last.values)
+        same = same and (averages is None or bool(last.values.any()))
         regime, streak = last.streak.advance(same, averages is not None, settings.batches)
-        if same and (last.table != table or _unchanged(there, last)):
-            carried, table = _still_valid(last, settings, edited)
+        if there and same and (last.table != table or _unchanged(there, last)):
+            carried, table = _still_valid(last, settings, there is not start)
     if regime is not Regime.FULL:
         outcome = minibatch_step(start, settings, averages, must_descend=regime is Regime.UNSURE)
         unsure = regime is Regime.UNSURE
@@ -87,10 +105,21 @@ def _default_step(start: Point, settings: Settings, last: Progress | None) -> Ou
     return _with_progress(outcome, table=table, streak=streak, carried=outcome.state)
 
 
+def _revisited(start: Point, last: Progress) -> tuple[Point | None, Averages | None]:
+    """Return this step's pieces where the last step knew its own, unless they plainly differ."""
+    averages = last.averages
+    if averages is None or averages.before is None:
+        edited = start.x is not last.x and not torch.equal(start.x, last.x)
+        return start.at(last.x) if edited else start, averages
+    before = averages.before
+    familiar, averages = looks_familiar(start, averages, last.values)
+    return start.at(before) if familiar else None, averages
+
+
 def _with_progress(outcome: Outcome, expects_repeat: bool = True, **fields: Any) -> Outcome:
     # Only a run that may be on full batches needs to know its pieces again.
     end = outcome.point.as_next_seen() if expects_repeat else outcome.point
-    return replace(outcome, state=Progress(end.x, end.evaluation.values, end.value, **fields))
+    return replace(outcome, state=Progress(outcome.x, end.evaluation.values, end.value, **fields))
 
 
 def _unchanged(point: Point, last: Progress) -> bool:

@@ -70,3 +70,11 @@ class Outcome:
     #: On minibatches: all the groups seen, and the gradient's norm without the batches' noise.
     groups: GroupReport | None = None
     smoothed_stationarity: float | None = None
+    #: Where the step ended, if f is not known there. `point` is then where it began.
+    untried: Tensor | None = None
+    #: The value to report, if not that of `point`.
+    value: float | None = None
+
+    @property
+    def x(self) -> Tensor:
+        return self.point.x if self.untried is None else self.untried

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..pieces.evaluation import to_array, to_tensor
 from ..pieces.layers.moments import INPUTS, NARROW, OUTPUTS, Moments, Request, scattered
+from ..pieces.memory import copy_of
 from ..records import record
 from .base import Metric
 
@@ -148,7 +149,7 @@ class Kronecker(Metric):
         }
 
     def apply(self, rows: Tensor) -> Tensor:
-        return self.apply_(rows.clone(memory_format=torch.contiguous_format))
+        return self.apply_(copy_of(rows))
 
     def apply_(self, rows: Tensor) -> Tensor:
         """Overwrite `rows`. On a large model, fresh memory costs more than the arithmetic."""

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..pieces.layers.moments import Request
+from ..pieces.memory import copy_of
 from ..problem.point import Point
 from ..records import record
 from .base import Metric
@@ -50,8 +50,7 @@ class Layerwise(Metric):
 
     def apply(self, rows: Tensor) -> Tensor:
         """The two-loop recursion."""
-        result = rows.reshape(-1, rows.shape[-1]).clone(memory_format=torch.contiguous_format)
-        shares = []
+        result, shares = copy_of(rows).view(-1, rows.shape[-1]), []
         for step, change, curvature in reversed(self.pairs):
             shares.append(result @ step / curvature)
             result.addcmul_(shares[-1][:, None], change, value=-1)

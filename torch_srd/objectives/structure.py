@@ -15,8 +15,11 @@ from .extremes import Max
 from .family import Family
 from .smoothing import Smoothed
 from .sum import PlusLast, Sum
+from .tail import TailMean
 
 _ROUNDING = 4 * float(np.finfo(float).eps)
+# Batches differ in how many groups they hold, so several small structures are kept.
+_MOST_BOUND, _MOST_PIECES_KEPT = 32, 10_000
 
 
 class Structure:
@@ -29,6 +32,8 @@ class Structure:
         self._objective, self._own = objective, own or objective
         #: Whether the user's objective is the plain maximum.
         self.is_max = type(own) is Max
+        #: Whether it is the mean of the worst samples.
+        self.is_tail = isinstance(own, TailMean)
         self.convex = objective._convex
         #: Whether an h that is not convex has convex kinks, where a minimum may lie.
         self.has_valleys = objective._has_valleys
@@ -107,19 +112,21 @@ class Binder:
     """Binds the user's objective to the closure's result, again only when either has changed."""
 
     def __init__(self) -> None:
-        self._key: object = None
+        self._known: dict[object, Structure] = {}
 
     def bind(self, objective: Objective, layout: Layout, decay: bool) -> Structure:
         """With `decay` there is one more piece, the last, whose weight is always 1."""
         key = layout, decay, objective._signature()
-        if key != self._key:
+        if key not in self._known:
             bound, count = objective._bind(layout), sum(layout.sizes)
-            if self._key is None:
+            if not self._known:
                 _warn_of_averaged_losses(objective, layout)
             if decay:
                 bound, count = PlusLast(bound, count), count + 1
-            self._structure, self._key = Structure(bound, count, objective), key
-        return self._structure
+            if len(self._known) >= _MOST_BOUND or count > _MOST_PIECES_KEPT:
+                self._known.clear()
+            self._known[key] = Structure(bound, count, objective)
+        return self._known[key]
 
 
 def _warn_of_averaged_losses(objective: Objective, layout: Layout) -> None:

@@ -128,5 +128,9 @@ class PlusLast(Blocks):
     def value(self, pieces: Tensor) -> Tensor:
         return self.terms[0].value(pieces[:-1]) + pieces.numpy()[-1].item()
 
+    def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
+        value, weights, curvatures = self.terms[0]._smoothed(pieces[:-1], width)
+        return value + pieces[-1], np.append(weights, 1.0), np.append(curvatures, 0.0)
+
     def maximiser(self, pieces: Tensor) -> Tensor:
         return torch.constant_pad_nd(self.terms[0].maximiser(pieces[:-1]), (0, 1), 1.0)

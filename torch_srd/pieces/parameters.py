@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .memory import room_like
+
 # Up to this many parameters, float64 vectors cost nothing next to the closure.
 _FLOAT64_LIMIT = 20_000
 
@@ -46,6 +48,7 @@ class FlatParameters:
         self._dtypes = {tensor.dtype for tensor in tensors}
         small = self.size <= _FLOAT64_LIMIT and self.device.type != "mps"
         self.dtype = torch.float64 if small or torch.float64 in self._dtypes else torch.float32
+        self._uniform = self._dtypes == {self.dtype}
         self.roundoff = max(torch.finfo(dtype).eps for dtype in self._dtypes)
         self._loaded: Tensor | None = None
 
@@ -71,7 +74,7 @@ class FlatParameters:
 
     def round(self, x: Tensor) -> Tensor:
         """Return the nearest point that the parameters can hold."""
-        if self._dtypes == {self.dtype}:
+        if self._uniform:
             return x
         if len(self._dtypes) == 1:
             return x.to(self.tensors[0].dtype).to(self.dtype)
@@ -97,5 +100,6 @@ class FlatParameters:
     def _join(self, parts: list[Tensor]) -> Tensor:
         if len(self.devices) > 1:
             parts = [part.to(self.device) for part in parts]
-        joined = torch.cat(parts, dim=-1)
+        room = room_like(parts[0], *parts[0].shape[:-1], self.size) if self._uniform else None
+        joined = torch.cat(parts, dim=-1, out=room)
         return joined if joined.dtype == self.dtype else joined.to(self.dtype)

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..objectives.structure import Structure
 from ..pieces.closure import Pieces
 from ..pieces.evaluation import Evaluation, in_blocks, to_tensor
+from ..pieces.memory import room_like
 
 
 @dataclass(frozen=True)
@@ -27,23 +28,6 @@ class Function:
     decays: tuple[float, ...]
     movable: Tensor | None
     solver: str
-
-    def start(self, evaluation: Evaluation) -> Point:
-        """Return the step's first point, where anything but finite pieces is an error."""
-        point = Point(self, self.pieces.start, evaluation)
-        if math.isfinite(point.value):
-            self.objective.check(point.values)
-            return point
-        bad = np.flatnonzero(~np.isfinite(evaluation.values))
-        if not len(bad):
-            # This raises `Undefined` again, if that was the cause.
-            value = self.objective.value(point.values)
-            raise ValueError(f"the objective is {value} at the current parameters.")
-        others = f", and {len(bad) - 1} more are not finite" if len(bad) > 1 else ""
-        raise ValueError(
-            f"{evaluation.name_piece(int(bad[0]))} is {evaluation.values[bad[0]]} at the "
-            f"current parameters{others}. Check the data and the starting point."
-        )
 
 
 class Point:
@@ -61,11 +45,49 @@ class Point:
             self.values = np.concatenate((self.values, (_decay_term(function.decay, x),)))
         self.value = self.objective.value_or_infinity(self.values)
 
+    def check(self) -> None:
+        """At a step's first point, anything but finite pieces is an error."""
+        if math.isfinite(self.value):
+            self.objective.check(self.values)
+            return
+        evaluation = self.evaluation
+        bad = np.flatnonzero(~np.isfinite(evaluation.values))
+        if not len(bad):
+            # This raises `Undefined` again, if that was the cause.
+            value = self.objective.value(self.values)
+            raise ValueError(f"the objective is {value} at the current parameters.")
+        others = f", and {len(bad) - 1} more are not finite" if len(bad) > 1 else ""
+        raise ValueError(
+            f"{evaluation.name_piece(int(bad[0]))} is {evaluation.values[bad[0]]} at the "
+            f"current parameters{others}. Check the data and the starting point."
+        )
+
+    def check_gradient(self, summary: float) -> None:
+        """`summary` is any number that all the entries of a gradient here went into."""
+        self.evaluation.check_connected()
+        if not math.isfinite(summary):
+            raise ValueError(
+                "the pieces are finite at the current parameters, but their gradient is NaN "
+                "or infinite. The usual causes are sqrt or a power at 0, and a NaN in the "
+                "unused branch of torch.where."
+            )
+
     def at(self, x: Tensor) -> Point:
         """Evaluate the same f at another x."""
-        pieces = self._function.pieces
-        x = pieces.parameters.round(x)
-        return Point(self._function, x, pieces.evaluate(x))
+        return self._evaluated(self._function.pieces.parameters.round(x))
+
+    def along(self, direction: Tensor, length: float) -> Point:
+        """Evaluate it at x − `length` · `direction`."""
+        return self._evaluated(self.moved(direction, length))
+
+    def moved(self, direction: Tensor, length: float) -> Tensor:
+        """Return that vector, as the parameters can hold it."""
+        x = torch.add(self.x, direction, alpha=-length, out=room_like(self.x))
+        return self._function.pieces.parameters.round(x)
+
+    @property
+    def shapes(self) -> list[torch.Size]:
+        return [tensor.shape for tensor in self._function.pieces.parameters.tensors]
 
     def as_next_seen(self) -> Point:
         """Return this point as the next step will find it, once module buffers have advanced."""
@@ -102,15 +124,16 @@ class Point:
     def maximiser(self) -> np.ndarray:
         return self.objective.maximiser(self.values)
 
-    def gradients(self, weights: np.ndarray) -> Tensor:
-        """Return Jᵀy for each row y of `weights`."""
+    def gradients(self, weights: np.ndarray, checked: bool = True) -> Tensor:
+        """Return Jᵀy for each row y of `weights`. Unless `checked`, call `check_gradient` later."""
         decay = self._function.decay
-        if decay is None:
-            return self._finish(self.evaluation.gradients(weights))
-        rows = self.evaluation.gradients(np.ascontiguousarray(weights[:, :-1]))
-        if len(rows) == 1:
-            return self._finish(rows.addcmul_(decay, self.x, value=float(weights[0, -1])))
-        return self._finish(rows.addr_(to_tensor(weights[:, -1].copy(), rows), decay * self.x))
+        own = weights if decay is None else np.ascontiguousarray(weights[:, :-1])
+        rows = self.evaluation.gradients(own)
+        if decay is not None and len(rows) == 1:
+            rows.addcmul_(decay, self.x, value=float(weights[0, -1]))
+        elif decay is not None:
+            rows.addr_(to_tensor(weights[:, -1].copy(), rows), decay * self.x)
+        return self._finish(rows, checked)
 
     @cached_property
     def jacobian(self) -> Tensor:
@@ -124,6 +147,9 @@ class Point:
             return self._difference(direction)
         return slopes if decay is None else np.append(slopes, float((decay * self.x) @ direction))
 
+    def _evaluated(self, x: Tensor) -> Point:
+        return Point(self._function, x, self._function.pieces.evaluate(x))
+
     def _difference(self, direction: Tensor) -> np.ndarray:
         length = float(direction.norm())
         if length == 0:
@@ -133,17 +159,11 @@ class Point:
         with np.errstate(invalid="ignore"):
             return np.nan_to_num((ahead - behind) / (2 * step), nan=0, posinf=0, neginf=0)
 
-    def _finish(self, rows: Tensor) -> Tensor:
+    def _finish(self, rows: Tensor, checked: bool = True) -> Tensor:
         if self._function.movable is not None:
             rows = torch.where(self._function.movable, rows, 0.0)
-        if self.x is self._function.pieces.start:
-            self.evaluation.check_connected()
-            if not math.isfinite(rows.sum()):
-                raise ValueError(
-                    "the pieces are finite at the current parameters, but their gradient is NaN "
-                    "or infinite. The usual causes are sqrt or a power at 0, and a NaN in the "
-                    "unused branch of torch.where."
-                )
+        if checked and self.x is self._function.pieces.start:
+            self.check_gradient(float(rows.sum()))
         return rows
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..metrics.base import Metric
 from ..pieces.evaluation import CACHE_BLOCK, to_tensor
+from ..pieces.memory import room_like
 from ..problem.point import Point
 
 
@@ -59,7 +60,7 @@ class Direction:
         """What each entry of g would be if nothing cancelled."""
         mass = to_tensor(np.abs(self.mix) if self.mass is None else self.mass, self.rows)
         if len(mass) == 1:
-            return self.rows[0].abs().mul_(mass)
+            return torch.abs(self.rows[0], out=room_like(self.rows[0])).mul_(mass)
         if self.rows.shape[1] <= CACHE_BLOCK:
             return mass @ self.rows.abs()
         return torch.cat([mass @ block.abs() for block in self.rows.split(CACHE_BLOCK, dim=1)])

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...pieces.evaluation import in_blocks
+from ...pieces.memory import room_like
 from ...problem.point import Point
 from ...subproblems.direction import Direction
 
@@ -18,7 +19,8 @@ _FINEST = 1e-14
 
 def grow_reach(reach: Tensor | None, x: Tensor) -> Tensor:
     """Track the largest magnitude that each parameter has had: the scale of a minimiser at 0."""
-    return x.abs() if reach is None else x.abs().clamp_(min=reach)
+    sizes = torch.abs(x, out=room_like(x))
+    return sizes if reach is None else sizes.clamp_(min=reach)
 
 
 class Certificate:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 
-import torch
-
 from ...models.base import Model, Step
 from ...problem.point import Point
 from ...subproblems.direction import Direction
@@ -75,7 +73,7 @@ class Search:
 
     def attempt(self, direction: Direction, predicted: float) -> Step:
         point = self.point
-        trial = point.at(torch.add(point.x, direction.scaled, alpha=-direction.epsilon))
+        trial = point.along(direction.scaled, direction.epsilon)
         return Step(trial, direction, (point.value - trial.value) / predicted)
 
     def next_epsilon(self, step: Step) -> float:

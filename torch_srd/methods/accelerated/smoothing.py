@@ -18,6 +18,7 @@ from ...metrics.base import Metric
 from ...metrics.choice import layerwise_metric, learn
 from ...metrics.diagonal import Diagonal
 from ...models.base import Step
+from ...pieces.memory import room_like
 from ...problem.point import Point
 from ...records import record
 from ...subproblems.direction import Direction
@@ -109,7 +110,7 @@ class Smoother:
             progress,
             min(direction.epsilon * growth, 1.0) / self._rate,
             metric,
-            end.x - point.x,
+            torch.sub(end.x, point.x, out=room_like(end.x)),
             (direction.gradient, direction.epsilon),
             old.moves + 1,
         )
@@ -128,7 +129,9 @@ class Smoother:
         if old.shift is None or old.gradient is None:
             return metric, rows
         (gradient, length), again = old.gradient, point is not self._start
-        return learn(metric, old.shift, rows[0] - gradient, gradient * -length, again), rows
+        change = torch.sub(rows[0], gradient, out=room_like(gradient))
+        expected = torch.mul(gradient, -length, out=room_like(gradient))
+        return learn(metric, old.shift, change, expected, again), rows
 
     def _search(
         self, point: Point, direction: Direction, value: float, width: float
@@ -138,7 +141,7 @@ class Smoother:
             predicted = direction.epsilon * direction.energy
             if not _NEAR_ROUNDING * self._certificate.resolution < predicted < math.inf:
                 return None
-            end = point.at(torch.add(point.x, direction.scaled, alpha=-direction.epsilon))
+            end = point.along(direction.scaled, direction.epsilon)
             finite = math.isfinite(end.value)
             reached = end.objective.smoothed(end.values, width)[0] if finite else math.inf
             if (ratio := (value - reached) / predicted) >= FAIR_RATIO:

@@ -28,11 +28,14 @@ _SPREAD, _LOSS, _FREQUENCY = 0.02, 0.1, 0.002
 _LEAST_MEMORY = 0.5
 # A group this many of its usual gaps overdue may be gone, and gets no weight until it comes.
 _OVERDUE = 20
-# One batch stands in for at most this many of a group's usual gaps.
-_LONGEST_CREDIT = 5
+# A group is owed at most this many of its usual gaps, and is paid this share at each visit.
+_LONGEST_CREDIT, _REPAYMENT = 5, 0.15
+# A tail risk is smoothed over this many times the mean loss at first. That is gone after so many
+# steps, and what is left, a multiple of the losses' spread, fades in proportion to the steps.
+_FIRST_WIDTH, _SMOOTHED_STEPS = 3.0, 300
 
 
-@record("groups", "labels scores variance steps valid losses visits ages waits")
+@record("groups", "labels scores variance steps valid losses visits ages waits owed")
 @dataclass(frozen=True)
 class GroupHistory:
     """One score for each label seen: under `Max` its log weight, otherwise its running loss."""
@@ -49,6 +52,8 @@ class GroupHistory:
     visits: np.ndarray | None = None
     ages: np.ndarray | None = None
     waits: np.ndarray | None = None
+    #: The batches that a group has not yet stood in for.
+    owed: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,12 @@ class BatchWeights:
     coverage: float = 1.0
     #: The size of the objective over all the groups, if the batch lacks some.
     level: float | None = None
+    #: The width over which the objective was smoothed.
+    width: float = 0.0
+
+    def value(self, point: Point) -> float:
+        """Return the objective that the weights are the gradient of."""
+        return point.objective.smoothed(point.values, self.width)[0] if self.width else point.value
 
     def within(self, point: Point) -> np.ndarray:
         """Return the weights for a report on this batch alone: with the objective's own total."""
@@ -71,28 +82,34 @@ class BatchWeights:
         return weights
 
 
-def batch_weights(point: Point, old: GroupHistory | None) -> BatchWeights:
+def batch_weights(point: Point, old: GroupHistory | None, steps: int | None) -> BatchWeights:
+    """`steps` counts the batches so far. None asks for no smoothing over samples."""
     present, losses = point.evaluation.labels, point.evaluation.values
     worst_only = point.objective.is_max
     if present is None and worst_only and point.evaluation.listed:
         present = np.arange(len(losses))
         if old is not None and not (old.valid and len(old.labels) == len(present)):
             return BatchWeights(point.maximiser, replace(old, valid=False))
+    if present is None and steps is not None and point.objective.is_tail:
+        return _over_samples(point, steps)
     if present is None or not point.objective.convex:
         return BatchWeights(point.maximiser)
     old = old or GroupHistory(present[:0], np.zeros(0))
     if old.losses is None and not worst_only:
         old = replace(old, losses=old.scores)
-    labels, place, (scores, running, visits, ages, waits) = _with_labels(old, present, losses)
+    labels, place, (scores, running, visits, ages, waits, owed) = _with_labels(old, present, losses)
     ages += 1 - _FREQUENCY * ages
     visits *= 1 - _FREQUENCY
     visits[place] += 1
     waits += 1
     # The gap while it still came: time away must not make a group look merely rare.
     usual = np.maximum(ages - waits, 1) / np.maximum(visits, 1)
-    # A group stands in for the batches since it last came. Unlike its mean gap, those add up to
-    # the whole run exactly, so that a lucky streak of visits does not tilt the objective.
-    waited = np.minimum(waits, _LONGEST_CREDIT * ages / np.maximum(visits, 1))[place]
+    # A group stands in for its mean gap, which is steady, and a little of what it is owed. So the
+    # credits add up to the whole run, and a lucky streak of visits does not tilt the objective.
+    gaps = ages / np.maximum(visits, 1)
+    owed[:] = np.minimum(owed + 1, _LONGEST_CREDIT * gaps)
+    waited = np.maximum(gaps + _REPAYMENT * (owed - gaps), 0)[place]
+    owed[place] -= waited
     waits[place] = 0
     awake = waits <= _OVERDUE * usual
     latest = running.copy()
@@ -118,7 +135,7 @@ def batch_weights(point: Point, old: GroupHistory | None) -> BatchWeights:
     weights = np.ones(len(point.values))
     weights[: len(losses)] = overall[place] * waited
     history = GroupHistory(
-        labels, scores, variance, old.steps + 1, True, running, visits, ages, waits
+        labels, scores, variance, old.steps + 1, True, running, visits, ages, waits, owed
     )
     named = point.evaluation.labels is not None
     coverage = float(np.abs(overall) @ (visits / ages)) / (float(np.abs(overall).sum()) or 1.0)
@@ -127,18 +144,29 @@ def batch_weights(point: Point, old: GroupHistory | None) -> BatchWeights:
     return BatchWeights(weights, history, report, coverage, level)
 
 
+def _over_samples(point: Point, steps: int) -> BatchWeights:
+    """Smooth a tail risk at first. Its worst samples alone pull a classifier toward chance."""
+    losses = point.evaluation.values
+    fading = _FIRST_WIDTH * max(1 - steps / _SMOOTHED_STEPS, 0) * float(np.abs(losses).mean())
+    width = max(fading, float(losses.std()) * _SMOOTHED_STEPS / (_SMOOTHED_STEPS + steps))
+    if not width > 0:
+        return BatchWeights(point.maximiser)
+    return BatchWeights(point.objective.smoothed(point.values, width)[1], width=width)
+
+
 def _with_labels(
     old: GroupHistory, present: np.ndarray, losses: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return all labels, the places of the present ones, and a copy of the history's columns."""
     same = np.array_equal(old.labels, present)
     labels = old.labels if same else np.unique(joined([old.labels, present]))
-    place, table = labels.searchsorted(present), np.zeros((5, len(labels)))
+    place, table = labels.searchsorted(present), np.zeros((6, len(labels)))
     table[1], table[3] = losses.mean(), len(labels) / len(present) - 1
     table[1, place] = losses
     if len(old.labels):
         kept = labels.searchsorted(old.labels)
-        for row, column in enumerate([old.scores, old.losses, old.visits, old.ages, old.waits]):
+        columns = old.scores, old.losses, old.visits, old.ages, old.waits, old.owed
+        for row, column in enumerate(columns):
             if column is not None:
                 table[row, kept] = column
     return labels, place, table

@@ -1,8 +1,5 @@
-"""The default method's step on one batch of many: momentum, a diagonal metric and a measured ε.
-
-Gradients from different batches say nothing about curvature, but one trial on the same batch
-does. Its running average sets ε. The constants were chosen on the minibatch benchmark.
-"""
+"""The default method's step on one batch of many: momentum, a rotated diagonal metric, and a
+trial every few steps to measure ε."""
 
 from __future__ import annotations
 
@@ -13,163 +10,156 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...pieces.memory import copy_of, room_like
 from ...problem.point import Point
-from ...records import record
 from ...subproblems.direction import Direction
 from ..outcome import Outcome, Settings, Status
-from .group_weights import GroupHistory, batch_weights
+from .averages import LARGE, MOST_GROWTH, Averages
+from .group_weights import BatchWeights, batch_weights
+from .rotation import Rotation
 
-# The newest batch's share in each running average.
-_SQUARES, _CURVATURE, _LEVEL, _TREND = 0.01, 0.03, 0.05, 0.01
-# ε is this share of the step that is best for a batch's own part of the momentum.
-_SHARE = 0.4
-# The first step, as a share of a typical parameter. A network may be pretrained, and easy to harm.
-_FIRST, _FIRST_OF_NETWORK = 0.01, 0.001
-# With few of the groups in a batch, the noise allowed falls to this share at the least.
-_LEAST_QUIET = 0.07
-_MOST_BOOST = 4
-_MOST_GROWTH = 1.2
-_MOST_TRIALS = 30
+# The newest batch's share in the squared gradients. A large model's loss can fall by orders of
+# magnitude, and a long memory would hold its steps back.
+_SQUARES, _SQUARES_IF_LARGE = 0.01, 0.1
+# No entry's scale counts as less than this share of the mean. Rotating leaves rounding error in
+# the directions that have no gradient.
+_FLOOR, _FLOOR_IF_LARGE = 1e-6, 1e-4
+# Trials become rarer as the run goes on, down to one step in eight.
+_MOST_UNTRIED, _SLOWING = 7, 16
+_MOST_TRIALS, _MOST_TRIALS_TO_DESCEND = 30, 3
 
 
-@record(
-    "minibatch",
-    "steps epsilon momentum squares energy curvature level log_level groups constant_rate idle "
-    "agreement",
-)
 @dataclass(frozen=True)
-class Averages:
-    """Running averages over the batches."""
+class _Heading:
+    """The step is along −`scaled`, where f falls by `slope`. `energy` is gᵀHg."""
 
-    steps: int
-    epsilon: float
-    momentum: Tensor
-    squares: Tensor
-    #: gᵀHg, and the curvature along the direction.
-    energy: float = 0.0
-    curvature: float = 0.0
-    #: |f|, and its logarithm over a longer time.
-    level: float = 0.0
-    log_level: float = 0.0
-    groups: GroupHistory | None = None
-    #: The learning rate, or None once it has changed, and the steps without progress until then.
-    constant_rate: float | None = None
-    idle: int = 0
-    #: The product of a gradient with those before it, in which the batches' noise averages out.
-    agreement: float = 0.0
+    scaled: Tensor
+    slope: float
+    energy: float
+    stationarity: float
 
 
 def minibatch_step(
     point: Point, settings: Settings, old: Averages | None, must_descend: bool
 ) -> Outcome:
-    batch = batch_weights(point, old.groups if old else None)
-    weights, groups, newest = batch.weights, batch.history, 1 - settings.momentum
-    rows = point.gradients(weights[None])
-    gradient = rows[0]
-    new = _absorb(
-        old or _initial(point, settings.rate),
-        gradient,
-        batch.level or abs(point.value),
-        groups,
-        newest,
-    )
-    if new.constant_rate not in (None, settings.rate):
-        new = replace(new, constant_rate=None)
-    roots = new.squares.sqrt()
-    roots.add_(1e-6 * float(roots.mean()) + torch.finfo(roots.dtype).tiny ** 0.5)
-    if settings.shares is not None:
-        roots /= settings.shares
-    scaled = new.momentum / roots
-
-    # Momentum may climb a little on one batch. Only a real blow-up shortens the step.
-    ceiling = point.value + (0 if must_descend else max(new.level, abs(point.value)) / 2)
-    length, trial = new.epsilon * settings.rate, point
-    for _ in range(3 if must_descend else _MOST_TRIALS):
-        attempt = point.at(torch.add(point.x, scaled, alpha=-length))
-        if attempt.value <= ceiling:
-            trial = attempt
-            break
-        length /= 2
-    if trial is point:
-        length = 0.0
+    old = old or Averages.at(point, settings.rate)
+    batch = batch_weights(point, old.groups, None if must_descend else old.steps)
+    rows = point.gradients(batch.weights[None], checked=False)
+    large, length = len(point.x) >= LARGE, old.epsilon * settings.rate
+    overdue = old.untried >= min(_MOST_UNTRIED, old.steps // _SLOWING)
+    tries = must_descend or not large or overdue or length > old.trusted
+    new, heading = _absorb(old, point, rows[0], batch, settings, tries)
+    if tries:
+        new, end, length = _try(new, point, heading, batch, settings, must_descend)
+        x = end.x
     else:
-        slope, energy = float(gradient.dot(scaled)), float(gradient.dot(gradient / roots))
-        excess = abs(float(weights @ (trial.values - point.values)) + length * slope)
-        if groups is None or not groups.valid:
-            # Pieces changing places is curvature too. It is capped because at a tie, where an
-            # untrained classifier starts, it would shrink ε without end.
-            excess = min(abs(trial.value - point.value + length * slope), 4 * excess)
-        if length * abs(slope) > 100 * point.roundoff * new.level:
-            new = _retune(
-                new, energy, 2 * excess / length**2, length / settings.rate, newest, batch.coverage
-            )
-        elif slope and not new.energy:
-            new = replace(new, epsilon=new.epsilon * _MOST_GROWTH)
-
+        x = point.moved(heading.scaled, length)
+        new, end = replace(new, untried=new.untried + 1, before=point.x), point
     weights = batch.within(point)
     gap = point.gap(weights, 0.0)
-    direction = Direction(length, weights, gap, gradient, scaled, np.ones(1), rows)
+    direction = Direction(length, weights, gap, rows[0], heading.scaled, np.ones(1), rows)
+    direction.stationarity = heading.stationarity
     return Outcome(
         Status.RUNNING,
-        trial,
+        end,
         direction,
         length,
         new,
-        True,
-        batch.report,
-        math.sqrt(abs(new.agreement)),
+        minibatch=True,
+        groups=batch.report,
+        smoothed_stationarity=math.sqrt(abs(new.agreement)),
+        untried=None if tries else x,
+        # The same for every step, or the log would jump at each trial.
+        value=point.value if large and not must_descend else None,
     )
-
-
-def _initial(point: Point, rate: float) -> Averages:
-    x, share = point.x, _FIRST_OF_NETWORK if point.evaluation.layers > 1 else _FIRST
-    typical = float(x.norm()) / math.sqrt(len(x))
-    zero = torch.zeros_like(x)
-    return Averages(0, share * (typical or 0.01), zero, zero, constant_rate=rate)
 
 
 def _absorb(
     old: Averages,
+    point: Point,
     gradient: Tensor,
-    size: float,
-    groups: GroupHistory | None,
-    newest_gradient: float,
-) -> Averages:
-    steps = old.steps + 1
-    share = lambda newest: newest / (1 - (1 - newest) ** steps)
-    level = old.level + share(_LEVEL) * (size - old.level)
-    return Averages(
-        steps,
-        old.epsilon,
-        old.momentum.lerp(gradient, share(newest_gradient)),
-        old.squares.lerp(gradient * gradient, share(_SQUARES)),
-        old.energy,
-        old.curvature,
-        level,
-        old.log_level + share(_TREND) * (math.log(level + 1e-300) - old.log_level),
-        groups,
-        old.constant_rate,
-        old.idle,
-        old.agreement + share(_SQUARES) * (float(gradient.dot(old.momentum)) - old.agreement),
+    batch: BatchWeights,
+    settings: Settings,
+    tries: bool,
+) -> tuple[Averages, _Heading]:
+    """Add the gradient, which is overwritten, to the averages."""
+    large, newest = len(gradient) >= LARGE, 1 - settings.momentum
+    new = replace(old, steps=old.steps + 1)
+    rotation, momentum, squares = old.rotation, old.momentum, old.squares
+    if large:
+        rotation, momentum, squares = _turned(new, point)
+        rotation = rotation.seen(gradient, new.steps)
+        rotation.rotate_(gradient)
+    agreement = gradient.dot(momentum)
+    momentum = torch.lerp(momentum, gradient, new.share(newest), out=room_like(gradient))
+    share = new.share(_SQUARES_IF_LARGE if large else _SQUARES)
+    squares = torch.mul(squares, 1 - share, out=room_like(gradient))
+    squares.addcmul_(gradient, gradient, value=share)
+    roots = torch.sqrt(squares, out=room_like(gradient))
+    floor = roots.mean().mul_(_FLOOR_IF_LARGE if large else _FLOOR)
+    roots.add_(floor.add_(torch.finfo(roots.dtype).tiny ** 0.5))
+    if settings.shares is not None:
+        roots /= settings.shares
+    # Nesterov's look ahead.
+    scaled = torch.lerp(momentum, gradient, newest, out=room_like(gradient)).div_(roots)
+    products = [agreement, gradient.norm()]
+    if tries:
+        products += [gradient.dot(scaled), gradient.dot(torch.div(gradient, roots, out=roots))]
+    agreed, norm, slope, energy = (*torch.stack(products).tolist(), 0.0, 0.0)[:4]
+    point.check_gradient(norm)
+    new = replace(
+        new,
+        momentum=momentum,
+        squares=squares,
+        groups=batch.history,
+        constant_rate=old.constant_rate if old.constant_rate == settings.rate else None,
+        rotation=rotation,
+        before=None,
+        **new.trend(batch.level or abs(point.value), agreed),  # type: ignore[arg-type]
     )
+    scaled = rotation.rotate_(scaled, back=True) if rotation else scaled
+    return new, _Heading(scaled, slope, energy, norm)
 
 
-def _retune(
-    old: Averages, energy: float, curvature: float, used: float, newest: float, coverage: float
-) -> Averages:
-    share = _CURVATURE / (1 - (1 - _CURVATURE) ** old.steps)
-    energy = old.energy + share * (energy - old.energy)
-    curvature = old.curvature + share * (curvature - old.curvature)
-    stable = _SHARE * newest * energy / curvature if curvature else math.inf
-    # Batch noise keeps the loss about ε·gᵀHg/4 above its least: allow half the loss itself.
-    quiet = 2 * old.level / energy if energy and old.level else math.inf
-    # Groups that take turns pull x back and forth across a kink, where noise costs far more.
-    quiet *= max(coverage**3, _LEAST_QUIET)
-    # While the loss still falls by a good factor, noise is not yet what limits it.
-    fall = old.log_level - math.log(old.level + 1e-300)
-    boost = math.exp(min(max(1.5 * fall, 0), math.log(_MOST_BOOST)))
-    # With no schedule to quiet the noise in the end, do some of that once progress stops.
-    idle = old.idle + (fall < 0.05 and old.constant_rate is not None)
-    calm = max(1 / math.sqrt(1 + idle / 30), 0.1)
-    epsilon = min(_MOST_GROWTH * used, calm * boost * min(stable, quiet))
-    return replace(old, epsilon=epsilon, energy=energy, curvature=curvature, idle=idle)
+def _turned(old: Averages, point: Point) -> tuple[Rotation, Tensor, Tensor]:
+    """Return the coordinates for this step, with the momentum and the squares in them."""
+    rotation = old.rotation or Rotation.of(point.shapes, point.x)
+    if old.steps < rotation.due or not rotation.matrices:
+        return rotation, old.momentum, old.squares
+    renewed = rotation.renewed(old.steps)
+    momentum = renewed.rotate_(rotation.rotate_(copy_of(old.momentum), back=True))
+    # The squares cannot be rotated. Those that are now too small would make a long step.
+    return renewed, momentum, momentum.square().clamp_(min=old.squares)
+
+
+def _try(
+    old: Averages,
+    point: Point,
+    heading: _Heading,
+    batch: BatchWeights,
+    settings: Settings,
+    must_descend: bool,
+) -> tuple[Averages, Point, float]:
+    """Return the averages after a trial on this batch, the point reached and the step's length."""
+    # Momentum may climb a little on one batch. Only a real blow-up shortens the step.
+    ceiling = point.value + (0 if must_descend else max(old.level, abs(point.value)) / 2)
+    length = old.epsilon * settings.rate
+    for _ in range(_MOST_TRIALS_TO_DESCEND if must_descend else _MOST_TRIALS):
+        trial = point.along(heading.scaled, length)
+        if trial.value <= ceiling:
+            break
+        length /= 2
+    else:
+        return replace(old, trusted=0.0), point, 0.0
+    linear, new = length * heading.slope, old
+    excess = abs(float(batch.weights @ (trial.values - point.values)) + linear)
+    if batch.history is None or not batch.history.valid:
+        # Pieces changing places is curvature too. It is capped because at a tie, where an
+        # untrained classifier starts, it would shrink ε without end.
+        excess = min(abs(batch.value(trial) - batch.value(point) + linear), 4 * excess)
+    if abs(linear) > 100 * point.roundoff * old.level:
+        curvature, newest = 2 * excess / length**2, 1 - settings.momentum
+        new = old.retuned(heading.energy, curvature, length, settings.rate, newest, batch.coverage)
+    elif heading.slope and not old.energy:
+        new = replace(old, epsilon=old.epsilon * MOST_GROWTH)
+    return replace(new, untried=0), trial, length
