@@ -14,6 +14,7 @@ from torch.optim.optimizer import ParamsT
 
 from .arguments import check_choice, check_number
 from .checkpoint import pack_state, unpack_state
+from .checkpoint.embedded import embed, extract
 from .info import StepInfo, report
 from .methods.driver import METHODS, Progress, starting_point, take_step
 from .methods.outcome import Settings, Status
@@ -132,6 +133,9 @@ class SRDescent(torch.optim.Optimizer):
 
         After any error, the parameters and the optimizer's state are as they were.
         """
+        if closure is None and self._is_a_probe():
+            self._probed = True
+            return torch.zeros(())
         ranks = Ranks.of(self.distributed, self._tensors()[0].device)
         with torch.no_grad(), ranks or nullcontext():
             return self._step(closure, ranks)
@@ -181,14 +185,33 @@ class SRDescent(torch.optim.Optimizer):
             raise
 
     def state_dict(self) -> dict[str, Any]:
-        # Under a key of its own: torch casts whatever is in "state" to the parameters' dtype.
-        packed = pack_state(self.method, self._tensors(), self._progress, self._info)
-        return {**super().state_dict(), "srd": packed}
+        def add_own(_: object, state_dict: dict[str, Any]) -> None:
+            # Under a key of its own: torch casts whatever is in "state" to the parameters' dtype.
+            tensors = self._tensors()
+            state_dict["srd"] = pack_state(self.method, tensors, self._progress, self._info)
+            if vars(self).pop("_probed", False):
+                trainable = [index for index, tensor in enumerate(tensors) if tensor.requires_grad]
+                embed(state_dict, state_dict["srd"], trainable)
+
+        # Hooks of ours, so that the user's see all of the state.
+        with self.register_state_dict_post_hook(add_own, prepend=True):
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        loaded = unpack_state(state_dict.get("srd"), self.method, self._tensors())
-        super().load_state_dict(state_dict)
-        self._progress, self._info = loaded
+        loaded: list[Any] = []
+
+        def unpack(_: object, state_dict: dict[str, Any]) -> None:
+            loaded[:] = unpack_state(extract(state_dict), self.method, self._tensors())
+
+        def adopt(_: object) -> None:
+            self._progress, self._info = loaded
+
+        vars(self).pop("_probed", None)
+        with (
+            self.register_load_state_dict_pre_hook(unpack),
+            self.register_load_state_dict_post_hook(adopt, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         names = (*_SETTINGS, "_progress", "_info")
@@ -204,6 +227,11 @@ class SRDescent(torch.optim.Optimizer):
 
     def _tensors(self) -> list[Tensor]:
         return [tensor for group in self.param_groups for tensor in group["params"]]
+
+    def _is_a_probe(self) -> bool:
+        """Before it saves or loads, `torch.distributed.checkpoint` steps like this."""
+        with_grads = all(p.grad is not None for p in self._tensors() if p.requires_grad)
+        return with_grads and not any(group["lr"] for group in self.param_groups)
 
     def _clear_caches(self) -> None:
         self._groups, self._memory, self._binder = FlatGroups(), Memory(), Binder()

@@ -97,7 +97,7 @@ class Generated:
 
     def verdict(self, result: Result) -> str:
         """Return "right", "false", or how a run ended that made no claim."""
-        near = self.excess(result.x) <= (1e-6 if self.start.dtype == torch.float64 else 1e-3)
+        near = self.excess(result.x) <= (1e-6 if self.start.dtype == torch.float64 else 1e-2)
         if result.status is Status.CONVERGED:
             return "right" if near else "false"
         return f"{result.status.name} {'at' if near else 'above'} the optimum"

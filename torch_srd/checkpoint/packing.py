@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..methods.outcome import Status
+from ..pieces.evaluation import has_float64
 from ..records import BY_CLASS, BY_KIND
 
 
@@ -37,7 +38,8 @@ def unpack(value: Any, device: torch.device) -> Any:
     if isinstance(value, (list, tuple)):
         return type(value)(unpack(item, device) for item in value)
     if isinstance(value, Tensor):
-        return value.to(device, copy=True)
+        narrow = value.dtype == torch.float64 and not has_float64(device)
+        return value.to(device, torch.float32 if narrow else value.dtype, copy=True)
     if not isinstance(value, dict):
         return value
     if value["kind"] == "array":

@@ -73,8 +73,10 @@ def take_step(
     if method == "accelerated":
         return _default_step(start, settings, last)
     schedule = last.schedule if last else None
-    if schedule and last and not (last.table == settings.table and _unchanged(start, last)):
-        schedule = replace(schedule, weights=None)
+    if schedule and last:
+        same = last.table == settings.table and start.repeats(last.values, thorough=False)
+        if not (same and _same_objective(start, last)):
+            schedule = replace(schedule, weights=None)
     step = basic_step if method == "basic" else adaptive_step
     outcome = step(start, settings, constants, schedule)
     return _with_progress(outcome, table=settings.table, schedule=outcome.state)
@@ -86,10 +88,10 @@ def _default_step(start: Point, settings: Settings, last: Progress | None) -> Ou
     if last is not None and regime is not Regime.MINI:
         there, averages = _revisited(start, last)
         # Different batches can all have zero loss.
-        same = there is not None and there.repeats(last.values)
+        same = there is not None and there.repeats(last.values, thorough=averages is None)
         same = same and (averages is None or bool(last.values.any()))
         regime, streak = last.streak.advance(same, averages is not None, settings.batches)
-        if there and same and (last.table != table or _unchanged(there, last)):
+        if there and same and (last.table != table or _same_objective(there, last)):
             carried, table = _still_valid(last, settings, there is not start)
     if regime is not Regime.FULL:
         outcome = minibatch_step(start, settings, averages, must_descend=regime is Regime.UNSURE)
@@ -122,10 +124,10 @@ def _with_progress(outcome: Outcome, expects_repeat: bool = True, **fields: Any)
     return replace(outcome, state=Progress(outcome.x, end.evaluation.values, end.value, **fields))
 
 
-def _unchanged(point: Point, last: Progress) -> bool:
-    """Whether the pieces are the same, and also the objective that combines them."""
-    same_value = math.isclose(point.value, last.value, rel_tol=point.roundoff**0.5)
-    return same_value and point.repeats(last.values)
+def _same_objective(point: Point, last: Progress) -> bool:
+    """Whether the objective is the same, given that the pieces are."""
+    shift = float(np.abs(point.evaluation.values - last.values).sum())
+    return math.isclose(point.value, last.value, rel_tol=point.roundoff**0.5, abs_tol=shift)
 
 
 def _same_variables(last: Progress, start: Point, settings: Settings) -> bool:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..pieces.evaluation import to_array
+from ..pieces.evaluation import to_array, to_tensor
 from ..problem.point import Point
 
 # Powell's constant: a pair may lower the believed curvature along its step to this share.
@@ -18,6 +18,9 @@ _DAMPING = 0.2
 
 class Metric(Protocol):
     """A positive definite H. It never changes: learning returns another."""
+
+    #: Whether `root` costs nothing.
+    has_root: ClassVar[bool] = False
 
     def apply(self, rows: Tensor) -> Tensor:
         """Multiply a vector, or each row of a matrix, by H."""
@@ -32,10 +35,10 @@ class Metric(Protocol):
     def root(self, like: Tensor) -> Tensor:
         """Return a matrix L with H = L Lᵀ, for vectors like this one."""
         # Scaled to a unit diagonal, so that parameters of very different sizes survive.
-        matrix = self.apply(torch.ones_like(like).diag())
-        units = matrix.diagonal().clamp(min=torch.finfo(like.dtype).tiny).sqrt()
-        spectrum, basis = torch.linalg.eigh(matrix / units / units[:, None])
-        return units[:, None] * basis * spectrum.clamp(min=0).sqrt()
+        matrix = to_array(self.apply(torch.ones_like(like).diag()))
+        units = np.sqrt(matrix.diagonal().clip(torch.finfo(like.dtype).tiny))
+        spectrum, basis = np.linalg.eigh(matrix / units / units[:, None])
+        return to_tensor(units[:, None] * basis * np.sqrt(spectrum.clip(0)), like)
 
 
 def scaled_and_gram(rows: Tensor, metric: Metric) -> tuple[Tensor, np.ndarray]:
@@ -60,4 +63,4 @@ def damped(step: Tensor, change: Tensor, expected: Tensor) -> Tensor | None:
 
 def is_usable(step: Tensor, change: Tensor) -> bool:
     floor = torch.finfo(step.dtype).tiny ** 0.75
-    return all(floor < float(change.dot(other)) < math.inf for other in (step, change))
+    return floor < float(change.dot(step)) < math.inf

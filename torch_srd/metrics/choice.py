@@ -9,6 +9,10 @@ from .dense import DENSE_LIMIT, Dense
 from .diagonal import Diagonal
 from .layerwise import Layerwise
 from .limited import Limited
+from .whitening import gauss_newton
+
+# With fewer rows than one for so many parameters, a penalty's rows would make the whole metric.
+_PARAMETERS_A_ROW = 10
 
 
 def layerwise_metric(
@@ -16,6 +20,13 @@ def layerwise_metric(
 ) -> Metric | None:
     """Return the first metric for a network. Anything else starts from a `Diagonal`."""
     return Layerwise.first(point, weights, curvatures, shares) if point.evaluation.layers else None
+
+
+def whitened_metric(point: Point, shares: Tensor | None) -> Metric | None:
+    """Return a first metric from the Jacobian, if it has rows enough to show the inputs' scales."""
+    telling = point.objective.terms.informative * _PARAMETERS_A_ROW > len(point.x)
+    suits = shares is None and point.evaluation.layers <= 1 and telling
+    return gauss_newton(point) if suits else None
 
 
 def learn(
@@ -31,8 +42,8 @@ def learn(
     if again and isinstance(metric, Limited):
         metric = metric.with_own_pairs()
     if isinstance(metric, Diagonal):
-        if len(step) > DENSE_LIMIT:
-            metric = Limited.empty(metric, step)
-        else:
+        if len(step) <= DENSE_LIMIT:
             metric = Dense(metric.learn(step, safe, expected).root(step))
+        elif Limited.can_hold(safe):
+            metric = Limited.empty(metric, step)
     return metric.learn(step, safe, expected)

@@ -22,18 +22,7 @@ class Dense(Metric):
     """H = L Lᵀ. The factor keeps twice the range of scales that H itself would."""
 
     factor: Tensor
-
-    @staticmethod
-    def whitening(jacobian: Tensor, roundoff: float, value: float) -> Dense | None:
-        """Return a multiple of the pseudo-inverse of JᵀJ, if J is tall and narrow."""
-        count, size = jacobian.shape
-        if not size <= min(count, DENSE_LIMIT):
-            return None
-        norms = jacobian.norm(dim=0)
-        units = torch.where(norms > 0, 1 / norms, 0.0)
-        _, spectrum, basis = torch.linalg.svd(jacobian * units, full_matrices=False)
-        inverse = torch.where(spectrum > 4 * roundoff * spectrum[0], 1 / spectrum, 0.0)
-        return Dense(units[:, None] * basis.T * (inverse * math.sqrt(abs(value) or 1.0)))
+    has_root = True
 
     def apply(self, rows: Tensor) -> Tensor:
         return rows @ self.factor @ self.factor.T

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..pieces.evaluation import norm
 from ..records import record
 from .base import Metric
 
@@ -25,16 +27,17 @@ class Diagonal(Metric):
         if sizes is not None:
             gradient = gradient * sizes
             shares = sizes.square() if shares is None else sizes.square() * shares
-        norm = float(gradient.norm())
-        return Diagonal(1 / norm if norm > 1e-150 else 1.0, shares)
+        length = norm(gradient)
+        return Diagonal(1 / length if length > 1e-150 else 1.0, shares)
 
     def apply(self, rows: Tensor) -> Tensor:
         return rows * (self.scale if self.shares is None else self.scale * self.shares)
 
     def learn(self, step: Tensor, change: Tensor, expected: Tensor) -> Diagonal:
         """Return the multiple of this metric that best explains the pair."""
-        fit = self.scale * float(step.dot(change)) / float(change.dot(self.apply(change)))
-        return Diagonal(fit, self.shares)
+        energy = float(change.dot(self.apply(change)))
+        fit = self.scale * (float(step.dot(change)) / energy) if energy else 0.0
+        return Diagonal(fit, self.shares) if 0 < fit < math.inf else self
 
     def root(self, like: Tensor) -> Tensor:
         return self.apply(torch.ones_like(like)).sqrt().diag()

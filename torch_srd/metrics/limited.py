@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,6 +45,11 @@ class Limited(Metric):
         pairs, nothing = like.new_empty(2 * (count + 1), len(like)), np.zeros((0, 0))
         return Limited(base, pairs, (), np.zeros(0), nothing, nothing)
 
+    @staticmethod
+    def can_hold(change: Tensor) -> bool:
+        """It keeps the products of the changes, which must neither overflow nor vanish."""
+        return torch.finfo(change.dtype).tiny ** 0.75 < float(change.dot(change)) < math.inf
+
     def stretched(self, factor: float) -> Limited:
         return replace(self, base=replace(self.base, scale=self.base.scale * factor))
 
@@ -64,6 +70,8 @@ class Limited(Metric):
         return result.add_(to_tensor(mix, rows) @ pairs)
 
     def learn(self, step: Tensor, change: Tensor, expected: Tensor) -> Limited:
+        if not self.can_hold(change):
+            return self
         curvature, room = float(step.dot(change)), len(self.pairs) // 2
         slot = min(set(range(room)) - set(self.slots))
         self.pairs[2 * slot], self.pairs[2 * slot + 1] = step, change

@@ -9,11 +9,12 @@ import numpy as np
 from torch import Tensor
 
 from ..metrics.base import Metric
-from ..metrics.choice import layerwise_metric, learn
+from ..metrics.choice import layerwise_metric, learn, whitened_metric
 from ..metrics.diagonal import Diagonal
 from ..problem.point import Point
 from ..subproblems.cuts import Cuts
 from ..subproblems.direction import Direction, Subproblem
+from ..subproblems.route import jacobian_is_quick
 from .past import LastStep, Ledger, Past
 
 _KINK_MEMORY = 0.9
@@ -46,8 +47,10 @@ class Site:
         last = self.past.last
         weights = self.point.maximiser if last is None else last.weights
         if self.past.metric is None:
-            layerwise = layerwise_metric(self.point, weights, None, self.shares)
-            metric = layerwise or Diagonal.unit_step(gradient, self.shares)
+            affordable = self.gram == "auto" and jacobian_is_quick(self.point)
+            first = whitened_metric(self.point, self.shares) if affordable else None
+            first = first or layerwise_metric(self.point, weights, None, self.shares)
+            metric = first or Diagonal.unit_step(gradient, self.shares)
         else:
             metric = self.past.metric.moved_to(self.point, weights, None)
         if last is None:

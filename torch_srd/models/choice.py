@@ -5,11 +5,15 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import numpy as np
 from torch import Tensor
 
+from ..metrics.diagonal import Diagonal
 from ..problem.point import Point
+from ..subproblems.cuts import Cuts
 from ..subproblems.family import family_at
-from ..subproblems.route import jacobian_cost, jacobian_is_cheap
+from ..subproblems.hull import Hull
+from ..subproblems.route import jacobian_cost, jacobian_is_affordable
 from .base import MODELS, Model, Site
 from .jacobian import Jacobian, may_assemble
 from .marginal import MarginalModel
@@ -46,13 +50,22 @@ def last_resort(model: Model) -> Model:
     return Rough.afresh(model.site)
 
 
+def across_ties(site: Site, slack: float) -> Model | None:
+    """Return a model of all the sides of a downward kink, if the point is at one."""
+    point = site.point
+    weights = point.objective.terms.across_ties(point.values, point.maximiser, slack)
+    if np.array_equal(weights, point.maximiser):
+        return None
+    cuts = Cuts.at(point, weights[None], np.array([weights @ point.values - point.value]))
+    metric = Diagonal.unit_step(cuts.gradients[0], site.shares)
+    return Sketch(site, metric, Hull(point, cuts, metric))
+
+
 def _first_model(site: Site) -> type[Model]:
     point = site.point
     if point.objective.has_valleys and family_at(point) is not None:
         return MarginalModel
-    assemble = jacobian_is_cheap(point) if site.gram == "auto" else site.gram == "jacobian"
-    # One layer gives J in one pass, and its Gram matrix is all but exact.
-    assemble = assemble or (point.evaluation.layers == 1 and may_assemble(site))
+    assemble = jacobian_is_affordable(point) if site.gram == "auto" else site.gram == "jacobian"
     return Jacobian if assemble and point.has_atoms else Sketch
 
 

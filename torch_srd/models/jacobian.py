@@ -5,7 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..metrics.base import Metric
+from ..metrics.choice import whitened_metric
+from ..metrics.dense import Dense
 from ..pieces.evaluation import to_tensor
+from ..subproblems.curved import Curved
 from ..subproblems.cuts import Cuts
 from ..subproblems.direct import Direct
 from ..subproblems.direction import Direction
@@ -13,9 +16,6 @@ from ..subproblems.priced import Priced
 from ..subproblems.route import jacobian_fits
 from .base import Model, Site, Step
 from .bundle import BundleModel, exact_cuts
-
-_PRICING_ACCURACY = 0.01
-_MOST_PRICED_ATOMS = 100
 
 
 def may_assemble(site: Site) -> bool:
@@ -32,7 +32,9 @@ class Jacobian(Model):
         point, last = site.point, site.past.last
         weights, cuts, mix = (last.weights, last.cuts, last.mix) if last else (None, None, None)
         same = point.maximiser if weights is None else weights
-        metric = site.learned(to_tensor(same, point.x) @ point.jacobian)
+        anew = site.past.model != cls.name and not isinstance(site.past.metric, Dense)
+        metric = whitened_metric(point, site.shares) if anew else None
+        metric = metric or site.learned(to_tensor(same, point.x) @ point.jacobian)
         return cls.around(site, metric, weights, cuts, mix)
 
     @staticmethod
@@ -47,9 +49,10 @@ class Jacobian(Model):
         point, weight_set = site.point, site.point.objective.weight_set
         if weight_set is not None:
             return _OverPolytope(site, metric, Direct(point, weight_set, metric, weights))
+        if point.objective.terms.are_curved:
+            return Jacobian(site, metric, Curved(point, metric))
         exact = exact_cuts(point, cuts, mix, point.jacobian)
-        priced = Priced(point, exact, metric, _PRICING_ACCURACY, _MOST_PRICED_ATOMS, True)
-        return _Priced(site, metric, priced)
+        return _Priced(site, metric, Priced.assembled(point, exact, metric))
 
 
 class _OverPolytope(Jacobian):

@@ -14,6 +14,9 @@ from .family import Family
 from .smoothing import Smoothed
 from .weight_set import WeightSet
 
+#: (d, N) for the matrix D − D Nᵀ (N D Nᵀ)⁻¹ N D, with D = diag(d): the rows of N hold y back.
+Curvature = tuple[np.ndarray, np.ndarray]
+
 
 class Undefined(ValueError):
     """Raised by `value` where h has none. At a trial point it only shortens the step."""
@@ -37,6 +40,8 @@ class Objective:
     _roundoff = 0.0
     #: Whether `_smoothed` leaves no kink that matters among many pieces.
     _smoothable = False
+    #: Whether it is smooth nearly everywhere, with a second derivative from `_curvature`.
+    _curved = False
 
     def value(self, pieces: Tensor) -> Tensor:
         """Return h(pieces), 0-d. The default is y·c − p(y) at the maximiser."""
@@ -104,6 +109,26 @@ class Objective:
         """Round the kinks off over `width`. The default is for an h whose kinks are slight."""
         tensor = torch.from_numpy(pieces)
         return float(self.value(tensor)), self.maximiser(tensor).numpy(), np.zeros(len(pieces))
+
+    def _curvature(self, pieces: np.ndarray, weights: np.ndarray) -> Curvature | None:
+        """Return the second derivative where the maximiser is `weights`, or None at a kink."""
+        return None
+
+    def _outer_set(self, count: int) -> WeightSet | None:
+        """Return a polytope around Y, if p = 0. At a kink, Y's own edge does not bind."""
+        return self._weight_set(count)
+
+    def _contains(self, weights: np.ndarray) -> bool:
+        """Whether a point of the outer set is in Y."""
+        return True
+
+    def _across_ties(self, pieces: np.ndarray, weights: np.ndarray, slack: float) -> np.ndarray:
+        """At a downward kink, return weights that mix all its sides. Otherwise keep `weights`."""
+        return weights
+
+    def _parts(self, count: int) -> list[tuple[Objective, int]]:
+        """Return the terms of a sum, each with its number of pieces."""
+        return [(self, count)]
 
     def _family(self, pieces: Tensor, room: int) -> Family | None:
         """Return the subproblem of an objective that is not convex, in about `room` rows."""

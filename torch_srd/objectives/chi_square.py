@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .divergence import Divergence, centred, uniform
+from .divergence import Divergence, centred, slope_between_ends, uniform
 
 
 class ChiSquare(Divergence):
@@ -17,6 +17,10 @@ class ChiSquare(Divergence):
 
     def _divergence(self, ratios: np.ndarray) -> float:
         return float(np.square(ratios - 1).sum()) / (2 * len(ratios))
+
+    def _weight_slopes(self, pieces: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        support = weights > 0
+        return support * slope_between_ends(pieces[support], weights[support])
 
     def _solve(self, pieces: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
         # The weights are (cᵢ − threshold)₊ / (m·temperature), where the temperature is the

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_number
-from .base import Objective
+from ..qp import Polytope
+from .base import Curvature, Objective
+from .weight_set import WeightSet
 
 
 class Divergence(Objective):
@@ -19,7 +21,7 @@ class Divergence(Objective):
     The argument `penalty` is kept as `strength`, because `penalty` is the method that gives p(y).
     """
 
-    _smoothable = _over_samples = True
+    _smoothable = _over_samples = _curved = True
     _last: tuple[bytes, float, np.ndarray] | None = None
 
     def __init__(self, radius: float | None = None, penalty: float | None = None) -> None:
@@ -46,6 +48,31 @@ class Divergence(Objective):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_last": None}
+
+    def _curvature(self, pieces: np.ndarray, weights: np.ndarray) -> Curvature | None:
+        ones = np.ones((1, len(pieces)))
+        if self.radius == 0 or len(pieces) == 1:
+            return np.zeros(len(pieces)), ones
+        with np.errstate(all="ignore"):
+            slopes = self._weight_slopes(pieces, weights)
+        if not (np.isfinite(slopes).all() and slopes.min() >= 0 < slopes.max()):
+            return None
+        inside = self.radius is None or self._distance(weights) < (1 - 1e-6) * self.radius
+        return slopes, ones if inside else np.vstack([ones, pieces - weights @ pieces])
+
+    def _outer_set(self, count: int) -> WeightSet | None:
+        return None if self.strength else WeightSet(Polytope.simplex(count), count)
+
+    def _contains(self, weights: np.ndarray) -> bool:
+        return self.radius is None or self._distance(weights) <= self.radius
+
+    def _distance(self, weights: np.ndarray) -> float:
+        """Return the divergence that the radius limits."""
+        return self._divergence(weights * len(weights))
+
+    def _weight_slopes(self, pieces: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return how fast each weight would rise with its piece, at fixed multipliers."""
+        raise NotImplementedError
 
     def _arguments(self) -> list[str]:
         settings = {"radius": self.radius, "penalty": self.strength}
@@ -79,6 +106,12 @@ class Divergence(Objective):
         strength = 0.0 if strength < 1e-100 else min(strength, 1e100)
         value, weights = self._solve(pieces / scale, strength)
         return value * scale, weights
+
+
+def slope_between_ends(pieces: np.ndarray, levels: np.ndarray) -> float:
+    """Return the slope of the line that the points lie on, or NaN if they coincide."""
+    low, high = pieces.argmin(), pieces.argmax()
+    return (levels[high] - levels[low]) / (pieces[high] - pieces[low])
 
 
 def uniform(count: int) -> np.ndarray:

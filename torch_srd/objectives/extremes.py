@@ -46,6 +46,14 @@ class Min(SupportObjective):
     def maximiser(self, pieces: Tensor) -> Tensor:
         return one_hot(len(pieces), int(pieces.argmin()))
 
+    def _across_ties(self, pieces: np.ndarray, weights: np.ndarray, slack: float) -> np.ndarray:
+        tied = pieces <= pieces.min() + slack
+        if np.count_nonzero(tied) == 1:
+            return weights
+        # Uneven shares, or the gradients of a symmetric pair would cancel.
+        shares = tied * (1.5 + np.sin(np.arange(len(pieces)) ** 1.5))
+        return shares / shares.sum()
+
     def _family(self, pieces: Tensor, room: int) -> Family:
         """The sign flip: y minimises y·c + (ε/2) yᵀKy, over the lowest pieces that fit."""
         lowest = pieces.argsort(stable=True)[: min(room, 1000)].numpy()

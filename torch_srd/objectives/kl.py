@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .divergence import Divergence, centred, uniform
+from .divergence import Divergence, centred, slope_between_ends, uniform
 
 _EPS = 2.0**-52
 _SHARPEST = 1e120
@@ -22,6 +22,10 @@ class KL(Divergence):
         # The linear term sums to zero, but cancels the rounding error in the weights' total.
         terms = ratios * np.log(np.maximum(ratios, 1e-300)) - (ratios - 1)
         return float(terms.sum()) / len(ratios)
+
+    def _weight_slopes(self, pieces: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        support = weights > 1e-300
+        return weights * slope_between_ends(pieces[support], np.log(weights[support]))
 
     def _solve(self, pieces: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
         # The weights are softmax(sharpness·c); 1 / sharpness is the penalty plus the multiplier.

@@ -1,15 +1,30 @@
 """The Euclidean norm."""
 
+import numpy as np
 from torch import Tensor
 
-from .base import SupportObjective
+from ..pieces.evaluation import norm
+from .base import Curvature, SupportObjective
+from .weight_set import WeightSet
 
 
 class L2(SupportObjective):
     """The Euclidean norm, not squared: ‖c‖₂."""
 
+    _curved = True
+
     def value(self, pieces: Tensor) -> Tensor:
         return pieces.norm()
 
     def maximiser(self, pieces: Tensor) -> Tensor:
-        return pieces / (float(pieces.norm()) or 1.0)
+        return pieces / (norm(pieces) or 1.0)
+
+    def _curvature(self, pieces: np.ndarray, weights: np.ndarray) -> Curvature | None:
+        size = float(weights @ pieces)
+        return (np.full(len(pieces), 1 / size), weights[None]) if size > 1e-300 else None
+
+    def _outer_set(self, count: int) -> WeightSet:
+        return WeightSet.box(count, -1.0, 1.0)
+
+    def _contains(self, weights: np.ndarray) -> bool:
+        return bool(weights @ weights <= 1 + 1e-14)

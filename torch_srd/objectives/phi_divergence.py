@@ -16,6 +16,8 @@ from .divergence_table import FLOOR, ConvexFunction, SlopeTable
 _EPS = 2.0**-52
 # The table's rows. They are one and the same unless the ball and the penalty differ.
 _BALL, _PENALTY = 0, -1
+# A second derivative is read off the table over this share of the ratio.
+_NEARBY = 1e-3
 
 
 class PhiDivergence(Divergence):
@@ -76,6 +78,28 @@ class PhiDivergence(Divergence):
 
     def _divergence(self, ratios: np.ndarray) -> float:
         return self._table(len(ratios)).divergence(_PENALTY, ratios)
+
+    def _distance(self, weights: np.ndarray) -> float:
+        table, ratios = self._table(len(weights)), weights * len(weights)
+        outside = ratios.max() > table.nodes[-1] or ratios.min() < table.nodes[0] - 2 * FLOOR
+        if outside or not (table.allows_zero or ratios.all()):
+            return math.inf
+        return table.divergence(_BALL, ratios)
+
+    def _weight_slopes(self, pieces: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        table, ratios = self._table(len(pieces)), weights * len(pieces)
+        nodes, slopes = table.nodes, np.zeros(len(pieces))
+        free = (ratios > nodes[0] * (1 + _NEARBY)) & (ratios < nodes[-1] * (1 - _NEARBY))
+        if np.count_nonzero(free) <= len(table.slopes):
+            return slopes
+        at = lambda points: np.array([np.interp(points, nodes, row) for row in table.slopes])
+        # The free pieces are a threshold plus the multipliers times the functions' slopes.
+        ratios, levels = ratios[free], at(ratios[free])
+        levels -= levels.mean(axis=1, keepdims=True)
+        multipliers = np.linalg.lstsq(levels.T, centred(pieces[free])[1], rcond=None)[0]
+        rises = multipliers @ (at(ratios * (1 + _NEARBY)) - at(ratios * (1 - _NEARBY)))
+        slopes[free] = 2 * _NEARBY * ratios / (len(pieces) * rises)
+        return slopes
 
     def _solve(self, pieces: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
         count = len(pieces)

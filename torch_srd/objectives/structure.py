@@ -16,6 +16,7 @@ from .family import Family
 from .smoothing import Smoothed
 from .sum import PlusLast, Sum
 from .tail import TailMean
+from .terms import Terms
 
 _ROUNDING = 4 * float(np.finfo(float).eps)
 # Batches differ in how many groups they hold, so several small structures are kept.
@@ -42,6 +43,9 @@ class Structure:
         self.smoothable = objective._smoothable
         #: Y, if it is a polytope and p = 0.
         self.weight_set = objective._weight_set(count)
+        self.terms = Terms(objective, count)
+        #: Whether Y is a single point.
+        self.is_linear = self.terms.are_linear
 
     def value(self, pieces: np.ndarray) -> float:
         return float(self._objective.value(torch.from_numpy(pieces)))

@@ -95,6 +95,9 @@ class Blocks(Objective):
         values, weights, curvatures = zip(*(term._smoothed(own, width) for term, own in blocks))
         return sum(values), np.concatenate(weights), np.concatenate(curvatures)
 
+    def _parts(self, count: int) -> list[tuple[Objective, int]]:
+        return [part for term, size in zip(self.terms, self.sizes) for part in term._parts(size)]
+
     def _check(self, pieces: Tensor) -> None:
         for term, block in self._split(pieces):
             term._check(block)

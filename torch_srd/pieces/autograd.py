@@ -40,6 +40,7 @@ class AutogradEvaluation(Evaluation):
         self._pieces, self._x, self._parameters = pieces, x, parameters
         self._traits, self._counts, self._recompute = traits, counts, recompute
         self.connected = not len(pieces)
+        self.breadth, self.collective = traits.breadth, traits.collective
 
     def gradients(self, weights: np.ndarray) -> Tensor:
         return self._rows(len(weights), lambda a, b: to_tensor(weights[a:b], self._pieces))
@@ -96,7 +97,8 @@ class AutogradEvaluation(Evaluation):
     def _backward(self, pieces: Tensor, weights: Tensor, keep: bool) -> Sequence[Tensor | None]:
         tensors = self._parameters.tensors
         wanted = tensors if self._only is None else [tensors[place] for place in self._only]
-        found = torch.autograd.grad(pieces, wanted, weights, retain_graph=keep, allow_unused=True)
+        with self._traits.backward():
+            found = torch.autograd.grad(pieces, wanted, weights, keep, allow_unused=True)
         if self._only is None:
             return found
         by_place = dict(zip(self._only, found))

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .evaluation import Evaluation, to_array
+from .evaluation import Evaluation, Rounding, to_array
 from .groups import GroupSums, group_merger
 from .layers.moments import Moments, Request
 from .layout import Layout, interleave
@@ -84,13 +84,16 @@ class ChunkedEvaluation(Evaluation):
 
     allows_jacobian = False
 
-    def __init__(self, sweep: Sweep, merge: Callable[[GroupSums], tuple[GroupSums, int]]) -> None:
-        self._sweep, self.connected = sweep, False
+    def __init__(
+        self, sweep: Sweep, merge: Callable[[GroupSums], tuple[GroupSums, int]], rounding: Rounding
+    ) -> None:
+        self._sweep, self._rounding, self.connected = sweep, rounding, False
         self._parts: list[Part] = []
 
         def keep(own: Evaluation, groups: GroupSums | None) -> None:
             self._parts.append(Part(own.values, own.layout, own.dtype, groups))
             self.layers = max(self.layers, own.layers)
+            self.collective = self.collective or own.collective
 
         sweep(keep)
         if not self._parts:
@@ -146,7 +149,9 @@ class ChunkedEvaluation(Evaluation):
 
         def check(evaluation: Evaluation, _: GroupSums | None) -> None:
             part, places = next(expected, (None, ()))
-            if part is None or not evaluation.matches(part.values, torch.finfo(part.dtype).eps):
+            if part is None or not evaluation.matches(
+                part.values, torch.finfo(part.dtype).eps, self._rounding
+            ):
                 raise ValueError(_UNSTEADY)
             visitor(evaluation, *places)
 

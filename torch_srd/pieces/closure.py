@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .ambience import Ambience
 from .autograd import AutogradEvaluation
 from .chunks import Chunked, ChunkedEvaluation, run_chunk
 from .evaluation import DETACHED, Counts, Evaluation
@@ -25,7 +26,6 @@ from .parameters import FlatParameters
 from .ranks import Ranks
 from .replay import Acquaintance, Replay
 from .stale import STALE, computed_nodes
-from .threads import NumPyThreads
 
 CALLED_BACKWARD = (
     "the closure called backward(). SRDescent differentiates the pieces itself: return the losses "
@@ -71,8 +71,8 @@ class Pieces:
         self.counts.reset()
         self.start = self._original = self._result = parameters.read()
         self._replay = Replay(parameters, memory.modules)
-        self._autocast = [d.type for d in parameters.devices if torch.is_autocast_enabled(d.type)]
-        self._threads, self._recorded = NumPyThreads(), False
+        self._ambience, self._recorded = Ambience(parameters.devices), False
+        self._as_the_user_set = self._ambience.as_the_user_set
         self._labels: list[np.ndarray] = []
         self._computed: set[object] | None = None
         self._portions: np.ndarray | float = 1.0
@@ -97,6 +97,8 @@ class Pieces:
         if kept and kept[0] == self._identity() and torch.equal(kept[1], self.start):
             self.start = self._original = self.parameters.assume(kept[1])
             evaluation, self._recorded = kept[2], True
+            for traits in memory.traits.values():
+                traits.backward = self._ambience.backward
         else:
             evaluation = self._evaluate(self.start)
         self._sizes = evaluation.layout.sizes
@@ -158,7 +160,7 @@ class Pieces:
                 self._unwrap(result)
         if isinstance(self._closure, Chunked):
             sweep = partial(self._sweep, self._closure, x)
-            evaluation = ChunkedEvaluation(sweep, self._across_ranks)
+            evaluation = ChunkedEvaluation(sweep, self._across_ranks, self.parameters.rounding(x))
         if self._ranks is not None:
             return GatheredEvaluation(evaluation, self._ranks, shared=bool(self._labels))
         if not len(evaluation.values):
@@ -221,7 +223,8 @@ class Pieces:
         code = getattr(self._function, "__code__", type(self._function))
         key = code, len(flat).bit_length(), flat.requires_grad
         if key not in self._memory.traits:
-            self._memory.traits[key] = survey(flat)
+            self._memory.traits[key] = survey(flat, self._ranks is not None)
+        self._memory.traits[key].backward = self._ambience.backward
         return self._memory.traits[key]
 
     @contextmanager
@@ -267,9 +270,3 @@ class Pieces:
             # zero_grad(set_to_none=False) alone is harmless.
             if grad is not before or grad.to_dense().any():
                 raise RuntimeError(CALLED_BACKWARD + (_OR_CLIPPED if grad is before else ""))
-
-    def _as_the_user_set(self, enabled: bool) -> None:
-        """Autocast and NumPy's threads are meant for the closure, not for our linear algebra."""
-        self._threads.allow(enabled)
-        for device_type in self._autocast:
-            torch.set_autocast_enabled(device_type, enabled)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,6 +24,10 @@ DETACHED = (
 )
 # Work on long vectors goes in blocks this long, so that its temporaries stay in the cache.
 CACHE_BLOCK = 1 << 16
+# Two orders of summation differ by at most this many times the rounding of the terms.
+_SUMMATION_ERROR = 16
+#: Given a piece's gradient, how much the rounding of the parameters could change it.
+Rounding = Callable[[Tensor], float]
 
 
 @dataclass
@@ -56,6 +62,9 @@ class Evaluation:
     portions: np.ndarray | float = 1.0
     #: Whether the pieces were put together one by one, as in `[loss_a, loss_b]`.
     listed = False
+    #: The entries of the graph's largest intermediate result, and whether it spans the ranks.
+    breadth: float = math.inf
+    collective = False
 
     def __init__(self, values: np.ndarray, layout: Layout, dtype: torch.dtype) -> None:
         self.values, self.layout, self.dtype = values, layout, dtype
@@ -83,14 +92,25 @@ class Evaluation:
         if not self.connected:
             raise ValueError(DETACHED)
 
-    def matches(self, values: np.ndarray, roundoff: float) -> bool:
+    def matches(
+        self, values: np.ndarray, roundoff: float, rounding: Rounding | None = None
+    ) -> bool:
+        """Whether the pieces are these, but for rounding.
+
+        A small residual has the rounding error of the large terms that made it. With `rounding`,
+        a backward pass measures those before the answer is no.
+        """
         if self.values.shape != values.shape:
             return False
         if self.values.tobytes() == values.tobytes():
             return True
-        return bool(
-            np.abs(self.values - values).max() <= roundoff ** (2 / 3) * np.abs(values).max()
-        )
+        errors = np.abs(self.values - values)
+        if errors.max() <= roundoff ** (2 / 3) * np.abs(values).max():
+            return True
+        if rounding is None or not np.isfinite(errors.max()):
+            return False
+        slopes = self.gradients(np.eye(1, len(errors), int(errors.argmax())))[0]
+        return bool(errors.max() <= _SUMMATION_ERROR * rounding(slopes))
 
     def name_piece(self, index: int) -> str:
         return self.layout.name_piece(index)
@@ -120,3 +140,23 @@ def in_blocks(*vectors: Tensor) -> Iterable[tuple[Tensor, ...]]:
     if len(vectors[0]) <= CACHE_BLOCK:
         return [vectors]
     return zip(*(vector.split(CACHE_BLOCK) for vector in vectors))
+
+
+def norm(vector: Tensor) -> float:
+    """Return the Euclidean norm, even if its square overflows or underflows."""
+    plain = float(torch.linalg.vector_norm(vector))
+    if 1e-15 < plain < math.inf or not len(vector):
+        return plain
+    largest = float(vector.abs().max())
+    if not torch.finfo(vector.dtype).tiny < largest < math.inf:
+        return largest
+    return largest * float(torch.linalg.vector_norm(vector / largest))
+
+
+@cache
+def has_float64(device: torch.device) -> bool:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (RuntimeError, TypeError):
+        return False
+    return True

@@ -25,10 +25,14 @@ class GatheredEvaluation(Evaluation):
         self._local, self._ranks, self._shared = local, ranks, shared
         sizes = np.array(local.layout.sizes, dtype=np.int64)
         everyone = ranks.exchange(
-            Topic.VALUES, sizes, local.values, np.array([local.listed, local.layers], np.int64)
+            Topic.VALUES,
+            sizes,
+            local.values,
+            np.array([local.listed, local.layers, local.collective], np.int64),
         )
         self.listed = all(flags[0] for _, _, flags in everyone)
         self.layers = max(int(flags[1]) for _, _, flags in everyone)
+        self.collective = any(flags[2] for _, _, flags in everyone)
         everyone = [own[:2] for own in everyone]
         if shared:
             values, layout = _common([values for _, values in everyone], local), local.layout
@@ -47,6 +51,9 @@ class GatheredEvaluation(Evaluation):
         return self._combine(self._local.gradients(np.ascontiguousarray(weights[:, self._own])))
 
     def jacobian(self) -> Tensor:
+        if self.collective:
+            # A piece then depends on the other ranks' samples too.
+            return super().jacobian()
         if not len(self._own):
             row = self._local.gradients(np.zeros((1, 0)))
             return self._combine(row.repeat(len(self.values), 1))

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import math
+import re
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 
 # Entries in the largest intermediate of one batched backward pass. Beyond about this many the
 # pass leaves the cache, and a loop is as quick.
@@ -19,6 +23,10 @@ class GraphTraits:
 
     batch_size: int
     twice_differentiable: bool
+    #: The entries of the largest intermediate result.
+    breadth: int
+    #: Whether the backward pass may talk to other ranks, which must then all make the same passes.
+    collective: bool
     retainable: bool = True
     #: Whether vmap may warn that it has to loop over some operator.
     warns: bool = True
@@ -27,10 +35,12 @@ class GraphTraits:
     #: Whether the layers can be read, and what their checks found.
     has_layers: bool = True
     plans: dict[int, Any] = field(default_factory=dict)
+    #: The context for a backward pass in this step.
+    backward: Callable[[], AbstractContextManager[None]] = nullcontext
 
 
-def survey(pieces: Tensor) -> GraphTraits:
-    largest, compiled = pieces.numel(), False
+def survey(pieces: Tensor, among_ranks: bool) -> GraphTraits:
+    largest, compiled, collective = pieces.numel(), False, False
     stack = [pieces.grad_fn]
     seen = set(stack)
     while stack:
@@ -45,11 +55,19 @@ def survey(pieces: Tensor) -> GraphTraits:
                 "torch.autograd.grad. Pass use_reentrant=False to torch.utils.checkpoint."
             )
         compiled = compiled or name.startswith("CompiledFunction")
+        collective = collective or (among_ranks and _may_communicate(node, name))
         for output in getattr(node, "_input_metadata", ()):
             if not output.is_nested_tensor:
                 largest = max(largest, math.prod(output.shape))
         children = {child for child, _ in node.next_functions} - seen
         seen |= children
         stack.extend(children)
-    size = 1 if compiled else max(_BATCH_ENTRIES // max(largest, 1), 1)
-    return GraphTraits(size, not compiled, has_layers=not compiled)
+    plain = not (compiled or collective)
+    size = max(_BATCH_ENTRIES // max(largest, 1), 1) if plain else 1
+    return GraphTraits(size, plain, largest, collective, has_layers=plain)
+
+
+def _may_communicate(node: object, name: str) -> bool:
+    """Any custom function may, as that of SyncBatchNorm does."""
+    custom = isinstance(node, BackwardCFunction) or re.search("CppNode|c10d", name)
+    return bool(custom) and not name.startswith("_DDPSink")

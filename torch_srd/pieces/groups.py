@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .evaluation import to_array, to_tensor
+from .evaluation import has_float64, to_array, to_tensor
 from .labels import as_array, decoded, distinct, encoded, joined
 from .ranks import Ranks, Topic
 
@@ -116,7 +116,7 @@ def _group_means(losses: Tensor, groups: Tensor | ArrayLike) -> Tensor:
             'with reduction="none".'
         )
     # Rounding in a long float32 sum would hide the last decreases from the line search.
-    wide = flat if len(flat) <= _FEW or flat.device.type == "mps" else flat.double()
+    wide = flat if len(flat) <= _FEW or not has_float64(flat.device) else flat.double()
     sums = _add_up(wide, index, len(labels))
     return group_merger.get()(GroupSums(labels, sums, counts, flat.dtype))
 

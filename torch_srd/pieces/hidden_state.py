@@ -90,7 +90,8 @@ def _generators_in(values: Iterable[Any]) -> Iterator[Source]:
 
 def _buffer(module: nn.Module, name: str) -> Source:
     def read() -> tuple[Tensor | None, Tensor | None]:
-        buffer = module._buffers.get(name)
+        # A scripted module's buffers have no `get`.
+        buffer = module._buffers[name] if name in module._buffers else None  # noqa: SIM401
         return buffer, None if buffer is None else buffer.detach().clone()
 
     def write(state: tuple[Tensor | None, Tensor | None]) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .evaluation import Rounding, has_float64
 from .memory import room_like
 
 # Up to this many parameters, float64 vectors cost nothing next to the closure.
@@ -46,7 +47,7 @@ class FlatParameters:
         self.device = tensors[0].device
         self.devices = {tensor.device for tensor in tensors}
         self._dtypes = {tensor.dtype for tensor in tensors}
-        small = self.size <= _FLOAT64_LIMIT and self.device.type != "mps"
+        small = self.size <= _FLOAT64_LIMIT and has_float64(self.device)
         self.dtype = torch.float64 if small or torch.float64 in self._dtypes else torch.float32
         self._uniform = self._dtypes == {self.dtype}
         self.roundoff = max(torch.finfo(dtype).eps for dtype in self._dtypes)
@@ -81,10 +82,15 @@ class FlatParameters:
         parts = x.split_with_sizes(self.sizes)
         return self._join([part.to(tensor.dtype) for part, tensor in zip(parts, self.tensors)])
 
+    def rounding(self, x: Tensor) -> Rounding:
+        return lambda slopes: self.roundoff * float(slopes.abs_().dot(x.abs()))
+
     def spread(self, numbers: Sequence[float]) -> Tensor:
         """Return a vector that repeats each tensor's number over its entries."""
         pairs = zip(self.sizes, numbers)
-        return torch.cat([torch.full((k,), v, dtype=self.dtype) for k, v in pairs]).to(self.device)
+        return torch.cat(
+            [torch.full((k,), v, dtype=self.dtype, device=self.device) for k, v in pairs]
+        )
 
     def rows(self, gradients: Sequence[Tensor | None], count: int) -> Tensor:
         """Flatten `count` stacked gradients. None stands for an unused parameter."""

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..objectives.structure import Structure
 from ..pieces.closure import Pieces
-from ..pieces.evaluation import Evaluation, in_blocks, to_tensor
+from ..pieces.evaluation import Evaluation, has_float64, in_blocks, to_tensor
 from ..pieces.memory import room_like
 
 
@@ -107,7 +107,7 @@ class Point:
     @property
     def has_atoms(self) -> bool:
         """Whether weights other than the maximiser tell anything about f."""
-        return len(self.evaluation.values) > 1 and self.objective.convex
+        return self.objective.convex and not self.objective.is_linear
 
     def gap(self, weights: np.ndarray, otherwise: float) -> float:
         """Return |f − (y·c − p(y))|, or `otherwise` if the objective does not know p."""
@@ -116,9 +116,10 @@ class Point:
             return otherwise
         return abs(self.value - float(weights @ self.values) + penalty)
 
-    def repeats(self, values: np.ndarray) -> bool:
+    def repeats(self, values: np.ndarray, thorough: bool = True) -> bool:
         """Whether the pieces here are those of an earlier evaluation, but for rounding."""
-        return self.evaluation.matches(values, self.roundoff)
+        rounding = self._function.pieces.parameters.rounding(self.x) if thorough else None
+        return self.evaluation.matches(values, self.roundoff, rounding)
 
     @cached_property
     def maximiser(self) -> np.ndarray:
@@ -168,7 +169,7 @@ class Point:
 
 
 def _decay_term(decay: Tensor, x: Tensor) -> float:
-    if x.dtype == torch.float64 or x.device.type == "mps":
+    if x.dtype == torch.float64 or not has_float64(x.device):
         return float((decay * x).dot(x)) / 2
     # Summed in float64, or rounding would hide the last decreases from the line search.
     blocks = in_blocks(decay, x)

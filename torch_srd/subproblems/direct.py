@@ -6,14 +6,13 @@ import numpy as np
 
 from ..metrics.base import Metric
 from ..objectives.weight_set import WeightSet
-from ..pieces.evaluation import to_array
+from ..pieces.evaluation import to_array, to_tensor
 from ..problem.point import Point
 from ..qp import DenseGram, FactoredGram, solve_qp
 from ..qp.active_set import face_basis
 from .direction import Direction
+from .factored import Factored
 
-# Below this many variables, a dense Gram matrix is cheaper than factoring H.
-_ALWAYS_DENSE = 128
 _MOST_POLISHING_WORK = 1 << 30
 # A variable this near to its bound is there but for rounding.
 _STRAY = 1e-12
@@ -28,15 +27,12 @@ class Direct:
         self.rescale(metric)
 
     def rescale(self, metric: Metric) -> None:
-        jacobian, lift = self._point.jacobian, self._set.lift
-        count, size = jacobian.shape
-        self._scaled = metric.apply(jacobian)
+        self._factored, lift = Factored(self._point, metric), self._set.lift
         self._gram: DenseGram | FactoredGram
-        if count <= max(_ALWAYS_DENSE, 2 * size):
-            gram = to_array(self._scaled @ jacobian.T)
-            self._gram = DenseGram(lift(lift(gram).T))
-            return
-        self._gram = FactoredGram(lift(to_array(jacobian @ metric.root(self._point.x))))
+        if self._factored.is_tall:
+            self._gram = FactoredGram(lift(self._factored.rows))
+        else:
+            self._gram = DenseGram(lift(lift(self._factored.gram).T))
 
     def solve(self, epsilon: float, trial: Point | None = None) -> Direction:
         point, values = self._point, self._point.values
@@ -79,6 +75,8 @@ class Direct:
     def _direction(self, epsilon: float, variables: np.ndarray) -> Direction:
         point, weights = self._point, self._set.weights(variables)
         gap = point.value - float(weights @ point.values)
-        direction = Direction.of(epsilon, weights, gap, weights, point.jacobian, self._scaled)
-        direction.mass = self._set.mass(variables)
-        return direction
+        rows, scaled = point.jacobian, self._factored.scaled(weights)
+        gradient, mass = to_tensor(weights, rows) @ rows, self._set.mass(variables)
+        return Direction(
+            epsilon, weights, max(gap, 0.0), gradient, scaled, weights, rows, True, mass
+        )

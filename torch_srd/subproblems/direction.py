@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..metrics.base import Metric
-from ..pieces.evaluation import CACHE_BLOCK, to_tensor
+from ..pieces.evaluation import CACHE_BLOCK, norm, to_tensor
 from ..pieces.memory import room_like
 from ..problem.point import Point
 
@@ -53,7 +53,7 @@ class Direction:
 
     @cached_property
     def stationarity(self) -> float:
-        return float(torch.linalg.vector_norm(self.gradient))
+        return norm(self.gradient)
 
     @cached_property
     def magnitude(self) -> Tensor:

@@ -12,6 +12,8 @@ from .cuts import Cuts
 from .direction import Direction
 from .hull import Hull
 
+_ACCURACY, _MOST_ATOMS = 0.01, 100
+
 
 class Priced(Hull):
     """Adds the maximiser at c + J d until none helps."""
@@ -29,6 +31,11 @@ class Priced(Hull):
         self._accuracy, self._most_atoms = accuracy, most_atoms
         self._jacobian = point.jacobian if assembled else None
         self._objective = point.objective.convexified(point.values)
+
+    @staticmethod
+    def assembled(point: Point, cuts: Cuts, metric: Metric) -> Priced:
+        """With the Jacobian at hand, an atom costs no backward pass."""
+        return Priced(point, cuts, metric, _ACCURACY, _MOST_ATOMS, True)
 
     def solve(self, epsilon: float, trial: Point | None = None) -> Direction:
         point, base = self._point, self._point.values

@@ -9,11 +9,17 @@ _FEW_PIECES = 16
 _FEW_GROUPS = 64
 # A Jacobian this small costs less than the fixed overhead of a few backward passes.
 _TINY_ENTRIES = 1 << 16
+# A graph with no result longer than this many vectors has no hidden layer.
+_SHALLOW = 2
+_MOST_QUICK_WORK = 1 << 28
+# There this many rows, batched, cost as much as one pass with its trial.
+_ROWS_A_PASS = 16
 
 
 def jacobian_cost(point: Point) -> int:
     """The number of backward passes, by rows or by columns."""
-    return min(len(point.values), 2 * len(point.x) + 2)
+    passes = min(len(point.values), 2 * len(point.x) + 2)
+    return passes // _ROWS_A_PASS if _is_shallow(point) else passes
 
 
 def jacobian_is_cheap(point: Point) -> bool:
@@ -26,7 +32,24 @@ def jacobian_is_cheap(point: Point) -> bool:
     return point.evaluation.has_jacobian or small
 
 
+def jacobian_is_quick(point: Point) -> bool:
+    """Whether exact steps are worth taking from the first. Without hidden layers more are."""
+    count, size = len(point.values), len(point.x)
+    modest = count * size * min(count, size) <= _MOST_QUICK_WORK
+    return jacobian_is_cheap(point) or (_is_shallow(point) and modest and jacobian_fits(point))
+
+
+def jacobian_is_affordable(point: Point) -> bool:
+    """Whether to assemble it once a cheaper model crawls. One layer gives it in one pass."""
+    return jacobian_is_quick(point) or (point.evaluation.layers == 1 and jacobian_fits(point))
+
+
 def jacobian_fits(point: Point) -> bool:
     count, size = len(point.values), len(point.x)
     fits = count * size <= _MOST_ENTRIES and min(count, size) <= _LARGEST_QP
     return jacobian_is_cheap(point) or (fits and point.evaluation.allows_jacobian)
+
+
+def _is_shallow(point: Point) -> bool:
+    longest = _SHALLOW * max(len(point.values), len(point.x))
+    return point.evaluation.breadth <= longest and point.evaluation.layers <= 1

@@ -8,13 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...pieces.evaluation import in_blocks
+from ...metrics.whitening import Whitening
+from ...pieces.evaluation import in_blocks, norm, to_array
 from ...pieces.memory import room_like
 from ...problem.point import Point
 from ...subproblems.direction import Direction
 
 # Without a tolerance, decreases below this share of the objective are not worth a step.
 _FINEST = 1e-14
+# A slope that gains nothing over this many times the parameters' size is none.
+_FARTHEST = 1e12
+# A smooth f leaves a few times the root of that in its gradient.
+_WHITENED_MULTIPLE, _MOST_WHITENED = 5, 3e-4
 
 
 def grow_reach(reach: Tensor | None, x: Tensor) -> Tensor:
@@ -57,6 +62,22 @@ class Certificate:
             return False
         return not _uncancelled(direction, max(4 * self._point.roundoff, 1e-13)).any()
 
+    @property
+    def terms(self) -> float:
+        """The size of the terms in f."""
+        return self._terms(self.best())
+
+    def cancels_when_whitened(self) -> bool:
+        """Whether the gradients cancel in every direction, however flat, as far as f can show."""
+        direction, point = self.best(), self._point
+        if self._tol is not None or direction.gap > self.slack:
+            return False
+        if (whitening := Whitening.at(point, direction.weights)) is None:
+            return False
+        left = float(np.linalg.norm(to_array(direction.gradient) @ whitening.basis))
+        share = min(_WHITENED_MULTIPLE * max(point.roundoff, _FINEST) ** 0.5, _MOST_WHITENED)
+        return left <= share * math.sqrt(np.count_nonzero(direction.weights))
+
     def holds(self) -> bool:
         """After a search has found no descent: is that because the point is stationary?
 
@@ -67,34 +88,45 @@ class Certificate:
         if self._tol is not None or direction.gap > slack:
             return False
         excess = _uncancelled(direction, math.sqrt(self._point.roundoff))
-        norm = float(excess.norm())
-        return norm == 0 or norm**2 <= 2 * slack * self._curvature(direction, excess / norm)
+        left = norm(excess)
+        if left * _FARTHEST * max(norm(self._reach), 1.0) <= self.resolution:
+            return True
+        return left / 2 <= slack * (self._curvature(direction, excess / left) / left)
 
     def _scale(self, direction: Direction, of_x: float, of_reach: float) -> float:
         """The size of the terms in f, plus what a change of x by these shares does to them."""
-        terms = float(np.abs(direction.weights) @ np.abs(self._point.values))
         blocks = in_blocks(direction.magnitude, self._point.x, self._reach)
-        norms = [
-            torch.linalg.vector_norm((reach * of_reach).add_(x.abs(), alpha=of_x).mul_(magnitude))
-            for magnitude, x, reach in blocks
-        ]
-        change = norms[0] if len(norms) == 1 else torch.stack(norms).norm()
-        return max(terms, abs(self._point.value)) + float(change)
+        change = math.hypot(
+            *(
+                norm((reach * of_reach).add_(x.abs(), alpha=of_x).mul_(magnitude))
+                for magnitude, x, reach in blocks
+            )
+        )
+        return self._terms(direction) + change
+
+    def _terms(self, direction: Direction) -> float:
+        terms = float(np.abs(direction.weights) @ np.abs(self._point.values))
+        return max(terms, abs(self._point.value))
 
     def _curvature(self, direction: Direction, unit: Tensor) -> float:
         """Measure L along `unit`, over a distance long enough that a kink looks flat."""
         point = self._point
         length = point.roundoff**0.25 * (float(self._reach @ unit.abs()) or 1.0)
         for shift in (-length, length, -length / 100):
-            probe = point.at(point.x + shift * unit)
-            if math.isfinite(probe.value):
-                # A curved h bends f as well, through the weights.
-                weights = direction.weights if point.objective.weight_set else probe.maximiser
-                change = probe.gradients(weights[None])[0] - direction.gradient
-                curvature = float(change.norm()) / abs(shift)
-                if math.isfinite(curvature):
-                    return curvature
+            change = gradient_change(point, direction, shift * unit)
+            if change is not None and math.isfinite(curvature := norm(change) / abs(shift)):
+                return curvature
         return 0.0
+
+
+def gradient_change(point: Point, direction: Direction, shift: Tensor) -> Tensor | None:
+    """Return how the direction's gradient changes over `shift`, unless f is not finite there."""
+    probe = point.at(point.x + shift)
+    if not math.isfinite(probe.value):
+        return None
+    # A curved h bends f as well, through the weights.
+    weights = direction.weights if point.objective.weight_set else probe.maximiser
+    return probe.gradients(weights[None])[0] - direction.gradient
 
 
 def _uncancelled(direction: Direction, share: float) -> Tensor:

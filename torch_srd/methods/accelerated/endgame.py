@@ -7,24 +7,37 @@ to show in f. So the method probes with other metrics, at lengths that would sho
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ...metrics.base import is_usable
-from ...metrics.dense import Dense
 from ...metrics.diagonal import Diagonal
 from ...metrics.limited import Limited
+from ...metrics.measured import measured_metric
+from ...metrics.whitening import Whitening, gauss_newton
 from ...models.base import Step
 from ...models.choice import last_resort
+from ...subproblems.route import jacobian_is_quick
 from ..outcome import Status
-from .search import Search
+from .certificate import gradient_change
+from .search import OutOfWork, Search
 
 # How far a probe's predicted decrease should stand above rounding.
 _CLEARANCE = 30
 _MOST_CONJUGATE_PROBES = 12
+# The probes' solves. A solve costs about as much as the Jacobian, or a few cuts, has entries.
+_FEWEST_SOLVES, _MOST_SOLVES, _ENTRIES, _FEWEST_ROWS = 16, 1000, 1 << 22, 30
+_STEPS = 10
+# The last resort, for kinks inside the pieces, gets this share as many again.
+_FOR_KINKS = 0.5
+_LOW_PRECISION, _FEW_PARAMETERS = 1e-10, 24
+# No verdict is given if rounding may hide this share of f, or on collinear inputs does blur this.
+_BLUR, _COARSE = 1e-3, 0.025
 # Sizes within this factor of each other would only repeat the plain probes.
 _ALIKE = 30
 # A probe is lengthened in at most so many solves, by at most this factor in each, and to at most
@@ -42,29 +55,70 @@ class Endgame:
         self._point, self._certificate = search.point, search.certificate
         self._epsilon = min(rate, 1.0)
         self._steepness = torch.zeros_like(reach)
+        #: The decrease that the measured curvature promised.
+        self._hidden = 0.0
 
     def run(self, may_step_blind: bool) -> Step | Status:
         certificate, search = self._certificate, self._search
-        if self._cancelled():
-            return Status.CONVERGED
+        if self._cancelled() or (self._has_jacobian and certificate.cancels_when_whitened()):
+            return self._verdict(True)
         step = self._blind_step() if may_step_blind else None
         if step is None and search.model.sees_hidden_kinks:
-            step = self._probe()
-        if step is None and (exact := search.model.exact(certificate.directions[-1].epsilon)):
-            search.model = exact
-            step = search.run(self._epsilon)
-        step = step or self._probe() or self._probe_whitened()
+            step = self._within(_FOR_KINKS, self._probe)
+        if step := step or self._search_exactly() or self._within(1.0, self._probe_in_turn):
+            return step
+        if self._cancelled() or certificate.holds() or self._holds_when_polished():
+            return self._verdict(True)
+        search.model = last_resort(search.model)
+        step = self._within(_FOR_KINKS, lambda: search.run(self._epsilon) or self._probe())
+        return step or self._verdict(certificate.holds())
+
+    def _within(self, share: float, work: Callable[[], Step | None]) -> Step | None:
+        """Allow about ten ordinary steps' solves, and more only where they cost next to nothing."""
+        point = self._point
+        entries = len(point.x) * max(len(point.values), _FEWEST_ROWS)
+        solves = max(_FEWEST_SOLVES, min(_ENTRIES / entries, _MOST_SOLVES))
+        if not (model := self._search.model).has_jacobian:
+            # On cuts, an ordinary step solves once for each gradient that it takes.
+            solves = max(solves, _STEPS * min(model.site.past.ledger.last, _MOST_SOLVES / _STEPS))
+        self._search.allowance = share * solves
+        try:
+            return work()
+        except OutOfWork:
+            return None
+        finally:
+            self._search.allowance = math.inf
+
+    def _search_exactly(self) -> Step | None:
+        """This is an ordinary search, on a model without gradients from other points."""
+        search = self._search
+        if (exact := search.model.exact(self._certificate.directions[-1].epsilon)) is None:
+            return None
+        search.model = exact
+        return search.run(self._epsilon)
+
+    def _probe_in_turn(self) -> Step | None:
+        step = self._probe() or self._probe_whitened() or self._probe_measured()
         step = step or self._probe_conjugately(None)
         for measure in (self._own_sizes, self._inverse_steepness):
             if step is None and (sizes := measure()) is not None:
                 step = self._probe_conjugately(sizes)
-        if step is not None:
-            return step
-        if self._cancelled() or certificate.holds() or self._holds_when_polished():
-            return Status.CONVERGED
-        search.model = last_resort(search.model)
-        step = search.run(self._epsilon) or self._probe()
-        return step or (Status.CONVERGED if certificate.holds() else Status.STALLED)
+        return step
+
+    def _verdict(self, stationary: bool) -> Status:
+        return Status.CONVERGED if stationary and not self._is_blurred() else Status.STALLED
+
+    def _is_blurred(self) -> bool:
+        """Whether inputs that nearly repeat leave the dtype too few digits to find the minimum."""
+        point, certificate = self._point, self._certificate
+        terms, resolution = certificate.terms, certificate.resolution
+        if point.roundoff < _LOW_PRECISION:
+            return False
+        if terms > _CLEARANCE * resolution and self._hidden > _BLUR * terms:
+            return True
+        coarse = resolution > _COARSE * terms
+        whitening = Whitening.at(point) if coarse and self._has_jacobian else None
+        return whitening is not None and whitening.collinearity * point.roundoff > _BLUR
 
     def _cancelled(self) -> bool:
         return self._certificate.cancels(self._certificate.directions[-1])
@@ -96,14 +150,32 @@ class Endgame:
 
     def _probe_whitened(self) -> Step | None:
         """Probe in coordinates that make the Jacobian's columns orthonormal."""
-        if self._cancelled() or not self._search.model.has_jacobian:
+        if self._cancelled() or not self._has_jacobian:
             return None
-        point = self._point
-        metric = Dense.whitening(point.jacobian, point.roundoff, point.value)
-        if metric is None:
+        if (metric := gauss_newton(self._point)) is None:
             return None
         self._search.model.use(metric)
         return self._probe()
+
+    def _probe_measured(self) -> Step | None:
+        """In low precision, short probes teach only noise. Measure the curvature over long ones."""
+        point, certificate = self._point, self._certificate
+        few = len(point.x) <= _FEW_PARAMETERS and len(point.evaluation.values) <= len(point.x)
+        if point.roundoff < _LOW_PRECISION or not few or self._cancelled() or not certificate.terms:
+            return None
+        change = partial(gradient_change, point, certificate.best())
+        sizes = torch.where(self._reach > 0, self._reach, 1.0) * point.roundoff**0.25
+        metric = measured_metric(change, sizes, certificate.terms, point.roundoff)
+        if metric is None or self._search.model.shares is not None:
+            return None
+        self._search.model.use(metric)
+        self._hidden = self._search.solve(1.0).predicted / 2
+        return self._search.run(1.0)
+
+    @property
+    def _has_jacobian(self) -> bool:
+        model = self._search.model
+        return model.has_jacobian or (model.site.gram == "auto" and jacobian_is_quick(self._point))
 
     def _probe_conjugately(self, sizes: Tensor | None) -> Step | None:
         """Conjugate gradients: each failed probe gives a curvature pair, which steers the next."""
@@ -119,7 +191,7 @@ class Endgame:
                 break
             direction, shift = failure.direction, failure.point.x - self._point.x
             change = failure.point.gradients(direction.weights[None])[0] - direction.gradient
-            if not is_usable(shift, change):
+            if not (is_usable(shift, change) and Limited.can_hold(change)):
                 break
             self._steepness += _unit(change.abs())
             metric = metric.learn(shift, change, change)

@@ -25,12 +25,18 @@ class ToleranceMet(Exception):
     """Ends the search: a direction has met the user's tolerance."""
 
 
+class OutOfWork(Exception):
+    """Ends the search: it has used the solves that it was allowed."""
+
+
 class Search:
     """Tries x − εHg. After a failure it lets the model learn, and shrinks ε if it cannot."""
 
     def __init__(self, point: Point, model: Model, certificate: Certificate) -> None:
         self.point, self.model, self.certificate = point, model, certificate
         self._shrunk = False
+        #: The solves still allowed.
+        self.allowance = math.inf
         #: Whether a shorter step failed as badly as a longer one, which a smooth f would not do.
         self.met_kink = False
         #: The first trial with finite pieces that the last run turned down.
@@ -64,6 +70,9 @@ class Search:
 
     def solve(self, epsilon: float) -> Direction:
         """Solve the subproblem, and show the certificate a direction that it may trust."""
+        if self.allowance <= 0:
+            raise OutOfWork
+        self.allowance -= 1
         direction = self.model.solve(epsilon)
         if direction.exact or not self.certificate.directions:
             exact = direction if direction.exact else self.model.solve_exactly(epsilon)

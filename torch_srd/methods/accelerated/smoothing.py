@@ -22,7 +22,7 @@ from ...pieces.memory import room_like
 from ...problem.point import Point
 from ...records import record
 from ...subproblems.direction import Direction
-from ...subproblems.route import jacobian_fits, jacobian_is_cheap
+from ...subproblems.route import jacobian_is_affordable, jacobian_is_quick
 from .certificate import Certificate
 from .search import FAIR_RATIO, GOOD_RATIO, ToleranceMet, shrink
 
@@ -159,11 +159,10 @@ def _next_width(width: float, progress: float, gap: float, end: Point) -> float:
 def suits_smoothing(point: Point, gram: str) -> bool:
     """One layer with few pieces is solved in a few dozen exact steps."""
     layers = point.evaluation.layers
-    network = layers > 1 or (layers == 1 and not jacobian_is_cheap(point))
+    network = layers > 1 or (layers == 1 and not jacobian_is_quick(point))
     return gram == "auto" and network and point.objective.smoothable
 
 
 def crawls(state: Smoothing, point: Point) -> bool:
-    cheap = jacobian_is_cheap(point) or (point.evaluation.layers == 1 and jacobian_fits(point))
-    share = _CRAWL_WITH_FEW if cheap else _CRAWL
+    share = _CRAWL_WITH_FEW if jacobian_is_affordable(point) else _CRAWL
     return state.moves >= _FEWEST_MOVES and state.progress < share * abs(point.value)

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ...models.base import Step
-from ...models.choice import build_model
+from torch import Tensor
+
+from ...models.base import Site, Step
+from ...models.choice import across_ties, build_model
+from ...models.past import Past
 from ...problem.point import Point
 from ..outcome import Outcome, Settings, Status
 from .carried import Carried
@@ -27,7 +30,20 @@ def accelerated_step(point: Point, settings: Settings, carried: Carried | None) 
         point.rechecked(), settings, replace(carried, smoothing=None), True
     )
     assert outcome is not None
-    return outcome
+    if outcome.status is Status.RUNNING or point.objective.convex:
+        return outcome
+    return _off_a_tie(point, settings, reach) or outcome
+
+
+def _off_a_tie(point: Point, settings: Settings, reach: Tensor) -> Outcome | None:
+    """One side of a downward kink can be flat while another descends."""
+    site = Site(point, Past(), settings.gram, settings.shares)
+    model = across_ties(site, point.roundoff**0.75 * abs(point.value))
+    certificate = Certificate(point, reach, None)
+    if model is None or (step := Search(point, model, certificate).run(settings.rate)) is None:
+        return None
+    direction = certificate.directions[0]
+    return Outcome(Status.RUNNING, step.point, direction, step.direction.epsilon, Carried(reach))
 
 
 def _attempt(point: Point, settings: Settings, carried: Carried, may_judge: bool) -> Outcome | None:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import torch
@@ -25,6 +26,13 @@ _LONGEST = 4096
 _NEWEST, _EARLY = 0.1, 20
 # The coordinates are renewed at each of the first steps, then ever less often, down to this.
 _LONGEST_WAIT, _SLOWING = 16, 3
+# This settles the directions that no gradient has shown yet. Otherwise rounding would.
+_TILT = 1e-6
+
+
+@cache
+def _scattered(width: int) -> np.ndarray:
+    return np.linalg.qr(np.random.default_rng(width).standard_normal((width, _RANK)))[0]
 
 
 @record("side", "moments probes turn")
@@ -42,8 +50,7 @@ class Side:
     def of(width: int, like: Tensor) -> Side:
         if width <= _NARROW:
             return Side(like.new_zeros(width, width), None)
-        probes = np.linalg.qr(np.random.default_rng(width).standard_normal((width, _RANK)))[0]
-        return Side(like.new_zeros(width, _RANK), to_tensor(probes, like))
+        return Side(like.new_zeros(width, _RANK), to_tensor(_scattered(width), like))
 
     def seen(self, gradient: Tensor) -> Side:
         right = gradient if self.probes is None else gradient @ self.probes
@@ -56,10 +63,14 @@ class Side:
         if not 0 < largest < math.inf:
             return self if largest == 0 else Side.of(len(moments), self.moments)
         if self.probes is None:
-            basis = np.linalg.eigh(moments / largest)[1]
+            basis = np.linalg.eigh(
+                moments / largest + np.diag(np.linspace(0, _TILT, len(moments)))
+            )[1]
             return replace(self, turn=(to_tensor(basis, self.moments),))
         # One step of subspace iteration. The reflections of its QR extend to a whole rotation.
-        packed, scales = torch.geqrf(torch.from_numpy(moments / largest))
+        packed, scales = torch.geqrf(
+            torch.from_numpy(moments / largest + _TILT * _scattered(len(moments)))
+        )
         mirrors = packed.tril(-1) + torch.eye(*packed.shape, dtype=packed.dtype, device="cpu")
         mirrors *= scales != 0
         products = mirrors.T @ mirrors

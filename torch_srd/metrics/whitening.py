@@ -1,0 +1,68 @@
+"""Coordinates in which the Jacobian's columns are orthonormal, whatever their units."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..pieces.evaluation import to_array, to_tensor
+from ..problem.point import Point
+from .dense import Dense
+
+MOST_COLUMNS = 2000
+# Beyond this much work, the columns' products replace the singular values, at half the digits.
+_MOST_SVD_WORK, _COARSE_CUT = 1 << 27, 1e-7
+_FINEST_CUT = 1e-13
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """J `basis` has orthonormal columns, apart from those that J does not see at all."""
+
+    basis: np.ndarray
+    #: The condition number, once the columns have the same size.
+    collinearity: float
+
+    @staticmethod
+    def at(point: Point, weights: np.ndarray | None = None) -> Whitening | None:
+        """With `weights`, scale the rows by them. None unless there are more rows than columns."""
+        count, size = len(point.evaluation.values), len(point.x)
+        rows = None if weights is None else np.flatnonzero(weights[:count])
+        if not size < (count if rows is None else len(rows)) or size > MOST_COLUMNS:
+            return None
+        jacobian = to_array(point.jacobian[:count])
+        if weights is not None and rows is not None:
+            jacobian, count = jacobian[rows] * weights[rows, None], len(rows)
+        peaks = np.abs(jacobian).max(axis=0)
+        if not 0 < peaks.max() < math.inf:
+            return None
+        # A column of zeros tells nothing of its unit, so it gets the most cautious one.
+        peaks[peaks < 1e-150 * peaks.max()] = peaks.max()
+        columns, cut = jacobian / peaks, _FINEST_CUT
+        if count * size * size <= _MOST_SVD_WORK:
+            tall = np.linalg.qr(columns, mode="r") if count > 2 * size else columns
+            _, spectrum, turn = np.linalg.svd(tall, full_matrices=False)
+        else:
+            squares, turn = np.linalg.eigh(columns.T @ columns)
+            spectrum, turn = np.sqrt(squares.clip(0))[::-1], turn.T[::-1]
+            cut = _COARSE_CUT
+        # Rounding adds to each column in proportion to its length.
+        noise = point.roundoff * math.sqrt(spectrum @ spectrum / size)
+        seen = spectrum > max(cut * spectrum[0], noise)
+        basis = turn.T / np.where(seen, spectrum, spectrum[0]) / peaks[:, None]
+        return Whitening(basis, spectrum[0] / spectrum[seen][-1])
+
+
+def gauss_newton(point: Point) -> Dense | None:
+    """Return the metric of Gauss and Newton, with weight decay, if there are rows enough."""
+    stiffness = point.objective.terms.stiffness(point.values, point.maximiser)
+    if (whitening := Whitening.at(point, np.sqrt(stiffness))) is None:
+        return None
+    factor = whitening.basis
+    if any(point.decays):
+        decays = np.sqrt(np.repeat(point.decays, point.sizes))[:, None]
+        _, spectrum, turn = np.linalg.svd(decays * factor)
+        factor = factor @ turn.T / np.hypot(1, spectrum)
+    return Dense(to_tensor(factor, point.x)) if np.isfinite(factor).all() else None

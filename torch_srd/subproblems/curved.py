@@ -1,0 +1,68 @@
+"""The subproblem of a curved objective, from the whole Jacobian."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..metrics.base import Metric
+from ..pieces.evaluation import to_array, to_tensor
+from ..problem.point import Point
+from .cuts import Cuts, atom_at
+from .direct import Direct
+from .direction import Direction
+from .factored import Factored
+from .newton import Newton
+from .priced import Priced
+
+
+class Curved:
+    """Newton's method. At a kink it gives way to a QP, or failing that to atoms."""
+
+    def __init__(self, point: Point, metric: Metric) -> None:
+        self._point = point
+        self._priced: Priced | None = None
+        self.rescale(metric)
+
+    def rescale(self, metric: Metric) -> None:
+        point, self._metric = self._point, metric
+        self._factored = Factored(point, metric)
+        self._newton = Newton(point.objective, self._factored.rows, point.solver)
+        self._outer: Direct | None = None
+        if self._priced is not None:
+            self._priced.rescale(metric)
+
+    def solve(self, epsilon: float, trial: Point | None = None) -> Direction:
+        # Once a kink has shown, it is likely to be there for the next ε too.
+        direction = self._at_kink(epsilon, trial) if self._outer else None
+        if direction is None and self._priced is None:
+            direction = self._by_newton(epsilon, trial)
+        return direction or self._at_kink(epsilon, trial) or self._by_atoms(epsilon, trial)
+
+    def _by_newton(self, epsilon: float, trial: Point | None) -> Direction | None:
+        point, values = self._point, self._point.values
+        if trial is not None:
+            values = trial.values - to_array(point.jacobian @ (trial.x - point.x))
+        with np.errstate(all="ignore"):
+            if (found := self._newton.solve(values, epsilon)) is None:
+                return None
+        (u, weights), rows = found, point.jacobian
+        gap, scaled = point.gap(weights, 0.0), self._factored.step(u / -epsilon)
+        return Direction(
+            epsilon, weights, gap, to_tensor(weights, rows) @ rows, scaled, weights, rows
+        )
+
+    def _at_kink(self, epsilon: float, trial: Point | None) -> Direction | None:
+        terms = self._point.objective.terms
+        if terms.outer_set is None:
+            return None
+        self._outer = self._outer or Direct(self._point, terms.outer_set, self._metric, None)
+        direction = self._outer.solve(epsilon, trial)
+        return direction if terms.contain(direction.weights) else None
+
+    def _by_atoms(self, epsilon: float, trial: Point | None) -> Direction:
+        if self._priced is None:
+            point = self._point
+            self._priced = Priced.assembled(
+                point, Cuts.at(point, *atom_at(point), point.jacobian), self._metric
+            )
+        return self._priced.solve(epsilon, trial)

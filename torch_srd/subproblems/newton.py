@@ -1,0 +1,95 @@
+"""The subproblem of a curved h, by Newton's method on min over u of h(c + Z u) + ‖u‖²/2ε.
+
+Polyhedral terms beside the curved ones stay exact: each iteration solves their QP.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from ..objectives.structure import Structure
+from ..qp import DenseGram, FactoredGram, solve_qp
+
+_MOST_ITERATIONS, _MOST_HALVINGS = 40, 25
+# It ends once this share of the model's decrease is left to gain.
+_ACCURACY = 1e-3
+# A value that is right to rounding fixes the weights only to about this.
+_IMBALANCE = 1e-6
+_ROUNDING = 8 * float(np.finfo(float).eps)
+
+
+class Newton:
+    def __init__(self, objective: Structure, rows: np.ndarray, solver: str) -> None:
+        self._objective, self._rows, self._solver = objective, rows, solver
+        self._variables: np.ndarray | None = None
+
+    def solve(self, values: np.ndarray, epsilon: float) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return u and the weights, or None if a kink of a curved term is in the way."""
+        objective, rows = self._objective, self._rows
+        u, pieces = np.zeros(rows.shape[1]), values
+        first = height = objective.value(values)
+        weights, lengths = objective.maximiser(values), np.sqrt(np.einsum("ij,ij->i", rows, rows))
+        for _ in range(_MOST_ITERATIONS):
+            if (found := self._newton_step(pieces, weights, u, epsilon)) is None:
+                return None
+            move, gain = found
+            noise = _ROUNDING * float(np.abs(weights) @ (np.abs(values) + np.abs(pieces)))
+            for length in 0.5 ** np.arange(_MOST_HALVINGS):
+                trial = u + length * move
+                pieces = values + rows @ trial
+                reached = objective.value_or_infinity(pieces) + trial @ trial / (2 * epsilon)
+                if reached <= height - 0.1 * length * gain + noise:
+                    break
+            else:
+                return None
+            u, height, weights = trial, reached, self._weights(pieces)
+            allowed = _ACCURACY * (first - height) + noise
+            # Near a kink the gain is small too, but the weights do not balance the step.
+            error = float(np.linalg.norm(weights @ rows + u / epsilon))
+            balanced = epsilon * error * error <= 2 * allowed
+            if length == 1 and balanced:
+                return u, weights
+            if gain <= noise and error <= _IMBALANCE * float(np.abs(weights) @ lengths):
+                return u, weights
+        return None
+
+    def _weights(self, pieces: np.ndarray) -> np.ndarray:
+        weights = self._objective.maximiser(pieces)
+        if (kinks := self._objective.terms.kinks) is not None:
+            assert self._variables is not None
+            weights[kinks[0]] = kinks[1].weights(self._variables)
+        return weights
+
+    def _newton_step(
+        self, pieces: np.ndarray, weights: np.ndarray, u: np.ndarray, epsilon: float
+    ) -> tuple[np.ndarray, float] | None:
+        """Return the move, and what it gains to first order."""
+        rows, terms = self._rows, self._objective.terms
+        if (matrix := terms.hessian(pieces, weights, rows)) is None:
+            return None
+        diagonal = np.einsum("ii->i", matrix)
+        diagonal += 1 / epsilon + _ROUNDING * len(diagonal) * diagonal
+        root, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix))
+        if failed:
+            return None
+        if terms.kinks is None:
+            slope = weights @ rows + u / epsilon
+            move = -torch.cholesky_solve(torch.from_numpy(slope[:, None]), root).numpy()[:, 0]
+            return move, -float(slope @ move)
+        (index, weight_set), smooth = terms.kinks, weights.copy()
+        smooth[index] = 0
+        stacked = torch.from_numpy(np.vstack([smooth @ rows + u / epsilon, rows[index]]))
+        halves = torch.linalg.solve_triangular(root.T, stacked, upper=True, left=False).numpy()
+        slope, own, lift = halves[0], halves[1:], weight_set.lift
+        factor = lift(own)
+        gram = FactoredGram(factor) if len(factor) > 2 * len(u) else DenseGram(factor @ factor.T)
+        start = weight_set.variables(weights[index]) if self._variables is None else self._variables
+        polytope, levels = weight_set.polytope, lift(pieces[index])
+        self._variables = solve_qp(
+            gram, levels - factor @ slope, 1.0, polytope, start, self._solver
+        )
+        total = slope + self._variables @ factor
+        move = torch.linalg.solve_triangular(root.T, torch.from_numpy(total[:, None]), upper=True)
+        gap = float((polytope.maximiser(levels) - self._variables) @ levels)
+        return -move.numpy()[:, 0], gap + float(total @ total)
