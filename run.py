@@ -1,51 +1,71 @@
-"""Sets up a virtual environment in .venv, then runs the main example or the checks.
+"""Sets up a virtual environment in .venv, then runs the main example, the checks or the site.
 
-python run.py example    train on digits, beside Adam
-python run.py test       lint, type-check and test; further arguments go to pytest
+python run.py example            train on digits, beside Adam
+python run.py test               lint, type-check and test; further arguments go to pytest
+python run.py test --torch 2.6   only the tests, on that PyTorch and this Python, in their own .venv
+python run.py docs               build the manual into site/
 """
 
 import os
 import subprocess
 import sys
 import venv
+from dataclasses import dataclass
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
-ENVIRONMENT = ROOT / ".venv"
-PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-TORCH = "torch==2.13.0"
 
 
-def python(*arguments: str) -> None:
-    code = subprocess.run([str(PYTHON), *arguments], cwd=ROOT, check=False).returncode
-    if code:
-        sys.exit(code)
+@dataclass(frozen=True)
+class Environment:
+    folder: Path = ROOT / ".venv"
+    torch: str = "torch==2.13.0"
 
+    @property
+    def executable(self) -> Path:
+        return self.folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 
-def install(extra: str) -> None:
-    """Install the package with an extra, unless that was done since setup.cfg last changed."""
-    stamp = ENVIRONMENT / f"installed-{extra}"
-    wanted = TORCH + (ROOT / "setup.cfg").read_text()
-    if stamp.exists() and stamp.read_text() == wanted:
-        return
-    print(f"Installing torch_srd[{extra}] into .venv. This takes a few minutes, once.", flush=True)
-    if not PYTHON.exists():
-        venv.create(ENVIRONMENT, with_pip=True)
-    python("-m", "pip", "install", "--quiet", TORCH, "--editable", f".[{extra}]")
-    stamp.write_text(wanted)
+    def python(self, *arguments: str) -> None:
+        code = subprocess.run([str(self.executable), *arguments], cwd=ROOT, check=False).returncode
+        if code:
+            sys.exit(code)
+
+    def install(self, extra: str) -> None:
+        """Install the package with an extra, unless that was done since setup.cfg last changed."""
+        stamp = self.folder / f"installed-{extra}"
+        wanted = self.torch + (ROOT / "setup.cfg").read_text()
+        if stamp.exists() and stamp.read_text() == wanted:
+            return
+        name = self.folder.name
+        print(
+            f"Installing torch_srd[{extra}] into {name}. It takes a few minutes, once.", flush=True
+        )
+        if not self.executable.exists():
+            venv.create(self.folder, with_pip=True)
+        self.python("-m", "pip", "install", "--quiet", self.torch, "--editable", f".[{extra}]")
+        stamp.write_text(wanted)
 
 
 def main() -> None:
     command, *rest = sys.argv[1:] or [""]
+    own = Environment()
     if command == "example":
-        install("examples")
-        python("examples/worst_class_digits.py")
+        own.install("examples")
+        own.python("examples/worst_class_digits.py")
+    elif command == "docs":
+        own.install("docs")
+        own.python("-m", "mkdocs", "build", "--strict")
+    elif command == "test" and rest[:1] == ["--torch"] and len(rest) > 1:
+        python = "{}.{}".format(*sys.version_info)
+        other = Environment(ROOT / f".venv-{python}-{rest[1]}", f"torch=={rest[1]}.*")
+        other.install("dev")
+        other.python("-m", "pytest", "-q", "-n", "2", *rest[2:])
     elif command == "test":
-        install("dev")
-        python("-m", "ruff", "check", ".")
-        python("-m", "ruff", "format", "--check", ".")
-        python("-m", "mypy")
-        python("-m", "pytest", "-q", "-n", "2", *rest)
+        own.install("dev")
+        own.python("-m", "ruff", "check", ".")
+        own.python("-m", "ruff", "format", "--check", ".")
+        own.python("-m", "mypy")
+        own.python("-m", "pytest", "-q", "-n", "2", *rest)
     else:
         sys.exit(__doc__)
 

@@ -29,6 +29,15 @@ def run(opt, closure, steps=2000):
     return opt.info
 
 
+def run_until_done(opt, closure, steps=500):
+    """Under constraints the objective may rise on the way."""
+    for _ in range(steps):
+        opt.step(closure)
+        if opt.done:
+            break
+    return opt.info
+
+
 def solve(problem, dtype=torch.float64, steps=2000, **options):
     x = problem.start.to(dtype).clone().requires_grad_()
     opt = SRDescent([x], problem.objective, **options)

@@ -16,6 +16,7 @@ from .objectives.phi_divergence import PhiDivergence
 from .objectives.separable import L1, Hinge, Mean
 from .objectives.spectral import Spectral
 from .objectives.sum import Sum
+from .objectives.sum_of_max import SumOfMax
 from .objectives.tail import CVaR, TopK
 from .optimizer import SRDescent
 from .oracles.bundle import Bundle
@@ -25,6 +26,7 @@ from .oracles.protocol import Oracle, ScalarFunction
 from .pieces.chunks import Chunked
 from .pieces.given import WithJacobian
 from .pieces.groups import group_means
+from .pieces.wrappers import Constrained, Weighted
 from .qp import solve_simplex_qp
 
 __all__ = [
@@ -32,6 +34,7 @@ __all__ = [
     "CVaR",
     "ChiSquare",
     "Chunked",
+    "Constrained",
     "Goldstein",
     "Hinge",
     "KL",
@@ -55,7 +58,9 @@ __all__ = [
     "Status",
     "StepInfo",
     "Sum",
+    "SumOfMax",
     "TopK",
+    "Weighted",
     "WithJacobian",
     "group_means",
     "log_to_tensorboard",

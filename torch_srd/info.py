@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from .methods.outcome import GroupReport, Outcome, Status
+from .problem.constraints import violations
 from .problem.point import Point
 from .records import record
 
@@ -23,7 +24,7 @@ _WAYS = {
 @record(
     "report",
     "value stationarity gap weights status epsilon step_size active_pieces closure_calls "
-    "backward_passes step minibatch gradients smoothed_stationarity",
+    "backward_passes step minibatch gradients smoothed_stationarity violation multipliers",
     groups="_groups",
 )
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,10 @@ class StepInfo:
             needed only one gradient at a time.
         smoothed_stationarity: on minibatches, an estimate of the whole data's `stationarity` over
             the last hundred steps or so. Otherwise it is `stationarity`.
+        violation: by how much the worst constraint is broken, at the same point as `value`, which
+            holds no penalty.
+        multipliers: one vector, with those of the inequalities and then those of the equalities.
+            It is None without `Constrained`.
     """
 
     value: float
@@ -65,6 +70,8 @@ class StepInfo:
     minibatch: bool
     gradients: str = "autograd"
     smoothed_stationarity: float = math.nan
+    violation: float = 0.0
+    multipliers: Tensor | None = field(default=None, repr=False)
     _groups: GroupReport | None = field(default=None, repr=False)
 
     @property
@@ -91,8 +98,10 @@ def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
     polyhedral = start.objective.weight_set is not None
     gap = direction.gap if polyhedral else start.gap(direction.weights, direction.gap)
     weights = direction.weights[: len(evaluation.values)]
+    count, constrained = evaluation.own_count, evaluation.layout.constrained
     if groups is None and evaluation.labels is not None:
-        groups = GroupReport(evaluation.labels, evaluation.values, weights)
+        groups = GroupReport(evaluation.labels, evaluation.values[:count], weights[:count])
+    known = outcome.point if outcome.value is None else start
     return StepInfo(
         value=outcome.point.value if outcome.value is None else outcome.value,
         stationarity=direction.stationarity,
@@ -101,12 +110,14 @@ def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
         status=outcome.status,
         epsilon=direction.epsilon,
         step_size=outcome.step_size,
-        active_pieces=int(np.count_nonzero(weights)),
+        active_pieces=int(np.count_nonzero(weights[:count])),
         closure_calls=counts.closure_calls,
         backward_passes=counts.backward_passes,
         step=step,
         minibatch=outcome.minibatch,
         gradients=_WAYS[counts.by_layers, counts.by_autograd],
         smoothed_stationarity=direction.stationarity if smoothed is None else smoothed,
+        violation=float(violations(known).max(initial=0.0)) if constrained else 0.0,
+        multipliers=evaluation.as_tensor(weights[count:], start.x.device) if constrained else None,
         _groups=groups,
     )

@@ -20,6 +20,7 @@ from .optimizer import SRDescent
 _MESSAGES = {
     Status.CONVERGED: "The tolerance was met.",
     Status.STALLED: "No descent was found, but the tolerance was not met.",
+    Status.INFEASIBLE: "The constraints are not met, and no nearby point meets them better.",
     Status.RUNNING: "Stopped by max_steps or the callback before the tolerance was met.",
 }
 
@@ -50,10 +51,12 @@ class Result:
 
 
 def minimize(
-    fn: Callable[[Tensor], Any],
+    fn: Callable[..., Any],
     x0: Tensor | ArrayLike,
     objective: Objective | None = None,
     *,
+    args: Any = (),
+    bounds: Any = None,
     max_steps: int = 100_000,
     progress: bool = False,
     callback: Callable[[Tensor, StepInfo], bool | None] | None = None,
@@ -65,6 +68,9 @@ def minimize(
         fn: takes a tensor shaped like `x0`, and returns the pieces.
         x0: the start, which is left unchanged. Lists and integers become float64.
         objective: how the pieces combine. The default is `Max()`.
+        args: further arguments for `fn`.
+        bounds: one (low, high) pair for each entry of `x0`, where None is no bound; or a
+            `scipy.optimize.Bounds`.
         max_steps: the most steps to take.
         progress: whether to show a progress bar.
         callback: called with a copy of x and the report after each step. Return True to stop.
@@ -74,8 +80,11 @@ def minimize(
     check_count("max_steps", max_steps)
     x = x0.detach().clone() if isinstance(x0, Tensor) else torch.tensor(np.asarray(x0))
     x = (x if x.is_floating_point() or x.is_complex() else x.double()).requires_grad_()
+    if bounds is not None:
+        options["bounds"] = _ends(bounds, x.shape)
+    args = args if isinstance(args, tuple) else (args,)
     opt = SRDescent([x], objective, **{"batches": "fixed", "distributed": False, **options})
-    closure = lambda: fn(x)
+    closure = lambda: fn(x, *args)
     calls, bar = 0, None
     if progress:
         from tqdm.auto import tqdm
@@ -96,3 +105,21 @@ def minimize(
             bar.close()
     success, message = info.status is Status.CONVERGED, _MESSAGES[info.status]
     return Result(x.detach(), info.value, success, info.status, message, info.step, calls, info)
+
+
+def _ends(bounds: Any, shape: torch.Size) -> tuple[np.ndarray, ...]:
+    """Turn SciPy's forms of bounds into a low and a high array."""
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        ends = [np.asarray(bounds.lb, dtype=float), np.asarray(bounds.ub, dtype=float)]
+    else:
+        pairs = np.array(bounds.tolist() if isinstance(bounds, Tensor) else list(bounds), object)
+        if pairs.shape != (shape.numel(), 2):
+            raise ValueError(
+                f"bounds must have one (low, high) pair for each of the {shape.numel()} variables, "
+                f"got shape {pairs.shape}."
+            )
+        ends = [
+            np.array([far if end is None else float(end) for end in column])
+            for column, far in zip(pairs.T, (-np.inf, np.inf))
+        ]
+    return tuple(end.reshape(shape) if end.size == shape.numel() else end for end in ends)

@@ -67,6 +67,12 @@ def log_to_tensorboard(
         for label in heapq.nlargest(_MOST_GROUPS, losses, key=losses.__getitem__):
             writer.add_scalar(f"{prefix}_group_loss/{label}", losses[label], info.step)
             writer.add_scalar(f"{prefix}_group_weight/{label}", shares[label], info.step)
+        if info.multipliers is not None and len(info.multipliers):
+            writer.add_scalar(f"{prefix}/violation", info.violation, info.step)
+            multipliers = info.multipliers.tolist()
+            size = lambda index: abs(multipliers[index])
+            for index in heapq.nlargest(_MOST_GROUPS, range(len(multipliers)), key=size):
+                writer.add_scalar(f"{prefix}_multiplier/{index}", multipliers[index], info.step)
         parts = [info.weights] if isinstance(info.weights, torch.Tensor) else info.weights
         weights = torch.cat([part.reshape(-1) for part in parts])
         if len(weights):

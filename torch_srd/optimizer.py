@@ -16,7 +16,7 @@ from .arguments import check_choice, check_number
 from .checkpoint import pack_state, unpack_state
 from .checkpoint.embedded import embed, extract
 from .info import StepInfo, report
-from .methods.driver import METHODS, Progress, starting_point, take_step
+from .methods.driver import METHODS, Progress, check_takes_constraints, starting_point, take_step
 from .methods.outcome import Settings, Status
 from .methods.printed.inner_loop import Constants
 from .objectives.base import Objective
@@ -26,6 +26,7 @@ from .objectives.sum import check_objective
 from .oracles.named import check_oracle
 from .oracles.protocol import Oracle
 from .param_groups import MOMENTUM, FlatGroups, check_group, habitual_lr
+from .pieces.box import Bounds, check_bounds
 from .pieces.closure import Memory, Pieces
 from .pieces.lazy import materialise
 from .pieces.parameters import check_parameter
@@ -43,7 +44,7 @@ class SRDescent(torch.optim.Optimizer):
     of any shape, or a list or tuple of them. Each step calls it several times.
 
     Args:
-        params: parameters or parameter groups. A group may set `lr` and `weight_decay`.
+        params: parameters or parameter groups. A group may set `lr`, `weight_decay` and `bounds`.
         objective: how the pieces combine. The default is `Max()`.
         method: "accelerated", or the paper's Algorithm 1 ("basic") or 2 ("adaptive").
         lr: scales a group's step. It needs no tuning; 0 freezes the group.
@@ -51,6 +52,8 @@ class SRDescent(torch.optim.Optimizer):
             far as the dtype allows, whatever the problem's scale. 0 runs until nothing helps.
         solver: "auto", or "qpth" to solve the QPs with qpth.
         weight_decay: adds weight_decay/2 · ‖x‖² to the objective.
+        bounds: (low, high), each a number, a tensor that broadcasts, or None. The closure is never
+            called outside them, and a start outside is moved in.
         gram: "jacobian" or "atoms" forces that way to the Gram matrix. "auto" goes by cost.
         batches: "auto" notices when the closure's data changes. "mini" says that every step has a
             new batch. "full" says that none is a minibatch, even if the data changes. "fixed"
@@ -81,6 +84,7 @@ class SRDescent(torch.optim.Optimizer):
         tol: float | None = None,
         solver: str = "auto",
         weight_decay: float = 0.0,
+        bounds: Bounds | None = None,
         gram: str = "auto",
         batches: str = "auto",
         distributed: bool | torch.distributed.ProcessGroup = True,
@@ -114,8 +118,10 @@ class SRDescent(torch.optim.Optimizer):
         self._info: StepInfo | None = None
         self._progress: Progress | None = None
         self._clear_caches()
-        defaults = {"lr": lr, "weight_decay": weight_decay, "momentum": MOMENTUM}
+        defaults: dict[str, Any] = {"lr": lr, "weight_decay": weight_decay, "momentum": MOMENTUM}
         check_group(defaults)
+        if bounds is not None:
+            defaults["bounds"] = check_bounds(bounds, ())
         super().__init__(params, defaults)
 
     @property
@@ -125,7 +131,7 @@ class SRDescent(torch.optim.Optimizer):
 
     @property
     def done(self) -> bool:
-        """Whether the last step ended `CONVERGED` or `STALLED`. A later step may move again."""
+        """Whether the last step's status ends the run. A later step may move again."""
         return self._info is not None and self._info.status is not Status.RUNNING
 
     def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
@@ -155,7 +161,9 @@ class SRDescent(torch.optim.Optimizer):
         may_warm_up = self._info is None or "initial_lr" in self.param_groups[0]
         rates = groups.rate, groups.shares, groups.table
         settings = Settings(self.tol, self.gram, self.batches, *rates, groups.momentum, may_warm_up)
-        pieces = Pieces(closure, groups.parameters, self._memory, ranks, self.batches == "fixed")
+        pieces = Pieces(
+            closure, groups.parameters, self._memory, ranks, self.batches == "fixed", groups.box
+        )
         with pieces:
             evaluation = pieces.begin()
             bound = self._binder.bind(self.objective, evaluation.layout, groups.decay is not None)
@@ -177,9 +185,12 @@ class SRDescent(torch.optim.Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
         try:
-            check_group(self.param_groups[-1])
-            for tensor in self.param_groups[-1]["params"]:
+            check_group(group := self.param_groups[-1])
+            for tensor in group["params"]:
                 check_parameter(tensor)
+            if group.get("bounds") is not None:
+                check_takes_constraints(self.method, "bounds")
+                group["bounds"] = check_bounds(group["bounds"], group["params"])
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
@@ -199,12 +210,17 @@ class SRDescent(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         loaded: list[Any] = []
+        # A checkpoint from a run without bounds must not take them away.
+        bounds = [group.get("bounds") for group in self.param_groups]
 
         def unpack(_: object, state_dict: dict[str, Any]) -> None:
             loaded[:] = unpack_state(extract(state_dict), self.method, self._tensors())
 
         def adopt(_: object) -> None:
             self._progress, self._info = loaded
+            for group, own in zip(self.param_groups, bounds):
+                if own is not None:
+                    group.setdefault("bounds", own)
 
         vars(self).pop("_probed", None)
         with (

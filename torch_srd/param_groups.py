@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .arguments import check_number
 from .methods.outcome import Share
+from .pieces.box import Box, check_bounds
 from .pieces.parameters import FlatParameters, check_parameter
 
 MOMENTUM = 0.9
@@ -42,9 +43,11 @@ class FlatGroups:
     decay: Tensor | None
     shares: Tensor | None
     movable: Tensor | None
+    box: Box | None = None
 
     def __init__(self) -> None:
         self._identity: list[object] = []
+        self._bounds: list[object] = []
 
     def refresh(self, groups: list[dict[str, Any]]) -> None:
         """Follow whatever schedulers and users have changed since the last step."""
@@ -60,6 +63,7 @@ class FlatGroups:
             if len(set(map(id, tensors))) < len(tensors):
                 raise ValueError("a parameter was given twice. List tied weights once.")
             self.parameters, self._identity, self.table = FlatParameters(tensors), identity, ()
+        self._refresh_box(groups)
         momenta = (group.get("momentum", MOMENTUM) for group in groups)
         self.momentum = max(check_number("momentum", m, at_least=0, below=1) for m in momenta)
         self.rate = max(lr for _, _, lr, _ in trainable)
@@ -73,3 +77,16 @@ class FlatGroups:
             self.shares = self.parameters.spread(shares) if min(shares) < 1 else None
             self.movable = None if all(shares) else self.parameters.spread(shares) > 0
             self.table = table
+
+    def _refresh_box(self, groups: list[dict[str, Any]]) -> None:
+        ends = [end for group in groups for end in group.get("bounds") or (None,)]
+        # A tensor is held, so that its id stays its own.
+        key: list[object] = [
+            self.parameters,
+            *((id(e), e._version) if isinstance(e, Tensor) else repr(e) for e in ends),
+        ]
+        if key != self._bounds:
+            checked = [(check_bounds(g.get("bounds"), ()), g["params"]) for g in groups]
+            bounds = [own for own, tensors in checked for t in tensors if t.requires_grad]
+            self.box = Box.of(bounds, self.parameters.tensors, self.parameters.dtype)
+            self._bounds, self._held = key, ends

@@ -16,6 +16,7 @@ from ..subproblems.cuts import Cuts, atom_at
 from ..subproblems.direction import Direction
 from .accelerated.carried import Carried
 from .accelerated.step import accelerated_step
+from .constrained import Prices, constrained_step
 from .minibatch.averages import Averages
 from .minibatch.hindsight import looks_blown_up, looks_familiar, undone
 from .minibatch.step import minibatch_step
@@ -30,7 +31,7 @@ METHODS = ("accelerated", "basic", "adaptive")
 _REAL_CHANGE = 2
 
 
-@record("progress", "x values value table streak schedule carried averages")
+@record("progress", "x values value table streak schedule carried averages prices")
 @dataclass(frozen=True)
 class Progress:
     """Where the last step ended, the pieces there, and each method's own state.
@@ -47,6 +48,12 @@ class Progress:
     schedule: Schedule | None = None
     carried: Carried | None = None
     averages: Averages | None = None
+    prices: Prices | None = None
+
+
+def check_takes_constraints(method: str, what: str) -> None:
+    if method != "accelerated":
+        raise ValueError(f"method={method!r} cannot take {what}. Use the default method.")
 
 
 def starting_point(
@@ -68,6 +75,8 @@ def take_step(
     method: str, start: Point, settings: Settings, constants: Constants, last: Progress | None
 ) -> Outcome:
     """Return the outcome, whose state is a `Progress`."""
+    if _is_constrained(start):
+        check_takes_constraints(method, "constraints or bounds")
     if settings.rate == 0:
         return _frozen(start, settings, last)
     if method == "accelerated":
@@ -102,9 +111,18 @@ def _default_step(start: Point, settings: Settings, last: Progress | None) -> Ou
         outcome = minibatch_step(start, settings, None, must_descend=True)
         if outcome.point.value < start.value:
             return _with_progress(replace(outcome, minibatch=False), table=table)
-    outcome = accelerated_step(start, settings, carried)
+    prices = last.prices if last and carried else None
+    if _is_constrained(start):
+        outcome, prices = constrained_step(start, settings, carried, prices)
+    else:
+        outcome = accelerated_step(start, settings, None if prices else carried)
+        prices = None
     streak = streak if outcome.status is Status.RUNNING else streak.finished()
-    return _with_progress(outcome, table=table, streak=streak, carried=outcome.state)
+    return _with_progress(outcome, table=table, streak=streak, carried=outcome.state, prices=prices)
+
+
+def _is_constrained(point: Point) -> bool:
+    return point.box is not None or any(point.evaluation.layout.constraints)
 
 
 def _revisited(start: Point, last: Progress) -> tuple[Point | None, Averages | None]:

@@ -19,10 +19,12 @@ class Status(enum.Enum):
 
     #: It is worth stepping again.
     RUNNING = "running"
-    #: The tolerance was met, and the parameters were left where they were.
+    #: The tolerance and any constraints were met, and the parameters were left where they were.
     CONVERGED = "converged"
     #: No descent was found, yet the tolerance was not met.
     STALLED = "stalled"
+    #: The constraints are not met, and no nearby point meets them better.
+    INFEASIBLE = "infeasible"
 
 
 @record("tensor", "index lr weight_decay")

@@ -57,7 +57,8 @@ class Site:
             return metric
         # An ε above 1 found H too small, and the update should keep that.
         expected = last.gradient * -min(last.epsilon, 1.0)
-        return learn(metric, last.shift, gradient - last.gradient, expected)
+        change = self.point.comparable(gradient - last.gradient, last.shift)
+        return learn(metric, last.shift, change, expected)
 
 
 class Model:

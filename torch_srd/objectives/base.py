@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,8 +14,14 @@ from .family import Family
 from .smoothing import Smoothed
 from .weight_set import WeightSet
 
-#: (d, N) for the matrix D − D Nᵀ (N D Nᵀ)⁻¹ N D, with D = diag(d): the rows of N hold y back.
-Curvature = tuple[np.ndarray, np.ndarray]
+
+class Curvature(NamedTuple):
+    """The matrix D − D Nᵀ (N D Nᵀ)⁻¹ N D, for D = diag(`slopes`) and N = `normals`."""
+
+    slopes: np.ndarray
+    normals: np.ndarray
+    #: The total weight under each of these labels is held too.
+    labels: np.ndarray | None = None
 
 
 class Undefined(ValueError):
@@ -42,6 +48,7 @@ class Objective:
     _smoothable = False
     #: Whether it is smooth nearly everywhere, with a second derivative from `_curvature`.
     _curved = False
+    _prices_constraints = False
 
     def value(self, pieces: Tensor) -> Tensor:
         """Return h(pieces), 0-d. The default is y·c − p(y) at the maximiser."""
@@ -91,8 +98,12 @@ class Objective:
         """Return the bound objective, the flat pieces, and those as `value` takes them."""
         flat, layout = flatten_result(pieces)
         if not len(flat):
-            raise ValueError(f"{self!r} was given no pieces: the tensor is empty.")
-        return self._bind(layout), flat, flat.detach().to("cpu", torch.float64)
+            raise ValueError(
+                f"{self!r} was given no pieces: the tensor is empty, or all its weights are zero."
+            )
+        if layout.constrained:
+            raise TypeError(f"{self!r} takes the pieces alone, and not a Constrained.")
+        return self._bound(layout), flat, flat.detach().to("cpu", torch.float64)
 
     def _check(self, pieces: Tensor) -> None:
         """Refuse pieces that show a mistake in the closure."""
@@ -100,6 +111,20 @@ class Objective:
     def _bind(self, layout: Layout) -> Objective:
         """Check the closure's shapes, and return the objective of their concatenation."""
         return self
+
+    def _bound(self, layout: Layout) -> Objective:
+        """The same, with the layout's sample weights."""
+        if layout.noted is None or np.ptp(masses := layout.notes[:, 0]) == 0:
+            return self._bind(layout)
+        masses = masses / masses.max()
+        return self._weighted(masses / masses.sum())
+
+    def _weighted(self, chances: np.ndarray) -> Objective:
+        """Return the objective for pieces with these probabilities, which differ."""
+        raise ValueError(
+            f"{self!r} can take a mask, but no other sample weights. Multiply the pieces by them, "
+            "or use Mean, CVaR, a named spectrum or a divergence."
+        )
 
     def _weight_set(self, count: int) -> WeightSet | None:
         """Return Y if it is a polytope and p = 0, so that the subproblem is a QP."""

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .divergence import Divergence, centred, slope_between_ends, uniform
+from .divergence import Divergence, average, centred, chances, slope_between_ends
 
 
 class ChiSquare(Divergence):
@@ -16,58 +16,61 @@ class ChiSquare(Divergence):
     """
 
     def _divergence(self, ratios: np.ndarray) -> float:
-        return float(np.square(ratios - 1).sum()) / (2 * len(ratios))
+        return average(np.square(ratios - 1), self._masses(len(ratios))) / 2
 
     def _weight_slopes(self, pieces: np.ndarray, weights: np.ndarray) -> np.ndarray:
         support = weights > 0
-        return support * slope_between_ends(pieces[support], weights[support])
+        masses = self._masses(len(pieces))
+        return support * masses * slope_between_ends(pieces[support], (weights / masses)[support])
 
     def _solve(self, pieces: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
         # The weights are (cᵢ − threshold)₊ / (m·temperature), where the temperature is the
         # penalty plus the ball's multiplier. Once the support is known, both have closed forms.
-        count = len(pieces)
+        count, masses = len(pieces), self._masses(len(pieces))
         radius = math.inf if self.radius is None else self.radius
-        mean, deviations = centred(pieces)
+        mean, deviations = centred(pieces, masses)
         if radius == 0:
-            return mean, uniform(count)
-        variance = float(np.square(deviations).sum()) / count
+            return mean, chances(masses)
+        variance = average(np.square(deviations), masses)
         temperature = max(strength, math.sqrt(variance / (2 * radius)))
         if temperature >= -deviations.min():
             value = mean + variance / temperature * (1 - strength / temperature / 2)
-            return value, (1 + deviations / temperature) / count
+            return value, masses * (1 + deviations / temperature) / count
 
-        ordered = np.sort(pieces)[::-1]
-        size, coldest, hottest = _support(ordered, radius, strength)
-        support = pieces >= ordered[size - 1]
-        mean, deviations = centred(pieces[support])
-        size = len(deviations)
-        variance = float(np.square(deviations).sum()) / count
+        order = np.argsort(-pieces)
+        number, coldest, hottest = _support(pieces[order], masses[order].cumsum(), radius, strength)
+        support = pieces >= pieces[order[number - 1]]
+        own, size = masses[support], float(masses[support].sum())
+        mean, deviations = centred(pieces[support], own)
+        variance = float((own * np.square(deviations)).sum()) / count
         least = (count - size) / (2 * size)  # D of equal weights on the support
         needed = math.sqrt(variance / (2 * (radius - least))) if radius > least else hottest
         # The bounds matter when radius − least is mostly rounding error.
         temperature = max(strength, coldest, min(needed, hottest))
         weights = np.zeros(count)
         if variance == 0:
-            weights[support] = 1 / size
+            weights[support] = own / size
             return mean - strength * least, weights
-        weights[support] = np.maximum(1 / size + deviations / (count * temperature), 0.0)
+        weights[support] = own * np.maximum(1 / size + deviations / (count * temperature), 0.0)
         gain = variance / temperature * (1 - strength / temperature / 2)
         return mean + gain - strength * least, weights
 
 
-def _support(ordered: np.ndarray, radius: float, strength: float) -> tuple[int, float, float]:
+def _support(
+    ordered: np.ndarray, sizes: np.ndarray, radius: float, strength: float
+) -> tuple[int, float, float]:
     """Return how many pieces carry weight, and the range of temperatures at which that many do."""
     count = len(ordered)
     gaps = ordered[:-1] - ordered[1:]
     # Entry k − 1 is Σ (cᵢ − cₖ₊₁) over the k largest. Built from the gaps, nothing cancels.
-    steps = np.arange(1, count) * gaps
+    steps = sizes[:-1] * gaps
     sums = steps.cumsum()
     enough = sums > count * strength
-    if radius < (count - 1) / 2:
+    if radius < (count / sizes[0] - 1) / 2:
         squares = (gaps * (2 * sums - steps)).cumsum()
         enough &= count * squares <= (1 + 2 * radius) * np.square(sums)
         # So few pieces never fit in the ball, though squares that underflow may say otherwise.
-        enough[: math.ceil(count / (1 + 2 * radius)) - 1] = False
+        enough &= sizes[:-1] >= count / (1 + 2 * radius)
     index = int(enough.argmax())
     if not enough[index]:
         return count, float(sums[-1]) / count, math.inf

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any
 
@@ -23,6 +24,8 @@ class Divergence(Objective):
 
     _smoothable = _over_samples = _curved = True
     _last: tuple[bytes, float, np.ndarray] | None = None
+    #: How many times each piece counts, with a mean of 1, if they differ.
+    _given_masses: np.ndarray | None = None
 
     def __init__(self, radius: float | None = None, penalty: float | None = None) -> None:
         if radius is None and penalty is None:
@@ -40,8 +43,7 @@ class Divergence(Objective):
     def penalty(self, weights: Tensor) -> float:
         if not self.strength:
             return 0.0
-        # Dividing by the rounded 1/m, unlike multiplying by m, maps uniform weights to exactly 1.
-        return self.strength * self._divergence(weights.numpy(force=True) / (1 / len(weights)))
+        return self.strength * self._divergence(self._ratios(weights.numpy(force=True)))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self._arguments())})"
@@ -49,16 +51,29 @@ class Divergence(Objective):
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_last": None}
 
+    def _weighted(self, chances: np.ndarray) -> Objective:
+        weighted = copy.copy(self)
+        # A copy goes through `__getstate__`, which drops the caches.
+        vars(weighted).update(vars(self), _last=None, _given_masses=chances * len(chances))
+        return weighted
+
+    def _masses(self, count: int) -> np.ndarray:
+        return np.ones(count) if self._given_masses is None else self._given_masses
+
+    def _ratios(self, weights: np.ndarray) -> np.ndarray:
+        # Dividing by the rounded 1/m, unlike multiplying by m, maps uniform weights to exactly 1.
+        return weights / chances(self._masses(len(weights)))
+
     def _curvature(self, pieces: np.ndarray, weights: np.ndarray) -> Curvature | None:
         ones = np.ones((1, len(pieces)))
         if self.radius == 0 or len(pieces) == 1:
-            return np.zeros(len(pieces)), ones
+            return Curvature(np.zeros(len(pieces)), ones)
         with np.errstate(all="ignore"):
             slopes = self._weight_slopes(pieces, weights)
         if not (np.isfinite(slopes).all() and slopes.min() >= 0 < slopes.max()):
             return None
         inside = self.radius is None or self._distance(weights) < (1 - 1e-6) * self.radius
-        return slopes, ones if inside else np.vstack([ones, pieces - weights @ pieces])
+        return Curvature(slopes, ones if inside else np.vstack([ones, pieces - weights @ pieces]))
 
     def _outer_set(self, count: int) -> WeightSet | None:
         return None if self.strength else WeightSet(Polytope.simplex(count), count)
@@ -68,7 +83,7 @@ class Divergence(Objective):
 
     def _distance(self, weights: np.ndarray) -> float:
         """Return the divergence that the radius limits."""
-        return self._divergence(weights * len(weights))
+        return self._divergence(self._ratios(weights))
 
     def _weight_slopes(self, pieces: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return how fast each weight would rise with its piece, at fixed multipliers."""
@@ -96,9 +111,9 @@ class Divergence(Objective):
     def _solve_scaled(self, pieces: np.ndarray) -> tuple[float, np.ndarray]:
         low, high = float(pieces.min()), float(pieces.max())
         if low == high:
-            return high, uniform(len(pieces))
+            return high, chances(self._masses(len(pieces)))
         if not (math.isfinite(low) and math.isfinite(high)):
-            return (high if high == math.inf else math.nan), uniform(len(pieces))
+            return (high if high == math.inf else math.nan), chances(self._masses(len(pieces)))
         # A power of two scales without rounding, and keeps squares from overflowing.
         scale = math.ldexp(0.5, math.frexp(max(high, -low))[1])
         strength = (self.strength or 0.0) / scale
@@ -114,14 +129,18 @@ def slope_between_ends(pieces: np.ndarray, levels: np.ndarray) -> float:
     return (levels[high] - levels[low]) / (pieces[high] - pieces[low])
 
 
-def uniform(count: int) -> np.ndarray:
-    return np.full(count, 1 / count)
+def chances(masses: np.ndarray) -> np.ndarray:
+    return masses / len(masses)
 
 
-def centred(pieces: np.ndarray) -> tuple[float, np.ndarray]:
-    """Return the mean and the deviations from it, which sum to zero however large the mean."""
-    mean = float(pieces.sum()) / len(pieces)
+def average(numbers: np.ndarray, masses: np.ndarray) -> float:
+    return float((numbers * masses).sum()) / float(masses.sum())
+
+
+def centred(pieces: np.ndarray, masses: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the mean and the deviations from it, which average zero however large the mean."""
+    mean = average(pieces, masses)
     deviations = pieces - mean
-    rest = float(deviations.sum()) / len(pieces)
+    rest = average(deviations, masses)
     deviations -= rest
     return mean + rest, deviations

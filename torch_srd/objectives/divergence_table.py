@@ -134,13 +134,13 @@ class SlopeTable:
         self._near_one = _Antiderivative(self.nodes, self.slopes, self._sample)
         self._flats: dict[tuple[int, ...], np.ndarray] = {}
 
-    def divergence(self, row: int, ratios: np.ndarray) -> float:
+    def divergence(self, row: int, ratios: np.ndarray, masses: np.ndarray) -> float:
         """Return the mean of function `row`, with ratios rounded out of its domain moved back."""
         ratios = np.minimum(np.maximum(ratios, self.nodes[0]), self.nodes[-1])
         values = self.functions[row](ratios) - self.tilts[row] * (ratios - 1) - self.offsets[row]
         near = np.abs(ratios - 1) < _NEAR_ONE
         values[near] = self._near_one(row, ratios[near])
-        return float(values.sum()) / len(ratios)
+        return float((values * masses).sum()) / len(ratios)
 
     def restrict_to_zeros(self, row: int) -> None:
         """Keep only the interval around 1 on which function `row` vanishes."""

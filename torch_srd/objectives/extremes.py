@@ -7,6 +7,7 @@ from torch import Tensor
 from ..qp import DenseGram, Polytope, solve_qp
 from .base import SupportObjective
 from .family import Family
+from .separable import Combination
 from .smoothing import Smoothed, smooth_tail
 from .weight_set import WeightSet
 
@@ -17,7 +18,13 @@ def one_hot(count: int, index: int, weight: float = 1.0) -> Tensor:
     return torch.from_numpy(weights)
 
 
-class Max(SupportObjective):
+class _Extreme(SupportObjective):
+    def _weighted(self, chances: np.ndarray) -> SupportObjective:
+        """Repeating a piece changes no extreme."""
+        return self
+
+
+class Max(_Extreme):
     """The largest piece: max cᵢ."""
 
     _smoothable = True
@@ -35,7 +42,7 @@ class Max(SupportObjective):
         return WeightSet(Polytope.simplex(count), count)
 
 
-class Min(SupportObjective):
+class Min(_Extreme):
     """The smallest piece: min cᵢ. It is not convex, so the minimum found is a local one."""
 
     _convex = False
@@ -45,6 +52,9 @@ class Min(SupportObjective):
 
     def maximiser(self, pieces: Tensor) -> Tensor:
         return one_hot(len(pieces), int(pieces.argmin()))
+
+    def _convexified(self, pieces: Tensor) -> SupportObjective:
+        return Combination(self.maximiser(pieces).numpy())
 
     def _across_ties(self, pieces: np.ndarray, weights: np.ndarray, slack: float) -> np.ndarray:
         tied = pieces <= pieces.min() + slack
@@ -72,7 +82,7 @@ class Min(SupportObjective):
         return Family(basis, solve)
 
 
-class MaxAbs(SupportObjective):
+class MaxAbs(_Extreme):
     """The largest magnitude: max |cᵢ|."""
 
     _smoothable = True

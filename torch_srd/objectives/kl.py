@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .divergence import Divergence, centred, slope_between_ends, uniform
+from .divergence import Divergence, average, centred, chances, slope_between_ends
 
 _EPS = 2.0**-52
 _SHARPEST = 1e120
@@ -21,64 +21,69 @@ class KL(Divergence):
     def _divergence(self, ratios: np.ndarray) -> float:
         # The linear term sums to zero, but cancels the rounding error in the weights' total.
         terms = ratios * np.log(np.maximum(ratios, 1e-300)) - (ratios - 1)
-        return float(terms.sum()) / len(ratios)
+        return average(terms, self._masses(len(ratios)))
 
     def _weight_slopes(self, pieces: np.ndarray, weights: np.ndarray) -> np.ndarray:
         support = weights > 1e-300
-        return weights * slope_between_ends(pieces[support], np.log(weights[support]))
+        return weights * slope_between_ends(pieces[support], np.log(self._ratios(weights)[support]))
 
     def _solve(self, pieces: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
         # The weights are softmax(sharpness·c); 1 / sharpness is the penalty plus the multiplier.
+        masses = self._masses(len(pieces))
         if self.radius == 0:
-            return centred(pieces)[0], uniform(len(pieces))
+            return centred(pieces, masses)[0], chances(masses)
         top = float(pieces.max())
         shifted = pieces - top
         if not strength:
-            tied = shifted == 0
-            ties = np.count_nonzero(tied)
+            tied = masses * (shifted == 0)
+            ties = tied.sum()
             if self.radius is None or self.radius >= math.log(len(pieces) / ties):
                 return top, tied / ties
 
         limit = 1 / strength if strength else _SHARPEST
         if self.radius is None:
-            sharpness, weights = limit, np.exp(limit * shifted)
+            sharpness, weights = limit, masses * np.exp(limit * shifted)
             total = float(weights.sum())
-            level = _log_mean_exp(limit * shifted, total)
+            level = _log_mean_exp(limit * shifted, total, masses)
             weights /= total
         else:
-            sharpness, level, weights = _fit_ball(shifted, self.radius, limit)
+            sharpness, level, weights = _fit_ball(shifted, masses, self.radius, limit)
 
         # The dual value is stationary in the sharpness, so the root's error does not show in it.
         # A second pass, centred on the first, keeps one huge piece from setting the rounding error.
         centre = top + level / sharpness
         exponents = sharpness * (pieces - centre)
-        gain = _log_mean_exp(exponents, float(np.exp(exponents).sum())) / sharpness
+        gain = (
+            _log_mean_exp(exponents, float((masses * np.exp(exponents)).sum()), masses) / sharpness
+        )
         if self.radius is not None and sharpness < limit:
             gain += (1 / sharpness - strength) * self.radius
         return centre + gain, weights
 
 
-def _log_mean_exp(exponents: np.ndarray, total: float) -> float:
-    """Return log(total / m), where total = Σ exp(exponents), accurately also near zero."""
+def _log_mean_exp(exponents: np.ndarray, total: float, masses: np.ndarray) -> float:
+    """Return log(total / m), where total = Σ masses·exp(exponents), accurately also near zero."""
     if total < 0.5 * len(exponents):
         return math.log(total / len(exponents))
-    return math.log1p(float(np.expm1(exponents).sum()) / len(exponents))
+    return math.log1p(average(np.expm1(exponents), masses))
 
 
-def _fit_ball(shifted: np.ndarray, radius: float, limit: float) -> tuple[float, float, np.ndarray]:
+def _fit_ball(
+    shifted: np.ndarray, masses: np.ndarray, radius: float, limit: float
+) -> tuple[float, float, np.ndarray]:
     """Return the greatest sharpness up to `limit` in the ball, its log mean exp and its softmax."""
-    variance = float(np.square(centred(shifted)[1]).sum()) / len(shifted)
+    variance = average(np.square(centred(shifted, masses)[1]), masses)
     # Hoeffding's lemma gives the lower end, and the χ² approximation gives the first guess.
     low, high = math.sqrt(8 * radius) / -float(shifted.min()), math.inf
     guess, reach = math.sqrt(2 * radius / variance), 2.0
     for _ in range(_MAX_STEPS):
         sharpness = min(guess, limit)
         exponents = sharpness * shifted
-        weights = np.exp(exponents)
+        weights = masses * np.exp(exponents)
         total = float(weights.sum())
         weights /= total
         mean = float(weights @ exponents)
-        level = _log_mean_exp(exponents, total)
+        level = _log_mean_exp(exponents, total, masses)
         divergence = mean - level
         if divergence > radius:
             high = sharpness

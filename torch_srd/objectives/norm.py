@@ -21,7 +21,7 @@ class L2(SupportObjective):
 
     def _curvature(self, pieces: np.ndarray, weights: np.ndarray) -> Curvature | None:
         size = float(weights @ pieces)
-        return (np.full(len(pieces), 1 / size), weights[None]) if size > 1e-300 else None
+        return Curvature(np.full(len(pieces), 1 / size), weights[None]) if size > 1e-300 else None
 
     def _outer_set(self, count: int) -> WeightSet:
         return WeightSet.box(count, -1.0, 1.0)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .divergence import Divergence, centred, uniform
+from .divergence import Divergence, average, centred, chances
 from .divergence_multiplier import Trial, meet_constraint
 from .divergence_table import FLOOR, ConvexFunction, SlopeTable
 
@@ -62,7 +62,8 @@ class PhiDivergence(Divergence):
 
     def _table(self, count: int) -> SlopeTable:
         # Ratios reach m. Rounding that up lets batches of varying size share a table.
-        largest = 16 ** math.ceil(count.bit_length() / 4)
+        most = count if self._given_masses is None else math.ceil(count / self._given_masses.min())
+        largest = 16 ** math.ceil(most.bit_length() / 4)
         if largest not in self._tables:
             functions = self._functions()
             # A function that is not in use must not confine the weights to its domain.
@@ -77,17 +78,17 @@ class PhiDivergence(Divergence):
         return self._tables[largest]
 
     def _divergence(self, ratios: np.ndarray) -> float:
-        return self._table(len(ratios)).divergence(_PENALTY, ratios)
+        return self._table(len(ratios)).divergence(_PENALTY, ratios, self._masses(len(ratios)))
 
     def _distance(self, weights: np.ndarray) -> float:
-        table, ratios = self._table(len(weights)), weights * len(weights)
+        table, ratios = self._table(len(weights)), self._ratios(weights)
         outside = ratios.max() > table.nodes[-1] or ratios.min() < table.nodes[0] - 2 * FLOOR
         if outside or not (table.allows_zero or ratios.all()):
             return math.inf
-        return table.divergence(_BALL, ratios)
+        return table.divergence(_BALL, ratios, self._masses(len(ratios)))
 
     def _weight_slopes(self, pieces: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        table, ratios = self._table(len(pieces)), weights * len(pieces)
+        table, ratios = self._table(len(pieces)), self._ratios(weights)
         nodes, slopes = table.nodes, np.zeros(len(pieces))
         free = (ratios > nodes[0] * (1 + _NEARBY)) & (ratios < nodes[-1] * (1 - _NEARBY))
         if np.count_nonzero(free) <= len(table.slopes):
@@ -96,27 +97,27 @@ class PhiDivergence(Divergence):
         # The free pieces are a threshold plus the multipliers times the functions' slopes.
         ratios, levels = ratios[free], at(ratios[free])
         levels -= levels.mean(axis=1, keepdims=True)
-        multipliers = np.linalg.lstsq(levels.T, centred(pieces[free])[1], rcond=None)[0]
+        multipliers = np.linalg.lstsq(levels.T, pieces[free] - pieces[free].mean(), rcond=None)[0]
         rises = multipliers @ (at(ratios * (1 + _NEARBY)) - at(ratios * (1 - _NEARBY)))
         slopes[free] = 2 * _NEARBY * ratios / (len(pieces) * rises)
-        return slopes
+        return slopes * self._masses(len(pieces))
 
     def _solve(self, pieces: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
-        count = len(pieces)
+        count, masses = len(pieces), self._masses(len(pieces))
         if self.radius is None and not strength:
-            tied = pieces == pieces.max()
-            return float(pieces.max()), tied / np.count_nonzero(tied)
+            tied = masses * (pieces == pieces.max())
+            return float(pieces.max()), tied / tied.sum()
         table = self._table(count)
         order = np.argsort(pieces)  # sorted queries make the table look-ups local
-        problem = _Problem(table, pieces[order], strength)
+        problem = _Problem(table, pieces[order], masses[order], strength)
         ratios = problem.within(self.radius) if self.radius else problem.ratios(0.0)
         gain = problem.gain(ratios)
         if gain <= 0:  # a huge penalty magnifies the rounding of ratios next to 1
-            return problem.mean, uniform(count)
+            return problem.mean, chances(masses)
         weights = np.empty(count)
-        weights[order] = ratios * (1 / count)
+        weights[order] = ratios * chances(masses)[order]
         if table.allows_zero:
-            weights[weights <= 2 * FLOOR / count] = 0.0
+            weights[weights <= 2 * FLOOR * chances(masses)] = 0.0
         return problem.mean + gain, weights
 
 
@@ -127,18 +128,20 @@ class _Problem:
     penalty·ψ + multiplier·φ equals cᵢ − threshold. Two nested searches find the two.
     """
 
-    def __init__(self, table: SlopeTable, pieces: np.ndarray, strength: float) -> None:
-        self.table, self.strength = table, strength
-        self.mean, self.deviations = centred(pieces)
+    def __init__(
+        self, table: SlopeTable, pieces: np.ndarray, masses: np.ndarray, strength: float
+    ) -> None:
+        self.table, self.masses, self.strength = table, masses, strength
+        self.mean, self.deviations = centred(pieces, masses)
         self.shifted = pieces - pieces[-1]
-        self.size = float(np.abs(self.deviations).sum()) / len(pieces)
+        self.size = average(np.abs(self.deviations), masses)
         self.tolerance = _EPS / 8 * self.size
 
     def gain(self, ratios: np.ndarray) -> float:
         """Return y·c − p(y), less the mean piece."""
-        gain = float(((ratios - 1) * self.deviations).sum()) / len(ratios)
+        gain = average((ratios - 1) * self.deviations, self.masses)
         if self.strength:
-            gain -= self.strength * self.table.divergence(_PENALTY, ratios)
+            gain -= self.strength * self.table.divergence(_PENALTY, ratios, self.masses)
         return gain
 
     def within(self, radius: float) -> np.ndarray:
@@ -146,7 +149,7 @@ class _Problem:
 
         def attempt(multiplier: float) -> Trial:
             ratios = self.ratios(multiplier)
-            excess = self.table.divergence(_BALL, ratios) - radius
+            excess = self.table.divergence(_BALL, ratios, self.masses) - radius
             return Trial(multiplier, excess, ratios, self.gain(ratios))
 
         outside = attempt(0.0)
@@ -174,10 +177,11 @@ class _Problem:
 
         def attempt(threshold: float) -> Trial:
             ratios = np.interp(pieces - threshold, slopes, nodes)
-            return Trial(threshold, float((ratios - 1).sum()) / count, ratios)
+            return Trial(threshold, float(((ratios - 1) * self.masses).sum()) / count, ratios)
 
         # Below this threshold, the few largest pieces would take all the weight by themselves.
-        saturated = pieces[-min(math.ceil(count / nodes[-1]), count)] - slopes[-1]
+        few = int(self.masses[::-1].cumsum().searchsorted(count / nodes[-1])) + 1
+        saturated = pieces[-min(few, count)] - slopes[-1]
         low = attempt(float(max(pieces[0], saturated)) * (1 + 1e-9) - 1e-200)
         high = attempt(1e-200)
         if len(flats):

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..qp import Polytope
 from .base import SupportObjective
 from .smoothing import Smoothed, smooth_box
 from .weight_set import WeightSet
@@ -22,6 +23,24 @@ class Mean(SupportObjective):
 
     def _weight_set(self, count: int) -> WeightSet:
         return WeightSet.box(count, 1 / count, 1 / count)
+
+    def _weighted(self, chances: np.ndarray) -> SupportObjective:
+        return Combination(chances)
+
+
+class Combination(SupportObjective):
+    """Σ chancesᵢ · cᵢ."""
+
+    _smoothable = True
+
+    def __init__(self, chances: np.ndarray) -> None:
+        self._chances = chances
+
+    def maximiser(self, pieces: Tensor) -> Tensor:
+        return torch.from_numpy(self._chances.copy())
+
+    def _weight_set(self, count: int) -> WeightSet:
+        return WeightSet(Polytope(self._chances, self._chances), count)
 
 
 class L1(SupportObjective):

@@ -9,26 +9,37 @@ Smoothed = tuple[float, np.ndarray, np.ndarray]
 _MOST_STEPS = 100
 
 
-def smooth_tail(pieces: np.ndarray, size: float, width: float) -> Smoothed:
-    """The mean of the `size` largest pieces, where a weight rises to its cap over `width`."""
-    edge = len(pieces) - int(np.ceil(size))
-    centre = np.partition(pieces, edge)[edge]
+def smooth_tail(
+    pieces: np.ndarray, size: float, width: float, masses: np.ndarray | None = None
+) -> Smoothed:
+    """The mean of the `size` largest pieces, where a weight rises to its cap over `width`.
+
+    With `masses`, each piece counts that many times.
+    """
+    if masses is None:
+        edge = len(pieces) - int(np.ceil(size))
+        centre, masses = np.partition(pieces, edge)[edge], np.ones(len(pieces))
+    else:
+        order = np.argsort(-pieces)
+        centre = pieces[order[min(masses[order].cumsum().searchsorted(size), len(order) - 1)]]
     heights = (pieces - centre) / width
     # The threshold is within one width of that piece, so only these can be in doubt.
-    near = heights[np.abs(heights) < 1]
-    wanted = size - np.count_nonzero(heights >= 1)
+    doubtful = np.abs(heights) < 1
+    near, own = heights[doubtful], masses[doubtful]
+    wanted = size - masses @ (heights >= 1)
     low, high, level = -1.0, 0.0, -0.5
     for _ in range(_MOST_STEPS):
         shares = (near - level).clip(0, 1)
-        excess = shares.sum() - wanted
+        excess = (shares * own).sum() - wanted
         if abs(excess) <= 1e-13 * size:
             break
         low, high = (level, high) if excess > 0 else (low, level)
-        level += excess / max(np.count_nonzero((shares > 0) & (shares < 1)), 1)
+        level += excess / (own @ ((shares > 0) & (shares < 1)) or 1.0)
         level = level if low < level < high else (low + high) / 2
     shares = (heights - level).clip(0, 1)
-    value = centre + width * float(shares @ heights - shares @ shares / 2) / size
-    return value, shares / size, ((shares > 0) & (shares < 1)) / (size * width)
+    weights = shares * masses / size
+    value = centre + width * float(weights @ heights - weights @ shares / 2)
+    return value, weights, ((shares > 0) & (shares < 1)) * masses / (size * width)
 
 
 def smooth_box(pieces: np.ndarray, lower: float, width: float) -> Smoothed:

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_number
-from .base import SupportObjective
+from ..pieces.layout import Layout
+from .base import Objective, SupportObjective
+from .ranked import Ranked, check_shift_cost
 
 Weights = Sequence[float] | np.ndarray | Tensor
 
@@ -23,29 +25,42 @@ class Spectral(SupportObjective):
 
     `weights` holds one non-negative weight for each piece, in non-increasing order, or is a
     function of the number of pieces that returns them. They are used as given, not normalised.
+    `penalty` and `divergence` add a cost for shifting the weights, as in `CVaR`.
     """
 
     _smoothable = _over_samples = True
+    strength: float | None = None
+    divergence: str | None = None
 
-    def __init__(self, weights: Weights | Callable[[int], Weights]) -> None:
+    def __init__(
+        self,
+        weights: Weights | Callable[[int], Weights],
+        penalty: float | None = None,
+        divergence: str = "chi2",
+    ) -> None:
+        self.strength, self.divergence = check_shift_cost(penalty, divergence)
         self.weights = weights if callable(weights) else _check_weights(weights)
         self._ascending: dict[int, np.ndarray] = {}
 
     @classmethod
-    def extremile(cls, order: float) -> Spectral:
+    def extremile(
+        cls, order: float, penalty: float | None = None, divergence: str = "chi2"
+    ) -> Spectral:
         """The spectrum order · u^(order − 1) over the quantile level u, for `order` ≥ 1.
 
         For a whole `order`, it is the expected largest of that many pieces drawn with replacement.
         """
-        return cls(_Extremile(check_number("order", order, at_least=1)))
+        return cls(_Extremile(check_number("order", order, at_least=1)), penalty, divergence)
 
     @classmethod
-    def exponential(cls, rate: float) -> Spectral:
+    def exponential(
+        cls, rate: float, penalty: float | None = None, divergence: str = "chi2"
+    ) -> Spectral:
         """The spectrum rate · exp(−rate·(1 − u)) / (1 − exp(−rate)) over the quantile level u.
 
         It runs from the mean, at `rate=0`, towards the maximum.
         """
-        return cls(_Exponential(check_number("rate", rate, at_least=0)))
+        return cls(_Exponential(check_number("rate", rate, at_least=0)), penalty, divergence)
 
     def spectrum(self, count: int) -> Tensor:
         """Return the weights for `count` pieces, starting with that of the largest."""
@@ -63,7 +78,25 @@ class Spectral(SupportObjective):
         weights[np.argsort(pieces.numpy(force=True))] = self._ascending_weights(len(pieces))
         return torch.from_numpy(weights)
 
+    def _bind(self, layout: Layout) -> Objective:
+        if not self.strength:
+            return self
+        count = sum(layout.sizes)
+        spectrum = self._ascending_weights(count)[::-1]
+        return Ranked(lambda _: spectrum, np.full(count, 1 / count), self.strength, self.divergence)
+
+    def _weighted(self, chances: np.ndarray) -> Objective:
+        if not isinstance(self.weights, (_Extremile, _Exponential)):
+            return super()._weighted(chances)
+        return Ranked(self.weights.over, chances, self.strength, self.divergence)
+
     def __repr__(self) -> str:
+        cost = (
+            f", penalty={self.strength!r}, divergence={self.divergence!r}" if self.strength else ""
+        )
+        return f"{self._plain_repr()[:-1]}{cost})"
+
+    def _plain_repr(self) -> str:
         if isinstance(self.weights, (_Extremile, _Exponential)):
             return f"Spectral.{self.weights!r}"
         if callable(self.weights):
@@ -125,6 +158,11 @@ class _Extremile:
         weights[:-1] *= -np.expm1(self.order * np.log1p(-1 / ranks[:-1]))
         return weights / weights.sum()
 
+    def over(self, chances: np.ndarray) -> np.ndarray:
+        """Return the weights of pieces with these probabilities, from the largest down."""
+        levels = np.append(chances[::-1].cumsum()[::-1], 0.0)
+        return -np.diff((levels / levels[0]) ** self.order)
+
     def __repr__(self) -> str:
         return f"extremile({self.order!r})"
 
@@ -136,6 +174,12 @@ class _Exponential:
     def __call__(self, count: int) -> np.ndarray:
         # The integrals over the bins form a geometric sequence that sums to 1.
         weights = np.exp(-self.rate / count * np.arange(count))
+        return weights / weights.sum()
+
+    def over(self, chances: np.ndarray) -> np.ndarray:
+        if not self.rate:
+            return chances
+        weights = np.exp(-self.rate * (chances.cumsum() - chances)) * np.expm1(-self.rate * chances)
         return weights / weights.sum()
 
     def __repr__(self) -> str:

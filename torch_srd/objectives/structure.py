@@ -11,10 +11,11 @@ import torch
 from ..pieces.evaluation import to_array
 from ..pieces.layout import Layout
 from .base import Objective, Undefined
-from .extremes import Max
+from .exact_penalty import ExactPenalty
+from .extremes import Max, Min
 from .family import Family
 from .smoothing import Smoothed
-from .sum import PlusLast, Sum
+from .sum import Blocks, PlusLast, Sum
 from .tail import TailMean
 from .terms import Terms
 
@@ -29,12 +30,27 @@ class Structure:
     `own` is the objective as the user gave it.
     """
 
-    def __init__(self, objective: Objective, count: int, own: Objective | None = None) -> None:
-        self._objective, self._own = objective, own or objective
+    def __init__(
+        self,
+        bound: Objective,
+        count: int,
+        own: Objective | None = None,
+        decay: bool = False,
+        constraints: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> None:
+        """`constraints` has their prices, and which are equalities. The piece for decay is last."""
+        self._unpriced, self._own, objective = (bound, count, own, decay), own or bound, bound
+        self.prices = np.zeros(0) if constraints is None else constraints[0]
+        if constraints is not None and len(self.prices):
+            objective = Blocks([bound, ExactPenalty(*constraints)], [count, len(self.prices)])
+            count += len(self.prices)
+        if decay:
+            objective, count = PlusLast(objective, count), count + 1
+        self._objective = objective
         #: Whether the user's objective is the plain maximum.
         self.is_max = type(own) is Max
         #: Whether it is the mean of the worst samples.
-        self.is_tail = isinstance(own, TailMean)
+        self.is_tail = isinstance(own, TailMean) and not bound._curved
         self.convex = objective._convex
         #: Whether an h that is not convex has convex kinks, where a minimum may lie.
         self.has_valleys = objective._has_valleys
@@ -46,6 +62,16 @@ class Structure:
         self.terms = Terms(objective, count)
         #: Whether Y is a single point.
         self.is_linear = self.terms.are_linear
+
+    def priced(self, prices: np.ndarray, equal: np.ndarray) -> Structure:
+        return Structure(*self._unpriced, (prices, equal))
+
+    def upper_model(self, pieces: np.ndarray) -> Structure:
+        """Replace each `Min` by its lowest piece, which is never below it and is convex."""
+        bound, count, own, decay = self._unpriced
+        if self.convex or not all(t._convex or type(t) is Min for t, _ in bound._parts(count)):
+            return self
+        return Structure(bound._convexified(torch.from_numpy(pieces[:count])), count, own, decay)
 
     def value(self, pieces: np.ndarray) -> float:
         return float(self._objective.value(torch.from_numpy(pieces)))
@@ -72,7 +98,7 @@ class Structure:
     def maximiser_over_groups(self, losses: np.ndarray) -> np.ndarray:
         """Return the user's own objective's weights, for any number of pieces."""
         return to_array(
-            self._own._bind(Layout((losses.shape,))).maximiser(torch.from_numpy(losses))
+            self._own._bound(Layout((losses.shape,))).maximiser(torch.from_numpy(losses))
         )
 
     def penalty(self, weights: np.ndarray) -> float | None:
@@ -119,17 +145,21 @@ class Binder:
         self._known: dict[object, Structure] = {}
 
     def bind(self, objective: Objective, layout: Layout, decay: bool) -> Structure:
-        """With `decay` there is one more piece, the last, whose weight is always 1."""
+        """With `decay` there is one more piece, the last, whose weight is always 1.
+
+        Constraints have no price yet.
+        """
         key = layout, decay, objective._signature()
         if key not in self._known:
-            bound, count = objective._bind(layout), sum(layout.sizes)
+            bound, count = objective._bound(layout.own), sum(layout.own.sizes)
             if not self._known:
-                _warn_of_averaged_losses(objective, layout)
-            if decay:
-                bound, count = PlusLast(bound, count), count + 1
+                _warn_of_averaged_losses(objective, layout.own)
+            equal = np.repeat([False, True], layout.constraints)
             if len(self._known) >= _MOST_BOUND or count > _MOST_PIECES_KEPT:
                 self._known.clear()
-            self._known[key] = Structure(bound, count, objective)
+            self._known[key] = Structure(
+                bound, count, objective, decay, (np.zeros(len(equal)), equal)
+            )
         return self._known[key]
 
 

@@ -47,7 +47,7 @@ class Sum(Objective):
     def _signature(self) -> object:
         return tuple(term._signature() for term in self.terms)
 
-    def _bind(self, layout: Layout) -> Objective:
+    def _bound(self, layout: Layout) -> Objective:
         parts = layout.split(len(self.terms))
         if len(parts) != len(self.terms):
             raise ValueError(
@@ -56,8 +56,10 @@ class Sum(Objective):
             )
         sizes = [sum(part.sizes) for part in parts]
         if 0 in sizes:
-            raise ValueError(f"the tensor for term {sizes.index(0)} of {self!r} is empty.")
-        return Blocks([term._bind(part) for term, part in zip(self.terms, parts)], sizes)
+            raise ValueError(
+                f"the tensor for term {sizes.index(0)} of {self!r} is empty, or has no weight."
+            )
+        return Blocks([term._bound(part) for term, part in zip(self.terms, parts)], sizes)
 
 
 class Blocks(Objective):

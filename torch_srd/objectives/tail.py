@@ -1,13 +1,17 @@
 """Objectives that average the worst pieces."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..arguments import check_count, check_number
-from .base import SupportObjective
+from ..pieces.layout import Layout
+from ..qp import Polytope
+from .base import Objective, SupportObjective
+from .ranked import Ranked, check_shift_cost
 from .smoothing import Smoothed, smooth_tail
 from .weight_set import WeightSet
 
@@ -50,14 +54,60 @@ class TailMean(SupportObjective):
 class CVaR(TailMean):
     """The mean of the worst fraction `alpha` of the pieces: min over t of t + Σ(cᵢ − t)₊ / (αm).
 
-    `alpha=1` is the mean, and any `alpha` up to 1/m is the maximum.
+    `alpha=1` is the mean, and any `alpha` up to 1/m is the maximum. `penalty` charges the weights
+    for moving away from uniform, in the `divergence` "chi2" or "kl", as `ChiSquare` and `KL` do.
     """
 
-    def __init__(self, alpha: float) -> None:
+    strength: float | None = None
+    divergence: str | None = None
+
+    def __init__(
+        self, alpha: float, penalty: float | None = None, divergence: str = "chi2"
+    ) -> None:
         self.alpha = check_number("alpha", alpha, above=0, at_most=1)
+        self.strength, self.divergence = check_shift_cost(penalty, divergence)
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace("strength=", "penalty=")
 
     def _tail_size(self, count: int) -> float:
         return max(self.alpha * count, 1.0)
+
+    def _bind(self, layout: Layout) -> Objective:
+        count = sum(layout.sizes)
+        return self._weighted(np.full(count, 1 / count)) if self.strength else self
+
+    def _weighted(self, chances: np.ndarray) -> Objective:
+        if not self.strength:
+            return _WeightedTail(chances / self.alpha)
+        spectrum = partial(_tail_spectrum, self.alpha)
+        return Ranked(spectrum, chances, self.strength, self.divergence)
+
+
+def _tail_spectrum(alpha: float, chances: np.ndarray) -> np.ndarray:
+    return (alpha - (chances.cumsum() - chances)).clip(0, chances) / alpha
+
+
+class _WeightedTail(SupportObjective):
+    """Each piece's weight is at most its cap."""
+
+    _smoothable = _over_samples = True
+
+    def __init__(self, caps: np.ndarray) -> None:
+        self._caps = caps
+
+    def maximiser(self, pieces: Tensor) -> Tensor:
+        order, weights = np.argsort(-pieces.numpy()), np.empty(len(pieces))
+        weights[order] = _tail_spectrum(1.0, self._caps[order])
+        return torch.from_numpy(weights)
+
+    def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
+        return smooth_tail(pieces, 1.0, width, self._caps)
+
+    def _weight_set(self, count: int) -> WeightSet:
+        if self._caps.sum() <= 1 + 1e-12:
+            return WeightSet(Polytope(self._caps, self._caps), count)
+        return WeightSet(Polytope(np.zeros(count), self._caps, ((0, count, 1.0),)), count)
 
 
 class TopK(TailMean):

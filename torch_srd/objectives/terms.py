@@ -22,7 +22,8 @@ class Terms:
         for term, size in objective._parts(count):
             self._parts.append((term, slice(start, start + size), term._weight_set(size)))
             start += size
-        self._appended = int(isinstance(objective, PlusLast))
+        priced = any(term._prices_constraints for term, _, _ in self._parts)
+        self._appended = isinstance(objective, PlusLast) + priced
         self._curved = [(term, block) for term, block, own in self._parts if own is None]
         #: Whether some are curved, and all the others polyhedral.
         self.are_curved = bool(self._curved) and all(term._curved for term, _ in self._curved)
@@ -60,11 +61,16 @@ class Terms:
         for term, block in self._curved:
             if (curvature := term._curvature(pieces[block], weights[block])) is None:
                 return None
-            roots = np.sqrt(curvature[0])
-            half = rows[block] * roots[:, None]
+            slopes, normals, labels = curvature
+            roots, half = np.sqrt(slopes), rows[block]
+            if labels is not None:
+                sums = np.zeros((labels.max() + 1, half.shape[1]))
+                np.add.at(sums, labels, half * slopes[:, None])
+                half = half - (sums / np.bincount(labels, slopes).clip(1e-300)[:, None])[labels]
+            half = half * roots[:, None]
             # Projecting first keeps the sum positive semidefinite. The normals become orthonormal.
             done: list[np.ndarray] = []
-            for normal in curvature[1] * roots:
+            for normal in normals * roots:
                 for unit in done:
                     normal = normal - (normal @ unit) * unit
                 if (length := float(np.sqrt(normal @ normal))) > 0:
@@ -83,7 +89,9 @@ class Terms:
             weight = float(np.abs(weights[block]).mean()) or 1.0
             typical = float(sizes[block].mean()) or float(sizes.mean()) or 1.0
             linear = own is not None and not own.polytope.movable.any()
-            if (linear or term._over_samples) and pieces[block].min() >= 0:
+            if term._prices_constraints:
+                result[block] = 0
+            elif (linear or term._over_samples) and pieces[block].min() >= 0:
                 result[block] = weight / 2 / pieces[block].clip(_LEAST_SIZE * typical)
             else:
                 result[block] = (_KINKS if self._is_penalty(own) else 1.0) * weight / 2 / typical
@@ -92,7 +100,8 @@ class Terms:
     @property
     def informative(self) -> int:
         """The number of pieces outside penalties, whose gradients tell of the curvature."""
-        return sum(b.stop - b.start for _, b, own in self._parts if not self._is_penalty(own))
+        parts = (part for part in self._parts if not part[0]._prices_constraints)
+        return sum(b.stop - b.start for _, b, own in parts if not self._is_penalty(own))
 
     def _is_penalty(self, own: WeightSet | None) -> bool:
         kinked_box = own is not None and not own.polytope.sums and own.polytope.movable.any()

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ import torch
 from torch import Tensor
 
 from .evaluation import Evaluation, Rounding, to_array
+from .graph import depends_on
 from .groups import GroupSums, group_merger
 from .layers.moments import Moments, Request
-from .layout import Layout, interleave
+from .layout import Layout, flatten_result
+from .wrappers import Constrained
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,11 @@ class Chunked:
         return self
 
 
+#: The groups behind a tensor of the result, under its position.
+Grouping = dict[int, GroupSums]
+_AFFINE = re.compile(r"(Add|Sub|Rsub|Neg|Mul|Div|ToCopy)Backward")
+
+
 @dataclass(frozen=True)
 class Part:
     """One chunk's values, and the groups that they are the means of, if any."""
@@ -49,19 +57,19 @@ class Part:
     values: np.ndarray
     layout: Layout
     dtype: torch.dtype
-    groups: GroupSums | None
+    groups: Grouping
 
 
 #: Runs one pass, and shows each chunk's evaluation to a visitor while its graph is alive.
-Sweep = Callable[[Callable[[Evaluation, GroupSums | None], None]], None]
+Sweep = Callable[[Callable[[Evaluation, Grouping], None]], None]
 
 
-def run_chunk(fn: Callable[[Any], Any], chunk: Any) -> tuple[Any, GroupSums | None]:
-    """Return `fn(chunk)`, and the group sums behind it if it is a result of `group_means`."""
+def run_chunk(fn: Callable[[Any], Any], chunk: Any) -> tuple[Any, Grouping]:
+    """Return `fn(chunk)`, and the groups behind those of its tensors that are group means."""
     calls: list[tuple[GroupSums, Tensor]] = []
 
     def keep_local(groups: GroupSums) -> Tensor:
-        calls.append((groups, groups.means()))
+        calls.append((groups.detach(), groups.means()))
         return calls[-1][1]
 
     token = group_merger.set(keep_local)
@@ -70,13 +78,38 @@ def run_chunk(fn: Callable[[Any], Any], chunk: Any) -> tuple[Any, GroupSums | No
     finally:
         group_merger.reset(token)
     if not calls:
-        return result, None
-    if len(calls) > 1 or result is not calls[0][1]:
-        raise ValueError(
-            "with Chunked, return the result of one call of group_means as it is, so that the "
-            "groups can be merged over the chunks. Apply any weights to the losses instead."
+        return result, {}
+    if not isinstance(result, Constrained):
+        if len(calls) > 1 or result is not calls[0][1]:
+            raise ValueError(_UNMERGEABLE)
+        return result, {0: calls[0][0]}
+    grouping = {}
+    for place, given in ((0, result.pieces), (-2, result.inequalities), (-1, result.equalities)):
+        given = (
+            given[0] if place and isinstance(given, (list, tuple)) and len(given) == 1 else given
         )
-    return result, calls[0][0].detach()
+        if given is None:
+            continue
+        for groups, means in calls:
+            if _follows(given, means):
+                grouping[place] = groups
+            elif depends_on(flatten_result(given)[0], [means]):
+                raise ValueError(_UNMERGEABLE)
+    return result, grouping
+
+
+def _follows(given: object, means: Tensor) -> bool:
+    """Whether a tensor is the means, but for constant factors and offsets. Those can be merged."""
+    if not isinstance(given, Tensor) or given.shape != means.shape:
+        return False
+    node = given.grad_fn
+    while node is not means.grad_fn and node is not None and _AFFINE.match(node.name()):
+        children = [child for child, _ in node.next_functions]
+        divides = node.name().startswith("Div") and children[0] is None
+        if sum(child is not None for child in children) != 1 or divides:
+            return False
+        node = children[0] or children[1]
+    return node is means.grad_fn
 
 
 class ChunkedEvaluation(Evaluation):
@@ -90,7 +123,7 @@ class ChunkedEvaluation(Evaluation):
         self._sweep, self._rounding, self.connected = sweep, rounding, False
         self._parts: list[Part] = []
 
-        def keep(own: Evaluation, groups: GroupSums | None) -> None:
+        def keep(own: Evaluation, groups: Grouping) -> None:
             self._parts.append(Part(own.values, own.layout, own.dtype, groups))
             self.layers = max(self.layers, own.layers)
             self.collective = self.collective or own.collective
@@ -98,29 +131,57 @@ class ChunkedEvaluation(Evaluation):
         sweep(keep)
         if not self._parts:
             raise ValueError("the closure returned no pieces: `chunks` is empty.")
-        groups = [part.groups for part in self._parts if part.groups is not None]
-        if len({(len(part.layout.shapes), part.groups is None) for part in self._parts}) > 1:
+        kinds = {(len(p.layout.shapes), p.layout.constrained, *p.groups) for p in self._parts}
+        if len(kinds) > 1:
             raise ValueError("with Chunked, fn must return the same kind of result for each chunk.")
-        values, layout = self._merge_groups(groups, merge) if groups else self._concatenate()
-        super().__init__(values, layout, self._parts[0].dtype)
+        super().__init__(*self._join(merge), self._parts[0].dtype)
 
-    def _concatenate(self) -> tuple[np.ndarray, Layout]:
-        sizes = np.array([part.layout.sizes for part in self._parts])
-        order, layout = interleave(sizes, self._parts[0].layout)
-        places = np.split(np.argsort(order), sizes.sum(axis=1).cumsum()[:-1])
-        self._places = [(place, np.ones(1)) for place in places]
-        return np.concatenate([part.values for part in self._parts])[order], layout
-
-    def _merge_groups(
-        self, groups: list[GroupSums], merge: Callable[[GroupSums], tuple[GroupSums, int]]
+    def _join(
+        self, merge: Callable[[GroupSums], tuple[GroupSums, int]]
     ) -> tuple[np.ndarray, Layout]:
-        total, ranks = merge(GroupSums.merged(groups))
-        self._places = []
-        for own in groups:
-            place = total.places_of(own)
-            self._places.append((place, ranks * own.counts / total.counts[place]))
-        self.labels, values = total.labels, to_array(total.sums) / total.counts
-        return values, Layout(((len(values),),))
+        """Concatenate each tensor over the chunks, or merge it if it holds group means."""
+        parts, first = self._parts, self._parts[0]
+        noted = any(part.layout.needs_notes for part in parts)
+        tables = [np.c_[p.values, p.layout.notes] if noted else p.values[:, None] for p in parts]
+        blocks = [np.split(t, np.cumsum(p.layout.sizes[:-1])) for t, p in zip(tables, parts)]
+        joined, places, shares, start = [], [], [], 0
+        for tensor, own in enumerate(zip(*blocks)):
+            key = tensor if tensor in first.groups else tensor - len(first.layout.shapes)
+            if key in first.groups:
+                groups = [
+                    replace(p.groups[key], sums=torch.from_numpy(b[:, 0] * p.groups[key].counts))
+                    for p, b in zip(parts, own)
+                ]
+                total, ranks = merge(GroupSums.merged(groups))
+                table = np.ones((len(total.labels), tables[0].shape[1]))
+                table[:, 0] = to_array(total.sums) / total.counts
+                index = [total.places_of(each) for each in groups]
+                shares.append([ranks * g.counts / total.counts[i] for g, i in zip(groups, index)])
+                self._name(key, total.labels)
+            else:
+                table = np.concatenate(own)
+                index = np.split(
+                    np.arange(len(table)), np.cumsum([len(b) for b in own[:-1]], dtype=int)
+                )
+                shares.append([np.ones(len(block)) for block in own])
+            places.append([start + each for each in index])
+            joined.append(table)
+            start += len(table)
+        self._places = [
+            (np.concatenate(place), np.concatenate(share))
+            for place, share in zip(zip(*places), zip(*shares))
+        ]
+        whole, shapes = np.concatenate(joined), tuple((len(table),) for table in joined)
+        notes = whole[:, 1:].tobytes() if noted else None
+        if first.groups:
+            self.shared_from = 0 if 0 in first.groups else sum(map(len, joined[:-2]))
+        return whole[:, 0].copy(), replace(first.layout, shapes=shapes, noted=notes, removal=None)
+
+    def _name(self, tensor: int, labels: np.ndarray) -> None:
+        if tensor == 0:
+            self.labels = labels
+        elif sum(self._parts[0].layout.constraints) == self._parts[0].layout.sizes[tensor]:
+            self.constraint_labels = labels
 
     def gradients(self, weights: np.ndarray) -> Tensor:
         total: list[Tensor] = []
@@ -147,7 +208,7 @@ class ChunkedEvaluation(Evaluation):
         """Show each chunk, with its pieces' places in the whole and their shares of those."""
         expected = iter(zip(self._parts, self._places))
 
-        def check(evaluation: Evaluation, _: GroupSums | None) -> None:
+        def check(evaluation: Evaluation, _: Grouping) -> None:
             part, places = next(expected, (None, ()))
             if part is None or not evaluation.matches(
                 part.values, torch.finfo(part.dtype).eps, self._rounding
@@ -160,6 +221,11 @@ class ChunkedEvaluation(Evaluation):
             raise ValueError(_UNSTEADY)
 
 
+_UNMERGEABLE = (
+    "with Chunked, return the result of one call of group_means as it is, so that the groups can "
+    "be merged over the chunks. Apply any weights to the losses instead. A constraint may be such "
+    "a result, minus or times constants."
+)
 _UNSTEADY = (
     "the chunks changed between two passes of one step. They must come out the same each time: "
     "turn shuffling off."

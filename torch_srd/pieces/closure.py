@@ -14,11 +14,12 @@ from torch import Tensor
 
 from .ambience import Ambience
 from .autograd import AutogradEvaluation
-from .chunks import Chunked, ChunkedEvaluation, run_chunk
+from .box import Box
+from .chunks import Chunked, ChunkedEvaluation, Grouping, run_chunk
 from .evaluation import DETACHED, Counts, Evaluation
 from .gathered import GatheredEvaluation
 from .given import GivenEvaluation, WithJacobian
-from .graph import GraphTraits, survey
+from .graph import GraphTraits, depends_on, survey
 from .groups import GroupSums, group_merger
 from .layers.evaluation import FEWEST_PARAMETERS, LayeredEvaluation
 from .layout import EMPTY, flatten_result
@@ -26,6 +27,7 @@ from .parameters import FlatParameters
 from .ranks import Ranks
 from .replay import Acquaintance, Replay
 from .stale import STALE, computed_nodes
+from .wrappers import Constrained
 
 CALLED_BACKWARD = (
     "the closure called backward(). SRDescent differentiates the pieces itself: return the losses "
@@ -64,16 +66,21 @@ class Pieces:
         memory: Memory,
         ranks: Ranks | None,
         fixed: bool,
+        box: Box | None,
     ) -> None:
         self.parameters, self.counts = parameters, memory.counts
         self._closure, self._memory, self._ranks, self._fixed = closure, memory, ranks, fixed
         self._function = closure.fn if isinstance(closure, Chunked) else closure
         self.counts.reset()
         self.start = self._original = self._result = parameters.read()
+        self.box = box
+        if box is not None and not torch.equal(inside := box.clip(self.start), self.start):
+            self.start = self._result = inside
         self._replay = Replay(parameters, memory.modules)
         self._ambience, self._recorded = Ambience(parameters.devices), False
         self._as_the_user_set = self._ambience.as_the_user_set
-        self._labels: list[np.ndarray] = []
+        #: The labels and the result of each call of `group_means` in this evaluation.
+        self._calls: list[tuple[np.ndarray, Tensor]] = []
         self._computed: set[object] | None = None
         self._portions: np.ndarray | float = 1.0
         self._kind = (
@@ -94,7 +101,12 @@ class Pieces:
         if self._ranks is not None and not memory.ranks_agree:
             self.start = self._ranks.first(self.start)
         kept, memory.kept = memory.kept, None
-        if kept and kept[0] == self._identity() and torch.equal(kept[1], self.start):
+        if (
+            kept
+            and kept[0] == self._identity()
+            and self.start is self._original
+            and torch.equal(kept[1], self.start)
+        ):
             self.start = self._original = self.parameters.assume(kept[1])
             evaluation, self._recorded = kept[2], True
             for traits in memory.traits.values():
@@ -149,7 +161,7 @@ class Pieces:
         return self._closure, self.parameters, [t._version for t in self.parameters.tensors]
 
     def _evaluate(self, x: Tensor) -> Evaluation:
-        self._labels = []
+        self._calls = []
         evaluation: Evaluation
         if not isinstance(self._closure, Chunked):
             with self._calling(x):
@@ -161,9 +173,11 @@ class Pieces:
         if isinstance(self._closure, Chunked):
             sweep = partial(self._sweep, self._closure, x)
             evaluation = ChunkedEvaluation(sweep, self._across_ranks, self.parameters.rounding(x))
+        # They would keep the graph alive.
+        self._calls = []
         if self._ranks is not None:
-            return GatheredEvaluation(evaluation, self._ranks, shared=bool(self._labels))
-        if not len(evaluation.values):
+            evaluation = GatheredEvaluation(evaluation, self._ranks)
+        if not evaluation.own_count:
             raise ValueError(EMPTY)
         return evaluation
 
@@ -178,7 +192,7 @@ class Pieces:
             return flatten_result(self._closure())[0]
 
     def _sweep(
-        self, chunked: Chunked, x: Tensor, visit: Callable[[Evaluation, GroupSums | None], None]
+        self, chunked: Chunked, x: Tensor, visit: Callable[[Evaluation, Grouping], None]
     ) -> None:
         with self._calling(x):
             for chunk in chunked.chunks:
@@ -203,14 +217,27 @@ class Pieces:
         if not (traits.fresh or isinstance(self._closure, Chunked)):
             self._check_fresh(flat, traits)
         evaluation = self._kind(flat, layout, x, self.parameters, traits, self.counts, recompute)
-        if len(self._labels) == 1 and len(self._labels[0]) == len(flat):
-            evaluation.labels, evaluation.portions = (
-                self._labels[0],
-                self._portions,
-            )
+        if isinstance(result, Constrained):
+            self._label_constrained(evaluation, result)
+            return evaluation
+        evaluation.shared_from = 0 if self._calls else None
+        if len(self._calls) == 1 and len(self._calls[0][0]) == len(flat):
+            evaluation.labels, evaluation.portions = self._calls[0][0], self._portions
         elif max(layout.sizes, default=0) == 1 or "Stack" in type(flat.grad_fn).__name__:
             evaluation.listed = True
         return evaluation
+
+    def _label_constrained(self, evaluation: Evaluation, result: Constrained) -> None:
+        if not self._calls:
+            return
+        own, count = flatten_result(result.pieces)[0], evaluation.own_count
+        grouped = False
+        for labels, means in self._calls:
+            if depends_on(own, [means]):
+                grouped, evaluation.labels = True, labels if len(labels) == count else None
+            if len(labels) == len(evaluation.values) - count:
+                evaluation.constraint_labels = labels
+        evaluation.shared_from = 0 if grouped else count
 
     def _check_fresh(self, flat: Tensor, traits: GraphTraits) -> None:
         computed = computed_nodes(flat, self.parameters.tensors)
@@ -252,15 +279,14 @@ class Pieces:
 
     def _group_means(self, own: GroupSums) -> Tensor:
         total, ranks = self._across_ranks(own)
-        if ranks == 1:
-            return own.means()
-        self._portions = ranks * total.portions_of(own)
-        return total.means_through(own, ranks)
+        if ranks > 1:
+            self._portions = ranks * total.portions_of(own)
+        means = own.means() if ranks == 1 else total.means_through(own, ranks)
+        self._calls.append((total.labels, means))
+        return means
 
     def _across_ranks(self, own: GroupSums) -> tuple[GroupSums, int]:
-        total = own if self._ranks is None else own.over(self._ranks)
-        self._labels.append(total.labels)
-        return total, 1 if self._ranks is None else self._ranks.size
+        return (own, 1) if self._ranks is None else (own.over(self._ranks), self._ranks.size)
 
     def _check_no_backward(self) -> None:
         for tensor, (before, version) in zip(self.parameters.tensors, self._grads):

@@ -58,6 +58,7 @@ class Evaluation:
     connected = True
     #: What identifies each piece from batch to batch, if anything does.
     labels: np.ndarray | None = None
+    constraint_labels: np.ndarray | None = None
     #: This rank's share of each group's samples, times the number of ranks.
     portions: np.ndarray | float = 1.0
     #: Whether the pieces were put together one by one, as in `[loss_a, loss_b]`.
@@ -65,9 +66,26 @@ class Evaluation:
     #: The entries of the graph's largest intermediate result, and whether it spans the ranks.
     breadth: float = math.inf
     collective = False
+    #: The pieces from here on are made from group means, and so are the same on all ranks.
+    shared_from: int | None = None
 
     def __init__(self, values: np.ndarray, layout: Layout, dtype: torch.dtype) -> None:
         self.values, self.layout, self.dtype = values, layout, dtype
+
+    @property
+    def own_count(self) -> int:
+        """How many pieces are the objective's own. The rest are constraints."""
+        layout = self.layout
+        return sum(layout.sizes[:-2] if layout.constrained else layout.sizes)
+
+    @property
+    def equal(self) -> np.ndarray:
+        """Which constraints are equalities."""
+        places, (before, count) = (
+            np.arange(len(self.values) - self.own_count),
+            self.layout.constraints,
+        )
+        return (places >= before) & (places < before + count)
 
     def gradients(self, weights: np.ndarray) -> Tensor:
         """Return Jᵀy, as a row, for each row y of `weights`."""
@@ -119,8 +137,11 @@ class Evaluation:
         self, weights: np.ndarray, device: torch.device
     ) -> Tensor | list[Tensor] | tuple[Tensor, ...]:
         """Return a copy of the weights in the form of the closure's result."""
+        return self.layout.own.unflatten(self.as_tensor(weights[: self.own_count], device))
+
+    def as_tensor(self, numbers: np.ndarray, device: torch.device) -> Tensor:
         dtype = torch.promote_types(self.dtype, torch.float32)
-        return self.layout.unflatten(torch.from_numpy(weights.copy()).to(device, dtype))
+        return torch.from_numpy(numbers.copy()).to(device, dtype)
 
 
 def to_array(tensor: Tensor) -> np.ndarray:

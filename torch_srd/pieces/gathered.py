@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from .evaluation import Evaluation
+from .evaluation import Evaluation, to_tensor
 from .layers.moments import Moments, Request
 from .layout import Layout, interleave
 from .ranks import Ranks, Topic
 
 
 class GatheredEvaluation(Evaluation):
-    """Each tensor of the result is concatenated over the ranks, unless the pieces are `shared`.
+    """Each tensor of the result is concatenated over the ranks, unless the pieces are shared.
 
     Shared pieces, made from group means, are the same on every rank. There a rank's gradient
     covers its own samples, times the number of ranks, so the true gradient is the average.
@@ -21,34 +24,43 @@ class GatheredEvaluation(Evaluation):
 
     allows_jacobian = False
 
-    def __init__(self, local: Evaluation, ranks: Ranks, shared: bool) -> None:
-        self._local, self._ranks, self._shared = local, ranks, shared
-        sizes = np.array(local.layout.sizes, dtype=np.int64)
-        everyone = ranks.exchange(
-            Topic.VALUES,
-            sizes,
-            local.values,
-            np.array([local.listed, local.layers, local.collective], np.int64),
+    def __init__(self, local: Evaluation, ranks: Ranks) -> None:
+        self._local, self._ranks, own = local, ranks, local.layout
+        count = len(local.values) if local.shared_from is None else local.shared_from
+        flags = [local.listed, local.layers, local.collective, own.needs_notes, count]
+        sizes, values, flags = zip(
+            *ranks.exchange(
+                Topic.VALUES, np.array(own.sizes, np.int64), local.values, np.array(flags, np.int64)
+            )
         )
-        self.listed = all(flags[0] for _, _, flags in everyone)
-        self.layers = max(int(flags[1]) for _, _, flags in everyone)
-        self.collective = any(flags[2] for _, _, flags in everyone)
-        everyone = [own[:2] for own in everyone]
-        if shared:
-            values, layout = _common([values for _, values in everyone], local), local.layout
-            self._own, self.labels = np.arange(len(values)), local.labels
+        listed, layers, collective, noted, counts = np.stack(flags).T
+        self.listed, self.layers = bool(listed.all()), int(layers.max())
+        self.collective, self._counts = bool(collective.any()), counts.tolist()
+        common = _common([each[k:] for each, k in zip(values, counts)], local)
+        if local.shared_from == 0 and not counts.any():
+            self._order, layout, self.labels = np.arange(0), own, local.labels
         else:
-            self._counts = [len(values) for _, values in everyone]
-            self._order, layout = _joined([sizes for sizes, _ in everyone], local.layout)
-            values = np.concatenate([values for _, values in everyone])[self._order]
-            start = sum(self._counts[: ranks.rank])
-            self._own = np.argsort(self._order)[start : start + len(local.values)]
-        if not len(values):
-            raise ValueError("the closure returned no pieces on any rank: its result is empty.")
-        super().__init__(values, layout, local.dtype)
+            notes = (
+                [
+                    n.reshape(-1, 2)
+                    for (n,) in ranks.exchange(Topic.VALUES, own.notes[:count].ravel())
+                ]
+                if noted.any()
+                else []
+            )
+            self._order, layout = _joined(sizes, own, notes, local.shared_from is not None)
+        if local.shared_from is not None:
+            self.constraint_labels = local.constraint_labels
+        start, total = sum(self._counts[: ranks.rank]), len(self._order)
+        places = np.argsort(self._order)[start : start + count], total + np.arange(len(common))
+        self._own = np.concatenate(places)
+        self._shares = np.repeat([1, 1 / ranks.size], [count, len(common)])
+        separate = np.concatenate([each[:k] for each, k in zip(values, counts)])[self._order]
+        super().__init__(np.concatenate([separate, common]), layout, local.dtype)
 
     def gradients(self, weights: np.ndarray) -> Tensor:
-        return self._combine(self._local.gradients(np.ascontiguousarray(weights[:, self._own])))
+        own = np.ascontiguousarray(weights[:, self._own] * self._shares)
+        return self._ranks.sum(self._local.gradients(own))
 
     def jacobian(self) -> Tensor:
         if self.collective:
@@ -56,24 +68,25 @@ class GatheredEvaluation(Evaluation):
             return super().jacobian()
         if not len(self._own):
             row = self._local.gradients(np.zeros((1, 0)))
-            return self._combine(row.repeat(len(self.values), 1))
+            return self._ranks.sum(row.repeat(len(self.values), 1))
         own = self._local.jacobian()
         rows = own.new_zeros(len(self.values), own.shape[1])
-        rows[torch.from_numpy(self._own)] = own
-        return self._combine(rows)
+        rows[torch.from_numpy(self._own)] = own * to_tensor(self._shares, own)[:, None]
+        return self._ranks.sum(rows)
 
     def derivative(self, direction: Tensor) -> np.ndarray | None:
         own = self._local.derivative(direction) if len(self._own) else np.zeros(0)
         everyone = self._ranks.exchange(Topic.SLOPES, np.zeros(0) if own is None else own.copy())
-        slopes = np.concatenate([slopes for (slopes,) in everyone])
-        if self._shared:
-            complete = len(slopes) == self._ranks.size * len(self.values)
-            return slopes.reshape(self._ranks.size, -1).mean(axis=0) if complete else None
-        return slopes[self._order] if len(slopes) == len(self.values) else None
+        parts = [slopes for (slopes,) in everyone]
+        shared = len(self.values) - len(self._order)
+        if any(len(part) != count + shared for part, count in zip(parts, self._counts)):
+            return None
+        separate = np.concatenate([part[:k] for part, k in zip(parts, self._counts)])
+        common = np.mean([part[k:] for part, k in zip(parts, self._counts)], axis=0)
+        return np.concatenate([separate[self._order], common])
 
     def moments(self, request: Request) -> Moments | None:
-        share = 1 / self._ranks.size if self._shared else 1.0
-        own = self._local.moments(request.part(self._own, share)) if len(self._own) else None
+        own = self._local.moments(request.part(self._own, self._shares)) if len(self._own) else None
         # A rank may have no samples, or miss a layer, so first agree on what there is to add.
         keys = np.array(list(own.blocks) if own else [], np.int64).ravel()
         everyone = self._ranks.exchange(Topic.MOMENTS, keys, np.array([own.level if own else 0.0]))
@@ -98,7 +111,7 @@ class GatheredEvaluation(Evaluation):
         return self._local.shaped(weights[self._own], device)
 
     def name_piece(self, index: int) -> str:
-        if self._shared:
+        if index >= min(len(self._order), self.own_count):
             return super().name_piece(index)
         position, ends = self._order[index], np.cumsum(self._counts)
         rank = int(np.searchsorted(ends, position, side="right"))
@@ -109,10 +122,6 @@ class GatheredEvaluation(Evaluation):
 
     def check_connected(self) -> None:
         self._local.check_connected()
-
-    def _combine(self, rows: Tensor) -> Tensor:
-        rows = self._ranks.sum(rows)
-        return rows / self._ranks.size if self._shared else rows
 
 
 def _common(everyone: list[np.ndarray], local: Evaluation) -> np.ndarray:
@@ -129,9 +138,18 @@ def _common(everyone: list[np.ndarray], local: Evaluation) -> np.ndarray:
     )
 
 
-def _joined(sizes: list[np.ndarray], local: Layout) -> tuple[np.ndarray, Layout]:
+def _joined(
+    sizes: Sequence[np.ndarray], local: Layout, notes: list[np.ndarray], shares_constraints: bool
+) -> tuple[np.ndarray, Layout]:
     """Ranks that return different numbers of tensors are simply put one after another."""
-    if len({len(own) for own in sizes}) == 1:
-        return interleave(np.stack(sizes), local)
-    total = int(np.concatenate(sizes).sum())
-    return np.arange(total), Layout(((total,),))
+    if len({len(own) for own in sizes}) > 1:
+        if local.constrained:
+            raise ValueError("with Constrained, every rank must return as many tensors of pieces.")
+        total = int(np.concatenate(sizes).sum())
+        noted = np.concatenate(notes).tobytes() if notes else None
+        return np.arange(total), Layout(((total,),), noted=noted)
+    if not shares_constraints:
+        return interleave(np.stack(sizes), local, notes)
+    order, layout = interleave(np.stack(sizes)[:, :-2], local, notes)
+    noted = layout.noted and layout.noted + np.ones((sum(local.constraints), 2)).tobytes()
+    return order, replace(layout, shapes=layout.shapes + local.shapes[-2:], noted=noted)

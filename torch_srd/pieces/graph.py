@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
+
+from .layers.uses import children_first
 
 # Entries in the largest intermediate of one batched backward pass. Beyond about this many the
 # pass leaves the cache, and a loop is as quick.
@@ -71,3 +73,9 @@ def _may_communicate(node: object, name: str) -> bool:
     """Any custom function may, as that of SyncBatchNorm does."""
     custom = isinstance(node, BackwardCFunction) or re.search("CppNode|c10d", name)
     return bool(custom) and not name.startswith("_DDPSink")
+
+
+def depends_on(tensor: Tensor, others: Sequence[Tensor]) -> bool:
+    wanted = {other.grad_fn for other in others} - {None}
+    nodes = children_first(tensor.grad_fn) if tensor.grad_fn else ()
+    return any(node in wanted for node, _, _ in nodes)

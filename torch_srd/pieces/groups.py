@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from .evaluation import has_float64, to_array, to_tensor
 from .labels import as_array, decoded, distinct, encoded, joined
+from .masks import kept_entries, over_entries, sample_weights
 from .ranks import Ranks, Topic
 
 # For this many samples, the fewest operations are the quickest, and a float32 sum is accurate.
@@ -21,7 +23,7 @@ _FEW = 256
 
 @dataclass(frozen=True)
 class GroupSums:
-    """The sum and number of the losses under each label. The means will have `dtype`."""
+    """The sum and the total weight of the losses under each label. The means will have `dtype`."""
 
     labels: np.ndarray
     sums: Tensor
@@ -33,7 +35,7 @@ class GroupSums:
         labels, index = np.unique(joined([p.labels for p in parts]), return_inverse=True)
         counts = np.bincount(index, np.concatenate([p.counts for p in parts]), len(labels))
         sums = _add_up(torch.cat([p.sums for p in parts]), index, len(labels))
-        return GroupSums(labels, sums, counts.astype(np.int64), parts[0].dtype)
+        return GroupSums(labels, sums, counts, parts[0].dtype)
 
     def places_of(self, own: GroupSums) -> np.ndarray:
         return self.labels.searchsorted(own.labels.astype(self.labels.dtype))
@@ -46,7 +48,7 @@ class GroupSums:
 
     def over(self, ranks: Ranks) -> GroupSums:
         """Merge with the other ranks' groups. The result has no graph."""
-        own = encoded(self.labels), to_array(self.sums), self.counts.astype(np.int64)
+        own = encoded(self.labels), to_array(self.sums), self.counts.astype(np.float64)
         parts = [
             GroupSums(decoded(labels), to_tensor(sums, self.sums), counts, self.dtype)
             for labels, sums, counts in ranks.exchange(Topic.GROUPS, *own)
@@ -71,54 +73,85 @@ group_merger: ContextVar[Callable[[GroupSums], Tensor]] = ContextVar(
 )
 
 
-def group_means(losses: Tensor, groups: Tensor | ArrayLike) -> Tensor:
+def group_means(
+    losses: Tensor, groups: Tensor | ArrayLike, weights: Tensor | ArrayLike | None = None
+) -> Tensor:
     """Return the mean loss of each group that is present, in increasing order of label.
 
     Args:
         losses: one loss for each sample.
-        groups: integers or strings shaped like `losses`, in a tensor, list, array or pandas column;
-            or, for groups that overlap, a boolean mask with one more dimension, samples × groups.
+        groups: integers or strings shaped like `losses` or its leading dimensions, in a tensor,
+            list, array or pandas column; or, for groups that overlap, a boolean mask with one more
+            dimension, samples × groups.
+        weights: for weighted means. A loss with weight 0 or False is left out, even a NaN.
 
     Inside a step under `torch.distributed`, a group's mean covers its members on every rank.
     """
     if torch.compiler.is_compiling():
         # Not a decorator, which would import the compiler along with this package.
-        return torch.compiler.disable(_group_means)(losses, groups)
-    return _group_means(losses, groups)
+        return torch.compiler.disable(_group_means)(losses, groups, weights)
+    return _group_means(losses, groups, weights)
 
 
-def _group_means(losses: Tensor, groups: Tensor | ArrayLike) -> Tensor:
+def _group_means(
+    losses: Tensor, groups: Tensor | ArrayLike, weights: Tensor | ArrayLike | None = None
+) -> Tensor:
     if not isinstance(losses, Tensor) or not losses.is_floating_point():
         got = losses.dtype if isinstance(losses, Tensor) else type(losses).__name__
         raise TypeError(f"losses must be a floating-point tensor, got {got}.")
     array, shape = as_array(groups), tuple(losses.shape)
     # Half precision cannot hold a long sum.
     flat = losses.flatten() if losses.element_size() >= 4 else losses.flatten().float()
-    in_a_column = array.shape == (*shape, 1) and array.dtype.kind in "iuU"
-    if in_a_column or shape in (array.shape, (*array.shape, 1)) or len(flat) == 1 == array.size:
+    masses = None if weights is None else sample_weights(weights, shape)
+    members, names = _memberships(array, shape, getattr(groups, "dtype", array.dtype))
+    if masses is not None:
+        kept = masses > 0
+        if members is None:
+            names, masses = names[kept], masses[kept]
+        else:
+            names, members = names[kept[members]], members[kept[members]]
+            members, masses = (kept.cumsum() - 1)[members], masses[members]
+        flat = kept_entries(flat, kept)
+    if members is not None:
+        flat = flat[torch.from_numpy(members).to(flat.device)]
+    labels, index, counts = distinct(names)
+    if masses is not None:
+        flat, counts = flat * to_tensor(masses, flat), np.bincount(index, masses, len(labels))
+    # Rounding in a long float32 sum would hide the last decreases from the line search.
+    wide = flat if len(flat) <= _FEW or not has_float64(flat.device) else flat.double()
+    sums = _add_up(wide, index, len(labels))
+    return group_merger.get()(GroupSums(labels, sums, counts, flat.dtype))
+
+
+def _memberships(
+    array: np.ndarray, shape: tuple[int, ...], kind: object
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """Return each membership's loss and label. None means each loss once, in order."""
+    is_mask = (
+        shape and array.shape[:-1] == shape and (array.shape[-1] > 1 or array.dtype.kind in "bf")
+    )
+    names = (
+        None if is_mask else array.ravel() if array.shape == shape else over_entries(array, shape)
+    )
+    if names is not None:
         if array.size and array.dtype.kind not in "biuU":
-            kind = getattr(groups, "dtype", array.dtype)
             raise TypeError(
                 f"group labels must be integers or strings, got {kind}. "
                 "Use .long(), after giving any missing labels a number."
             )
-        labels, index, counts = distinct(array.ravel())
-    elif shape and array.shape[:-1] == shape:
-        if array.dtype.kind == "U" or not ((array == 0) | (array == 1)).all():
-            raise ValueError("a membership mask must be boolean, or hold only 0 and 1.")
-        members, columns = array.reshape(len(flat), array.shape[-1]).nonzero()
-        flat = flat[torch.from_numpy(members).to(flat.device)]
-        labels, index, counts = distinct(columns)
-    else:
+        return None, names
+    rows = np.arange(math.prod(array.shape[:-1])).reshape(array.shape[:-1])
+    owners = over_entries(rows, shape) if is_mask or array.dtype.kind == "b" else None
+    if owners is None:
         raise ValueError(
             f"losses has shape {shape} and groups has shape {array.shape}. "
             "Give one label, or one row of a membership mask, for each loss; compute the losses "
             'with reduction="none".'
         )
-    # Rounding in a long float32 sum would hide the last decreases from the line search.
-    wide = flat if len(flat) <= _FEW or not has_float64(flat.device) else flat.double()
-    sums = _add_up(wide, index, len(labels))
-    return group_merger.get()(GroupSums(labels, sums, counts, flat.dtype))
+    if array.dtype.kind == "U" or not ((array == 0) | (array == 1)).all():
+        raise ValueError("a membership mask must be boolean, or hold only 0 and 1.")
+    members, columns = array.reshape(rows.size, array.shape[-1])[owners].nonzero()
+    return members, columns
 
 
 def _add_up(numbers: Tensor, index: np.ndarray, count: int) -> Tensor:

@@ -3,46 +3,97 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-EMPTY = "the closure returned no pieces: its result is empty."
+from .masks import kept_entries, sample_weights
+from .wrappers import Constrained, Weighted
+
+EMPTY = "the closure returned no pieces: its result is empty, or all its weights are zero."
+Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class Layout:
     """The shapes of the tensors that a closure returned, and what held them."""
 
-    shapes: tuple[tuple[int, ...], ...]
+    shapes: tuple[Shape, ...]
     container: type | None = None
     #: How many of the tensors each entry of the container holds, if any entry is a list itself.
     nesting: tuple[int, ...] | None = None
+    #: The bytes of `notes`, where the shapes do not tell them.
+    noted: bytes | None = None
+    #: If pieces were removed: the shapes before that, and a byte for each entry, 1 if it stayed.
+    removal: tuple[tuple[Shape, ...], bytes] | None = None
+    #: Whether the last two tensors are the inequalities and the equalities.
+    constrained: bool = False
 
     @property
     def sizes(self) -> list[int]:
         return [math.prod(shape) for shape in self.shapes]
 
+    @property
+    def notes(self) -> np.ndarray:
+        """For each piece: its sample weight, and whether it starts a row of the last dimension."""
+        if self.noted is not None:
+            return np.frombuffer(self.noted).reshape(-1, 2)
+        starts = [np.arange(math.prod(s)) % (s[-1] or 1 if s else 1) == 0 for s in self.shapes]
+        return np.stack([np.ones(sum(self.sizes)), np.concatenate([[], *starts])], axis=1)
+
+    @property
+    def needs_notes(self) -> bool:
+        """Whether something would be lost by keeping only the sizes."""
+        return self.noted is not None or any(len(shape) > 1 for shape in self.shapes)
+
+    @property
+    def constraints(self) -> tuple[int, int]:
+        """The numbers of inequalities and equalities."""
+        return (self.shapes[-2][0], self.shapes[-1][0]) if self.constrained else (0, 0)
+
+    @property
+    def own(self) -> Layout:
+        """The layout of the objective's own pieces."""
+        if not self.constrained:
+            return self
+        count = sum(self.sizes[:-2])
+        noted = None if self.noted is None else self.notes[:count].tobytes()
+        return replace(self, shapes=self.shapes[:-2], noted=noted, constrained=False)
+
     def unflatten(self, flat: Tensor) -> Tensor | list[Tensor] | tuple[Tensor, ...]:
+        shapes = self.shapes
+        if self.removal is not None:
+            shapes, kept = self.removal[0], torch.from_numpy(self._places).to(flat.device)
+            flat = flat.new_zeros(len(self.removal[1])).index_copy_(0, kept, flat)
         if self.container is None:
-            return flat if len(self.shapes[0]) == 1 else flat.view(self.shapes[0])
-        parts = [part.view(shape) for part, shape in zip(flat.split(self.sizes), self.shapes)]
+            return flat if len(shapes[0]) == 1 else flat.view(shapes[0])
+        parts = [p.view(s) for p, s in zip(flat.split([math.prod(s) for s in shapes]), shapes)]
         return parts if self.container is list else tuple(parts)
 
     def split(self, count: int) -> list[Layout]:
         """Return a layout for each entry if there are `count` entries, or else for each tensor."""
         by_entry = self.nesting is not None and len(self.nesting) == count
         lengths = self.nesting if by_entry and self.nesting else (1,) * len(self.shapes)
-        ends = np.cumsum(lengths)
-        return [
-            Layout(self.shapes[end - k : end], None if k == 1 else list)
-            for k, end in zip(lengths, ends)
-        ]
+        starts, layouts = np.cumsum([0, *self.sizes]), []
+        for k, end in zip(lengths, np.cumsum(lengths)):
+            noted = self.noted and self.notes[starts[end - k] : starts[end]].tobytes()
+            layouts.append(
+                Layout(self.shapes[end - k : end], None if k == 1 else list, None, noted)
+            )
+        return layouts
 
     def name_piece(self, index: int) -> str:
         """Describe a flat index in the terms of the closure's result."""
+        inequalities, equalities = self.constraints
+        if (beyond := index - (sum(self.sizes) - inequalities - equalities)) >= 0:
+            kind = "inequality" if beyond < inequalities else "equality"
+            return f"{kind} constraint {beyond if beyond < inequalities else beyond - inequalities}"
+        if self.removal is not None:
+            return Layout(self.removal[0], self.container).name_piece(int(self._places[index]))
         ends = np.cumsum(self.sizes)
         part = int(np.searchsorted(ends, index, side="right"))
         shape = self.shapes[part]
@@ -53,33 +104,93 @@ class Layout:
         path += str([int(i) for i in position]) if shape else ""
         return f"piece {index} (result{path})"
 
+    @property
+    def _places(self) -> np.ndarray:
+        assert self.removal is not None
+        return np.flatnonzero(np.frombuffer(self.removal[1], dtype=bool))
 
-def interleave(sizes: np.ndarray, like: Layout) -> tuple[np.ndarray, Layout]:
+
+def interleave(
+    sizes: np.ndarray, like: Layout, notes: Sequence[np.ndarray] = ()
+) -> tuple[np.ndarray, Layout]:
     """Join several results tensor by tensor, given one row of tensor sizes for each result.
 
     Returns the order in which to take their concatenated pieces, and the layout that results.
     """
     tensor = np.repeat(np.tile(np.arange(sizes.shape[1]), len(sizes)), sizes.ravel())
-    shapes = tuple((int(size),) for size in sizes.sum(axis=0))
-    return np.argsort(tensor, kind="stable"), Layout(shapes, like.container, like.nesting)
+    order, shapes = np.argsort(tensor, kind="stable"), tuple((int(s),) for s in sizes.sum(axis=0))
+    noted = np.concatenate(notes)[order].tobytes() if notes else None
+    return order, replace(like, shapes=shapes, noted=noted, removal=None)
 
 
 def flatten_result(result: object) -> tuple[Tensor, Layout]:
     """Check a closure's result, and concatenate it without leaving the graph."""
-    parts = _tensors_in(result)
-    if isinstance(result, Tensor):
-        flat, container = result if result.ndim == 1 else result.reshape(-1), None
+    if isinstance(result, Constrained):
+        return _with_constraints(result)
+    entries = _entries_in(result)
+    parts = [each if isinstance(each, Tensor) else each.pieces for each in entries]
+    container, nesting = None, None
+    if isinstance(result, (list, tuple)):
+        flat, container = _joined(parts), list if isinstance(result, list) else tuple
+        if any(isinstance(each, (list, tuple)) for each in result):
+            nesting = tuple(len(_entries_in(each)) for each in result)
     else:
-        container = list if isinstance(result, list) else tuple
-        vectors = [p if p.ndim == 1 else p.reshape(-1) for p in parts]
-        flat = torch.cat([v.to(parts[0].device) for v in vectors]) if parts else torch.empty(0)
-    nesting = None
-    if isinstance(result, (list, tuple)) and not all(isinstance(each, Tensor) for each in result):
-        nesting = tuple(len(_tensors_in(each)) for each in result)
-    return flat, Layout(tuple(tuple(part.shape) for part in parts), container, nesting)
+        flat = parts[0] if parts[0].ndim == 1 else parts[0].reshape(-1)
+    layout = Layout(tuple(tuple(part.shape) for part in parts), container, nesting)
+    if any(isinstance(each, Weighted) for each in entries):
+        return _with_weights(flat, layout, entries)
+    return flat, layout
 
 
-def _tensors_in(result: object) -> list[Tensor]:
+def _with_weights(
+    flat: Tensor, layout: Layout, entries: list[Tensor | Weighted]
+) -> tuple[Tensor, Layout]:
+    weights = [
+        sample_weights(each.weights, shape) if isinstance(each, Weighted) else np.ones(each.numel())
+        for each, shape in zip(entries, layout.shapes)
+    ]
+    notes, rows = layout.notes, layout.notes[:, 1].cumsum()
+    notes[:, 0] = np.concatenate(weights)
+    if (kept := notes[:, 0] > 0).all():
+        return flat, replace(layout, noted=notes.tobytes())
+    notes = notes[kept]
+    notes[:, 1] = np.diff(rows[kept], prepend=0) > 0
+    shapes = tuple(s if w.all() else (np.count_nonzero(w),) for s, w in zip(layout.shapes, weights))
+    removal = layout.shapes, kept.tobytes()
+    layout = replace(layout, shapes=shapes, noted=notes.tobytes(), removal=removal)
+    return kept_entries(flat, kept), layout
+
+
+def _with_constraints(result: Constrained) -> tuple[Tensor, Layout]:
+    if isinstance(result.pieces, Constrained):
+        raise TypeError("Constrained cannot hold another. Give it lists of constraints instead.")
+    flat, layout = flatten_result(result.pieces)
+    sides = [constraint_vector(getattr(result, n), n, flat) for n in ("inequalities", "equalities")]
+    noted = layout.noted and layout.noted + np.ones((sum(map(len, sides)), 2)).tobytes()
+    shapes = (*layout.shapes, *((len(side),) for side in sides))
+    return _joined([flat, *sides]), replace(layout, shapes=shapes, noted=noted, constrained=True)
+
+
+def constraint_vector(given: object, name: str, like: Tensor) -> Tensor:
+    parts: Sequence[Any] = (
+        given if isinstance(given, (list, tuple)) else [given][: given is not None]
+    )
+    for part in parts:
+        if not (isinstance(part, Tensor) and part.is_floating_point()):
+            got = part.dtype if isinstance(part, Tensor) else type(part).__name__
+            raise TypeError(
+                f"the {name} must be a floating-point tensor or a list of them, got {got}. "
+                "For a <= b or a == b, write a - b."
+            )
+    return _joined(parts) if parts else like.new_zeros(0)
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    vectors = [p if p.ndim == 1 else p.reshape(-1) for p in parts]
+    return torch.cat([v.to(parts[0].device) for v in vectors]) if parts else torch.empty(0)
+
+
+def _entries_in(result: object) -> list[Tensor | Weighted]:
     if isinstance(result, Tensor):
         if not result.is_floating_point():
             raise TypeError(
@@ -88,10 +199,16 @@ def _tensors_in(result: object) -> list[Tensor]:
                 "gradient."
             )
         return [result]
+    if isinstance(result, Weighted):
+        if not (isinstance(result.pieces, Tensor) and _entries_in(result.pieces)):
+            raise TypeError(f"Weighted takes one tensor, got a {type(result.pieces).__name__}.")
+        return [result]
     if isinstance(result, (list, tuple)):
-        return [tensor for part in result for tensor in _tensors_in(part)]
+        return [tensor for part in result for tensor in _entries_in(part)]
     if result is None:
         raise TypeError("the closure returned None. Return the tensor of piece losses.")
+    if isinstance(result, Constrained):
+        raise TypeError("Constrained must be the closure's whole result, not a part of it.")
     raise TypeError(
         f"the closure returned a {type(result).__name__}, but pieces must be a tensor or a list "
         "or tuple of tensors. Return them with their graph: no .item(), float() or .numpy()."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..objectives.structure import Structure
+from ..pieces.box import WithFaces
 from ..pieces.closure import Pieces
 from ..pieces.evaluation import Evaluation, has_float64, in_blocks, to_tensor
 from ..pieces.memory import room_like
@@ -28,6 +29,10 @@ class Function:
     decays: tuple[float, ...]
     movable: Tensor | None
     solver: str
+    #: Whether the faces of the box follow the pieces, as inequalities.
+    faces: bool = False
+    #: Whether some entries are held at their bounds, so that `movable` differs between steps.
+    holds: bool = False
 
 
 class Point:
@@ -40,7 +45,7 @@ class Point:
         self.sizes, self.decays = function.pieces.parameters.sizes, function.decays
         #: The work of the whole step so far.
         self.counts = function.pieces.counts
-        self.values = evaluation.values
+        self.box, self.values = function.pieces.box, evaluation.values
         if function.decay is not None:
             self.values = np.concatenate((self.values, (_decay_term(function.decay, x),)))
         self.value = self.objective.value_or_infinity(self.values)
@@ -74,7 +79,7 @@ class Point:
 
     def at(self, x: Tensor) -> Point:
         """Evaluate the same f at another x."""
-        return self._evaluated(self._function.pieces.parameters.round(x))
+        return self._evaluated(self._admissible(x))
 
     def along(self, direction: Tensor, length: float) -> Point:
         """Evaluate it at x − `length` · `direction`."""
@@ -83,7 +88,37 @@ class Point:
     def moved(self, direction: Tensor, length: float) -> Tensor:
         """Return that vector, as the parameters can hold it."""
         x = torch.add(self.x, direction, alpha=-length, out=room_like(self.x))
-        return self._function.pieces.parameters.round(x)
+        return self._admissible(x)
+
+    def priced(self, prices: np.ndarray) -> Point:
+        """Return this point with an exact penalty on the constraints."""
+        objective = self.objective.upper_model(self.values).priced(prices, self.evaluation.equal)
+        point = Point(replace(self._function, objective=objective), self.x, self.evaluation)
+        if "jacobian" in vars(self):
+            point.jacobian = self.jacobian
+        return point
+
+    def with_faces(self) -> Point:
+        assert self.box is not None
+        evaluation = WithFaces(self.evaluation, self.box, self.x)
+        objective = self.objective.priced(np.zeros(len(evaluation.equal)), evaluation.equal)
+        return Point(replace(self._function, objective=objective, faces=True), self.x, evaluation)
+
+    def holding(self, held: Tensor) -> Point:
+        """Return this point with those entries fixed."""
+        movable = ~held if self._function.movable is None else self._function.movable & ~held
+        return Point(replace(self._function, movable=movable, holds=True), self.x, self.evaluation)
+
+    def like(self, other: Point) -> Point:
+        """Return this point's f at the other point, which one of those three has changed."""
+        evaluation = other.evaluation
+        return Point(self._function, other.x, getattr(evaluation, "inner", evaluation))
+
+    def comparable(self, change: Tensor, shift: Tensor) -> Tensor:
+        """Drop from a change in the gradient the entries that were held at either end."""
+        if not self._function.holds or self._function.movable is None:
+            return change
+        return change.mul_(self._function.movable & (shift != 0))
 
     @property
     def shapes(self) -> list[torch.Size]:
@@ -149,7 +184,16 @@ class Point:
         return slopes if decay is None else np.append(slopes, float((decay * self.x) @ direction))
 
     def _evaluated(self, x: Tensor) -> Point:
-        return Point(self._function, x, self._function.pieces.evaluate(x))
+        evaluation = self._function.pieces.evaluate(x)
+        if self._function.faces and self.box is not None:
+            evaluation = WithFaces(evaluation, self.box, x)
+        return Point(self._function, x, evaluation)
+
+    def _admissible(self, x: Tensor) -> Tensor:
+        function = self._function
+        if function.holds and function.movable is not None:
+            x = torch.where(function.movable, x, self.x)
+        return function.pieces.parameters.round(x if self.box is None else self.box.clip(x))
 
     def _difference(self, direction: Tensor) -> np.ndarray:
         length = float(direction.norm())

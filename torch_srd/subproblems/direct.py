@@ -24,6 +24,9 @@ class Direct:
     ) -> None:
         self._point, self._set = point, weight_set
         self._variables = weight_set.variables(point.maximiser if warm is None else warm)
+        if len(point.objective.prices):
+            # A price may have fallen since.
+            self._variables = weight_set.polytope.repair(self._variables)
         self.rescale(metric)
 
     def rescale(self, metric: Metric) -> None:

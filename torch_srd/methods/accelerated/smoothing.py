@@ -59,7 +59,7 @@ class Smoothing:
 
     @staticmethod
     def at(point: Point) -> Smoothing:
-        values = point.evaluation.values
+        values = point.values[: point.evaluation.own_count]
         width = float(np.abs(values).mean()) or 1.0
         return Smoothing(width)
 
@@ -131,7 +131,7 @@ class Smoother:
         (gradient, length), again = old.gradient, point is not self._start
         change = torch.sub(rows[0], gradient, out=room_like(gradient))
         expected = torch.mul(gradient, -length, out=room_like(gradient))
-        return learn(metric, old.shift, change, expected, again), rows
+        return learn(metric, old.shift, point.comparable(change, old.shift), expected, again), rows
 
     def _search(
         self, point: Point, direction: Direction, value: float, width: float

@@ -15,6 +15,7 @@ from torch import Tensor
 from ...problem.point import Point
 from ...records import record
 from .group_weights import GroupHistory
+from .multipliers import Multipliers
 from .rotation import Rotation
 
 #: From this many parameters on, steps are rotated, and most have no trial.
@@ -38,7 +39,7 @@ _NEAR = 0.8
 @record(
     "minibatch",
     "steps epsilon momentum squares energy curvature level log_level groups constant_rate idle "
-    "agreement rotation trusted untried before distance",
+    "agreement rotation trusted untried before distance multipliers",
 )
 @dataclass(frozen=True)
 class Averages:
@@ -68,6 +69,7 @@ class Averages:
     before: Tensor | None = None
     #: How far one batch's pieces usually are from the next one's.
     distance: float = 0.0
+    multipliers: Multipliers | None = None
 
     @staticmethod
     def at(point: Point, rate: float) -> Averages:

@@ -72,11 +72,13 @@ class BatchWeights:
 
     def value(self, point: Point) -> float:
         """Return the objective that the weights are the gradient of."""
-        return point.objective.smoothed(point.values, self.width)[0] if self.width else point.value
+        own = point.objective.smoothed(point.values, self.width)[0] if self.width else point.value
+        constraints = slice(point.evaluation.own_count, len(point.evaluation.values))
+        return own + float(self.weights[constraints] @ point.values[constraints])
 
     def within(self, point: Point) -> np.ndarray:
         """Return the weights for a report on this batch alone: with the objective's own total."""
-        count, weights = len(point.evaluation.values), self.weights.copy()
+        count, weights = point.evaluation.own_count, self.weights.copy()
         if self.history is not None and (total := np.abs(weights[:count]).sum()) > 0:
             weights[:count] *= np.abs(point.maximiser[:count]).sum() / total
         return weights
@@ -84,7 +86,7 @@ class BatchWeights:
 
 def batch_weights(point: Point, old: GroupHistory | None, steps: int | None) -> BatchWeights:
     """`steps` counts the batches so far. None asks for no smoothing over samples."""
-    present, losses = point.evaluation.labels, point.evaluation.values
+    present, losses = point.evaluation.labels, point.values[: point.evaluation.own_count]
     worst_only = point.objective.is_max
     if present is None and worst_only and point.evaluation.listed:
         present = np.arange(len(losses))
@@ -146,7 +148,7 @@ def batch_weights(point: Point, old: GroupHistory | None, steps: int | None) -> 
 
 def _over_samples(point: Point, steps: int) -> BatchWeights:
     """Smooth a tail risk at first. Its worst samples alone pull a classifier toward chance."""
-    losses = point.evaluation.values
+    losses = point.values[: point.evaluation.own_count]
     fading = _FIRST_WIDTH * max(1 - steps / _SMOOTHED_STEPS, 0) * float(np.abs(losses).mean())
     width = max(fading, float(losses.std()) * _SMOOTHED_STEPS / (_SMOOTHED_STEPS + steps))
     if not width > 0:

@@ -16,6 +16,7 @@ from ...subproblems.direction import Direction
 from ..outcome import Outcome, Settings, Status
 from .averages import LARGE, MOST_GROWTH, Averages
 from .group_weights import BatchWeights, batch_weights
+from .multipliers import batch_multipliers
 from .rotation import Rotation
 
 # The newest batch's share in the squared gradients. A large model's loss can fall by orders of
@@ -44,6 +45,13 @@ def minibatch_step(
 ) -> Outcome:
     old = old or Averages.at(point, settings.rate)
     batch = batch_weights(point, old.groups, None if must_descend else old.steps)
+    if any(point.evaluation.layout.constraints):
+        weights, (own, multipliers) = (
+            batch.weights.copy(),
+            batch_multipliers(point, old.multipliers),
+        )
+        weights[point.evaluation.own_count : len(point.evaluation.values)] = own
+        batch, old = replace(batch, weights=weights), replace(old, multipliers=multipliers)
     rows = point.gradients(batch.weights[None], checked=False)
     large, length = len(point.x) >= LARGE, old.epsilon * settings.rate
     overdue = old.untried >= min(_MOST_UNTRIED, old.steps // _SLOWING)
@@ -102,6 +110,9 @@ def _absorb(
         roots /= settings.shares
     # Nesterov's look ahead.
     scaled = torch.lerp(momentum, gradient, newest, out=room_like(gradient)).div_(roots)
+    if point.box is not None:
+        roots.masked_fill_(blocked := point.box.blocks(point.x, scaled), math.inf)
+        scaled.masked_fill_(blocked, 0.0)
     products = [agreement, gradient.norm()]
     if tries:
         products += [gradient.dot(scaled), gradient.dot(torch.div(gradient, roots, out=roots))]
@@ -123,6 +134,15 @@ def _absorb(
 
 def _turned(old: Averages, point: Point) -> tuple[Rotation, Tensor, Tensor]:
     """Return the coordinates for this step, with the momentum and the squares in them."""
+    if point.box is not None:
+        # Clipping is a projection only in the parameters' own axes.
+        turned = old.rotation is not None and old.rotation.matrices
+        momentum = (
+            old.rotation.rotate_(copy_of(old.momentum), back=True)
+            if turned and old.rotation
+            else old.momentum
+        )
+        return Rotation(()), momentum, old.squares
     rotation = old.rotation or Rotation.of(point.shapes, point.x)
     if old.steps < rotation.due or not rotation.matrices:
         return rotation, old.momentum, old.squares
@@ -142,11 +162,15 @@ def _try(
 ) -> tuple[Averages, Point, float]:
     """Return the averages after a trial on this batch, the point reached and the step's length."""
     # Momentum may climb a little on one batch. Only a real blow-up shortens the step.
-    ceiling = point.value + (0 if must_descend else max(old.level, abs(point.value)) / 2)
+    ceiling = (
+        batch.value(point) if must_descend else point.value + max(old.level, abs(point.value)) / 2
+    )
     length = old.epsilon * settings.rate
     for _ in range(_MOST_TRIALS_TO_DESCEND if must_descend else _MOST_TRIALS):
         trial = point.along(heading.scaled, length)
-        if trial.value <= ceiling:
+        if (
+            batch.value(trial) if must_descend and trial.value < math.inf else trial.value
+        ) <= ceiling:
             break
         length /= 2
     else:

@@ -1,0 +1,99 @@
+"""Bounds hold at every call of the closure."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+from torch import nn
+
+from benchmarks.problems.convex import translate
+from tests.support import flat, run_until_done, untouched, variable
+from torch_srd import L1, L2, CVaR, MaxAbs, Mean, SRDescent, Status, minimize
+
+
+@pytest.mark.parametrize("objective", [Mean(), L1(), L2(), MaxAbs(), CVaR(0.3)], ids=repr)
+@pytest.mark.parametrize("gram", ["auto", "atoms"])
+def test_a_fit_in_a_box_agrees_with_cvxpy(objective, gram):
+    rng, z = np.random.default_rng(0), cp.Variable(8)
+    a, b = rng.normal(size=(30, 8)), 3 * rng.normal(size=30)
+    loss = (lambda r: r) if isinstance(objective, (MaxAbs, L1, L2)) else (lambda r: r**2)
+    goal = cp.Minimize(translate(objective, loss(a @ z - b)))
+    best = cp.Problem(goal, [z >= 0, z <= 0.4]).solve(cp.CLARABEL)
+
+    def pieces(x, a, b):
+        assert 0 <= x.min() <= x.max() <= 0.4
+        return loss(a @ x - b)
+
+    data, box = (torch.tensor(a), torch.tensor(b)), scipy.optimize.Bounds(0, 0.4)
+    result = minimize(pieces, rng.normal(size=8), objective, args=data, bounds=box, gram=gram)
+    assert result.success and result.fun == pytest.approx(best, rel=1e-6)
+
+
+def test_a_separable_problem_with_many_parameters_ends_at_the_clipped_targets():
+    x, targets = torch.zeros(30_000, requires_grad=True), torch.randn(30_000)
+    scales, opt = 1 + torch.rand(30_000), SRDescent([x], bounds=(-0.1, 0.7))
+    info = run_until_done(opt, lambda: (scales * (x - targets).square()).double().sum(), 100)
+    assert info.status is Status.CONVERGED and x.min().item() >= -0.1 and x.max().item() <= 0.7
+    assert (x - targets.clamp(-0.1, 0.7)).abs().max() < 0.02
+
+
+def test_each_group_has_its_own_bounds_and_they_may_change():
+    x, y, z = variable(5.0, 5.0), variable(5.0), variable(5.0)
+    groups = [{"params": [x], "bounds": (torch.tensor([1.0, 2.0]), None)}, {"params": [y]}]
+    opt = SRDescent([*groups, {"params": [z], "bounds": None}], Mean(), bounds=(3, 3))
+    closure = lambda: flat([x, y, z]) ** 2
+    assert run_until_done(opt, closure).status is Status.CONVERGED
+    assert flat([x, y, z]).tolist() == pytest.approx([1, 2, 3, 0], abs=1e-7)
+    opt.param_groups[0]["bounds"] = (None, -1)
+    assert run_until_done(opt, closure).status is Status.CONVERGED
+    assert x.tolist() == pytest.approx([-1, -1])
+
+
+@pytest.mark.parametrize("inputs", [4, 400])
+def test_bounds_hold_on_minibatches(inputs):
+    model, truth = nn.Linear(inputs, 1, bias=False), torch.tensor([1.0, -1]).repeat(inputs // 2)
+    opt = SRDescent(model.parameters(), Mean(), bounds=(0, None))
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, 500)
+
+    def losses(x):
+        assert model.weight.min() >= 0
+        return (model(x)[:, 0] - x @ truth) ** 2
+
+    for _ in range(500):
+        x = torch.randn(256, inputs)
+        opt.step(lambda x=x: losses(x))
+        schedule.step()
+    assert (model.weight[0] - truth.clamp(min=0)).abs().mean() < 0.1
+
+
+def test_a_start_outside_comes_back_after_an_error():
+    opt = SRDescent([x := variable(5.0)], bounds=(0, 1))
+    with untouched(opt), pytest.raises(ValueError, match="nan"):
+        opt.step(lambda: x * torch.nan)
+
+
+def test_a_checkpoint_without_bounds_leaves_them_in_place():
+    opt = SRDescent([x := variable(5.0)], bounds=(1, 9))
+    opt.load_state_dict(SRDescent([x]).state_dict())
+    assert run_until_done(opt, lambda: x**2).value == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "bounds, error, message",
+    [
+        ((2, 1), ValueError, "got 2.0 and 1.0"),
+        ((float("nan"), 1), ValueError, "got nan"),
+        ((torch.zeros(3), None), ValueError, "do not broadcast"),
+        (5, TypeError, "a pair"),
+        (("low", 1), TypeError, "numbers"),
+    ],
+)
+def test_bad_bounds(bounds, error, message):
+    with pytest.raises(error, match=message):
+        SRDescent([variable(1.0, 2.0)], bounds=bounds)
+
+
+def test_minimize_needs_a_pair_for_each_variable():
+    with pytest.raises(ValueError, match="each of the 2 variables"):
+        minimize(torch.square, [1.0, 2.0], bounds=(0, 1))

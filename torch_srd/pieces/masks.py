@@ -1,0 +1,67 @@
+"""Sample weights, and the removal of samples that have none."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .layers.uses import children_first
+
+
+def sample_weights(weights: object, shape: tuple[int, ...]) -> np.ndarray:
+    """Check the user's weights, and return one for each entry of a tensor of this shape."""
+    if isinstance(weights, Tensor):
+        if weights.requires_grad:
+            raise ValueError("the weights require grad, but they count as constants. Detach them.")
+        weights = weights.cpu().double().numpy()
+    try:
+        array = np.asarray(weights, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"the weights must be numbers or booleans, got {weights!r}.") from error
+    if (spread := over_entries(array, shape)) is None:
+        raise ValueError(
+            f"the losses have shape {shape} and the weights have shape {array.shape}. Give one "
+            "weight for each loss, or for each index of its leading dimensions."
+        )
+    if len(bad := np.flatnonzero(~(np.isfinite(array) & (array >= 0)))):
+        raise ValueError(
+            f"the weights must be finite and not negative, got {array.flat[bad[0]]} at index "
+            f"{bad[0]}."
+        )
+    return spread
+
+
+def over_entries(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
+    """Repeat an array over the dimensions of `shape` that follow its own, if it leads them."""
+    own = array.shape
+    while own != shape[: len(own)] and own[-1:] == (1,):
+        own = own[:-1]
+    if own != shape[: len(own)] or (not own and np.prod(shape) != 1):
+        return None
+    return np.repeat(array.ravel(), np.prod(shape[len(own) :], dtype=int))
+
+
+def kept_entries(flat: Tensor, kept: np.ndarray) -> Tensor:
+    """Return `flat` where `kept`, such that a NaN elsewhere does not reach the gradient."""
+    if kept.all():
+        return flat
+    if flat.grad_fn is not None and not flat.isfinite().all():
+        for node, _, children in children_first(flat.grad_fn):
+            if children:
+                node.register_hook(_zero_times_nan_is_zero)
+    return flat[torch.from_numpy(np.flatnonzero(kept)).to(flat.device)]
+
+
+def _zero_times_nan_is_zero(results: Any, given: Any) -> Any:
+    """Only entry by entry: a NaN that a matrix product has spread stays, and is an error."""
+    if len(given) != 1 or given[0] is None:
+        return None
+    return tuple(
+        torch.where((given[0] == 0) & each.isnan(), 0.0, each)
+        if each is not None and each.shape == given[0].shape and not each.is_sparse
+        else each
+        for each in results
+    )

@@ -1,0 +1,43 @@
+"""What a closure may wrap its pieces in."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """Return this from a closure to weight or mask its pieces.
+
+    `Mean`, `CVaR`, the named spectra and the divergences take the weights as probabilities, so a
+    weight of 2 is a sample that is there twice. Weight 0 removes a piece under any objective.
+
+    Args:
+        pieces: a tensor of losses. Those that are removed may be NaN.
+        weights: numbers of at least 0, or booleans, shaped like `pieces` or its leading dimensions.
+    """
+
+    pieces: Tensor
+    weights: Tensor | ArrayLike
+
+
+@dataclass(frozen=True)
+class Constrained:
+    """Return this from a closure to minimise the objective of `pieces` under constraints.
+
+    There is no penalty to choose. `info.violation` and `info.multipliers` report on them.
+
+    Args:
+        pieces: what the closure would otherwise return.
+        inequalities: a tensor, or a list of them, whose entries must be at most 0.
+        equalities: the same, for entries that must be 0.
+    """
+
+    pieces: Any
+    inequalities: Tensor | Sequence[Tensor] | None = None
+    equalities: Tensor | Sequence[Tensor] | None = None

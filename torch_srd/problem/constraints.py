@@ -1,0 +1,38 @@
+"""The constraints at a point."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..pieces.evaluation import norm, to_array, to_tensor
+from .point import Point
+
+# Up to this many constraints get a backward pass each. More share a few random directions.
+_FEW, _PROBES = 16, 4
+
+
+def violations(point: Point) -> np.ndarray:
+    """Return by how much each constraint is broken, in the user's units."""
+    evaluation = point.evaluation
+    values = evaluation.values[evaluation.own_count :]
+    return np.where(evaluation.equal, np.abs(values), values.clip(0))
+
+
+def natural_prices(point: Point, assemble: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the multiplier at which each constraint would balance f alone, and its slope."""
+    first, count = point.evaluation.own_count, len(point.evaluation.values)
+    if assemble:
+        slopes = np.linalg.norm(to_array(point.jacobian[first:count]), axis=1)
+    elif count - first <= _FEW:
+        units = (np.eye(1, len(point.values), row) for row in range(first, count))
+        slopes = np.array([norm(point.gradients(unit)[0]) for unit in units])
+    else:
+        probes = np.random.default_rng(0).standard_normal((_PROBES, len(point.x)))
+        changes = [point.derivative(to_tensor(probe, point.x))[first:count] for probe in probes]
+        slopes = np.sqrt(np.square(changes).mean(axis=0))
+    # Where a gradient happens to vanish, the value tells the unit.
+    size = max(norm(point.x), 1.0)
+    slopes = np.maximum(slopes, 1e-2 * np.abs(point.values[first:count]) / size)
+    slopes[slopes == 0] = 1.0
+    own = norm(point.gradients(point.maximiser[None])[0])
+    return (max(own, 1e-2 * abs(point.value) / size) or 1.0) / slopes, slopes
