@@ -37,9 +37,7 @@ class Environment:
         if stamp.exists() and stamp.read_text() == wanted:
             return
         name = self.folder.name
-        print(
-            f"Installing torch_srd[{extra}] into {name}. It takes a few minutes, once.", flush=True
-        )
+        print(f"Installing torch_srd[{extra}] into {name}: a few minutes, once.", flush=True)
         if not self.executable.exists():
             venv.create(self.folder, with_pip=True)
         self.python("-m", "pip", "install", "--quiet", self.torch, "--editable", f".[{extra}]")

@@ -15,11 +15,13 @@ SECTIONS = [
     "groups",
     "cvar",
     "regression",
+    "convex",
+    "constraints",
     "minibatch",
     "qp",
     "scaling",
 ]
-ON_REQUEST = ["largest", "fine_tuning"]
+ON_REQUEST = ["largest", "fine_tuning", "nist"]
 
 
 def main() -> None:

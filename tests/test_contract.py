@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.support import METHODS, run, untouched, variable
-from torch_srd import L1, CVaR, SRDescent, Status
+from torch_srd import L1, CVaR, MaxAbs, SRDescent, Status
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -109,3 +109,63 @@ def test_a_fixed_closure_survives_a_write_that_changes_nothing():
         with torch.no_grad():
             x.clamp_(-10, 10)
     assert opt.info.value < 1e-20
+
+
+def test_state_dict_hooks_see_and_decide_the_whole_state():
+    opt, seen = SRDescent([x := variable(3.0, 4.0)]), []
+    early = opt.state_dict()
+    opt.step(lambda: x**4)
+    opt.register_state_dict_post_hook(lambda _, state: seen.append(dict(state)), prepend=True)
+    opt.state_dict()
+    other = SRDescent([x])
+    other.register_load_state_dict_pre_hook(lambda *_: seen[0])
+    other.register_load_state_dict_post_hook(lambda own: seen.append(own.info.step), prepend=True)
+    other.load_state_dict(early)
+    assert seen[1] == 1
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_distributed_checkpoints_resume_through_their_files(tmp_path):
+    import torch.distributed.checkpoint as dcp
+    from torch.distributed.checkpoint import state_dict as helpers
+
+    x, models = torch.randn(20, 3), [torch.nn.Linear(3, 1) for _ in range(2)]
+    first, second = (SRDescent(model.parameters()) for model in models)
+    step = lambda opt, model: opt.step(lambda: (model(x) - x.prod(1, keepdim=True)) ** 2)
+    for _ in range(2):
+        step(first, models[0])
+    dcp.save(helpers.get_optimizer_state_dict(models[0], first), checkpoint_id=tmp_path)
+    dcp.load(state := helpers.get_optimizer_state_dict(models[1], second), checkpoint_id=tmp_path)
+    helpers.set_optimizer_state_dict(models[1], second, state)
+    models[1].load_state_dict(models[0].state_dict())
+    step(first, models[0]), step(second, models[1])
+    assert second.info.step == 3 and second.info.value == first.info.value
+    assert first.param_groups[0]["lr"] == second.param_groups[0]["lr"] == 1
+
+
+def test_a_default_device_holds_only_in_the_closure():
+    x, seen = variable(3.0, 4.0), set()
+    opt = SRDescent([x], weight_decay=0.1)
+    with torch.device("meta"):
+        for _ in range(3):
+            opt.step(lambda: seen.add(torch.ones(1).device.type) or x**2)
+        assert torch.ones(1).is_meta
+    assert seen == {"meta"} and opt.info.value < 1
+
+
+def test_a_varying_order_of_summation_is_still_one_problem():
+    a, x = torch.randn(60, 12), torch.zeros(12, requires_grad=True)
+    b, opt = a.sum(1) + 1e-3 * torch.randn(60), SRDescent([x], MaxAbs())
+    orders = iter([torch.randperm(12) for _ in range(5000)])
+    while not opt.done:
+        opt.step(lambda: (a * x)[:, next(orders)].sum(1) - b)
+        assert not opt.info.minibatch
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_scripted_batch_norm_advances_once_a_step():
+    model, x = torch.jit.script(torch.nn.BatchNorm1d(2)), torch.randn(9, 2)
+    opt = SRDescent(model.parameters())
+    for _ in range(3):
+        opt.step(lambda: (model(x) - 3) ** 4)
+    assert model.num_batches_tracked == 3

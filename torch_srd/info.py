@@ -106,7 +106,7 @@ def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
         value=outcome.point.value if outcome.value is None else outcome.value,
         stationarity=direction.stationarity,
         gap=float(gap),
-        weights=evaluation.shaped(weights, start.x.device),
+        weights=evaluation.shaped(weights, start.device),
         status=outcome.status,
         epsilon=direction.epsilon,
         step_size=outcome.step_size,
@@ -118,6 +118,6 @@ def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
         gradients=_WAYS[counts.by_layers, counts.by_autograd],
         smoothed_stationarity=direction.stationarity if smoothed is None else smoothed,
         violation=float(violations(known).max(initial=0.0)) if constrained else 0.0,
-        multipliers=evaluation.as_tensor(weights[count:], start.x.device) if constrained else None,
+        multipliers=evaluation.as_tensor(weights[count:], start.device) if constrained else None,
         _groups=groups,
     )

@@ -180,7 +180,7 @@ class SRDescent(torch.optim.Optimizer):
             pieces.settle(outcome.x, outcome.point.evaluation if going_on else None)
         self._progress, self._info = outcome.state, info
         dtype = torch.promote_types(start.evaluation.dtype, torch.float32)
-        return torch.scalar_tensor(start.value, dtype=dtype, device=start.x.device)
+        return torch.scalar_tensor(start.value, dtype=dtype, device=start.device)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)

@@ -8,9 +8,22 @@ from unittest import mock
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.distributed.nn.functional import all_reduce
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_srd import KL, L1, Chunked, CVaR, Max, Mean, SRDescent, Sum, group_means
+from torch_srd import (
+    KL,
+    L1,
+    Chunked,
+    Constrained,
+    CVaR,
+    Max,
+    Mean,
+    SRDescent,
+    Sum,
+    Weighted,
+    group_means,
+)
 from torch_srd.pieces.ranks import Ranks, Topic
 
 SAMPLES, SPLIT = 90, 37
@@ -33,6 +46,12 @@ CASES = {
     "names, minibatch": ("names", Max(), 4, {"batches": "mini"}),
     "sum": ("sum", Sum(Mean(), L1()), 4, {}),
     "chunks": ("chunks", Max(), 4, {}),
+    "weights": ("weights", CVaR(0.2), 4, {}),
+    "limits on groups": ("limits", CVaR(0.2), 4, {"bounds": (-1, 1)}),
+    "limits on groups, layers": ("limits", Mean(), 100, {}),
+    "limits on groups, minibatch": ("limits", Mean(), 4, {"batches": "mini"}),
+    "limits on samples": ("caps", Mean(), 4, {}),
+    "a collective in the model": ("centred", CVaR(0.2), 4, {}),
     "ddp": ("groups", Max(), 4, {}),
     "empty rank": ("samples", CVaR(0.2), 4, {}),
 }
@@ -55,7 +74,13 @@ def setup(name, rank):
     model.register_buffer("constant", torch.ones(1))
     net = DistributedDataParallel(model) if name == "ddp" and rank is not None else model
     losses = lambda x: (net(x).squeeze(1) - x.prod(dim=1)).square()
+    total = (lambda own: own) if rank is None else all_reduce
+    centred = lambda hidden: hidden - total(hidden.sum(dim=0)) / SAMPLES
     closure = {
+        "weights": lambda: Weighted(losses(x), groups + 1),
+        "limits": lambda: Constrained(losses(x), group_means(losses(x), groups) - 1),
+        "caps": lambda: Constrained(losses(x), losses(x) - 9),
+        "centred": lambda: (model[2](centred(model[:2](x))).squeeze(1) - x.prod(dim=1)).square(),
         "samples": lambda: losses(x),
         "groups": lambda: group_means(losses(x), groups),
         "names": lambda: group_means(losses(x), [f"site {label}" for label in groups.tolist()]),

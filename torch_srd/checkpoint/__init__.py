@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..info import StepInfo
 from ..methods.driver import Progress
+from ..pieces.parameters import vector_device
 from . import format_1
 from .packing import pack, unpack
 
@@ -43,7 +44,7 @@ def unpack_state(
         parts = saved["progress"], saved["info"]
         for version in range(saved["format_version"], FORMAT_VERSION):
             parts = _MIGRATIONS[version](parts)
-        return unpack(parts, tensors[0].device)
+        return unpack(parts[0], vector_device(tensors)), unpack(parts[1], tensors[0].device)
     except (KeyError, TypeError) as error:
         raise ValueError(f"this state_dict is damaged: {error!r}.") from error
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .evaluation import Evaluation, to_array, to_tensor
+from .parameters import vector_device
 
 #: A low and a high bound. Each is a number, a tensor that broadcasts, or None.
 Bounds = tuple[Any, Any]
@@ -77,7 +78,7 @@ class Box:
             [end.expand(t.shape).reshape(-1) for end in _ends(b, t)]
             for b, t in zip(bounds, tensors)
         ]
-        low, high = (torch.cat(ends).to(tensors[0].device, dtype) for ends in zip(*pairs))
+        low, high = (torch.cat(ends).to(vector_device(tensors), dtype) for ends in zip(*pairs))
         return Box(low, high) if low.isfinite().any() or high.isfinite().any() else None
 
     def clip(self, x: Tensor) -> Tensor:

@@ -12,6 +12,8 @@ from .memory import room_like
 
 # Up to this many parameters, float64 vectors cost nothing next to the closure.
 _FLOAT64_LIMIT = 20_000
+# Up to this many, a step's algebra stays on the host. A device would only be waited for.
+_HOST_LIMIT = 300
 
 
 def check_parameter(parameter: Tensor) -> None:
@@ -37,6 +39,11 @@ def check_parameter(parameter: Tensor) -> None:
         )
 
 
+def vector_device(tensors: Sequence[Tensor]) -> torch.device:
+    small = sum(tensor.numel() for tensor in tensors if tensor.requires_grad) <= _HOST_LIMIT
+    return torch.device("cpu") if small else tensors[0].device
+
+
 class FlatParameters:
     """Reads and writes the trainable parameters, in order, as one vector."""
 
@@ -44,7 +51,8 @@ class FlatParameters:
         self.tensors = tuple(tensors)
         self.sizes = [tensor.numel() for tensor in tensors]
         self.size = sum(self.sizes)
-        self.device = tensors[0].device
+        #: Where the vector lives.
+        self.device = vector_device(tensors)
         self.devices = {tensor.device for tensor in tensors}
         self._dtypes = {tensor.dtype for tensor in tensors}
         small = self.size <= _FLOAT64_LIMIT and has_float64(self.device)
@@ -65,8 +73,13 @@ class FlatParameters:
     def write(self, x: Tensor) -> None:
         if x is self._loaded:
             return
-        self._loaded = None
-        for tensor, part in zip(self.tensors, x.split_with_sizes(self.sizes)):
+        self._loaded, first = None, self.tensors[0]
+        sent = (
+            x
+            if x.device == first.device
+            else x.to(first.dtype if len(self._dtypes) == 1 else x.dtype).to(first.device)
+        )
+        for tensor, part in zip(self.tensors, sent.split_with_sizes(self.sizes)):
             # Through .data, so that graphs retained at other points stay usable.
             tensor.data.copy_(part if tensor.ndim == 1 else part.view_as(tensor))
         # Autocast would go on serving its casts of the old values.
@@ -79,8 +92,8 @@ class FlatParameters:
             return x
         if len(self._dtypes) == 1:
             return x.to(self.tensors[0].dtype).to(self.dtype)
-        parts = x.split_with_sizes(self.sizes)
-        return self._join([part.to(tensor.dtype) for part, tensor in zip(parts, self.tensors)])
+        parts = zip(x.split_with_sizes(self.sizes), self.tensors)
+        return torch.cat([part.to(tensor.dtype) for part, tensor in parts]).to(self.dtype)
 
     def rounding(self, x: Tensor) -> Rounding:
         return lambda slopes: self.roundoff * float(slopes.abs_().dot(x.abs()))
@@ -96,7 +109,7 @@ class FlatParameters:
         """Flatten `count` stacked gradients. None stands for an unused parameter."""
         return self._join(
             [
-                torch.zeros(count, size, dtype=self.dtype, device=self.device)
+                self.tensors[0].new_zeros(count, size)
                 if gradient is None
                 else (gradient.to_dense() if gradient.is_sparse else gradient).reshape(count, size)
                 for gradient, size in zip(gradients, self.sizes)
@@ -105,7 +118,7 @@ class FlatParameters:
 
     def _join(self, parts: list[Tensor]) -> Tensor:
         if len(self.devices) > 1:
-            parts = [part.to(self.device) for part in parts]
+            parts = [part.to(self.tensors[0].device) for part in parts]
         room = room_like(parts[0], *parts[0].shape[:-1], self.size) if self._uniform else None
         joined = torch.cat(parts, dim=-1, out=room)
-        return joined if joined.dtype == self.dtype else joined.to(self.dtype)
+        return joined.to(self.device).to(self.dtype)

@@ -69,9 +69,9 @@ class Ranks:
 
     def sum(self, rows: Tensor, topic: Topic = Topic.GRADIENTS) -> Tensor:
         self._agree_on(topic, rows)
-        rows = rows.contiguous()
-        dist.all_reduce(rows, group=self._group)
-        return rows
+        sent = rows.to(self._device).contiguous()
+        dist.all_reduce(sent, group=self._group)
+        return sent.to(rows.device)
 
     def any(self, flag: bool) -> bool:
         return any(own[0] for (own,) in self.exchange(Topic.VOTE, np.array([flag], np.int64)))
@@ -79,9 +79,9 @@ class Ranks:
     def first(self, x: Tensor) -> Tensor:
         """Return the first rank's vector: `x` itself where they are equal."""
         self._agree_on(Topic.POINT, x)
-        copy = x.clone()
+        copy = x.to(self._device, copy=True)
         dist.broadcast(copy, group=self._group, group_src=0)
-        return x if torch.equal(copy, x) else copy
+        return x if torch.equal(copy := copy.to(x.device), x) else copy
 
     def __enter__(self) -> None:
         pass

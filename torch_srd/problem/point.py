@@ -121,6 +121,11 @@ class Point:
         return change.mul_(self._function.movable & (shift != 0))
 
     @property
+    def device(self) -> torch.device:
+        """The parameters' device, which need not be that of `x`."""
+        return self._function.pieces.parameters.tensors[0].device
+
+    @property
     def shapes(self) -> list[torch.Size]:
         return [tensor.shape for tensor in self._function.pieces.parameters.tensors]
 

@@ -1,0 +1,70 @@
+"""CONVERGED is true, on random problems and on those that once misled it."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from benchmarks.problems.generated import Generated
+from torch_srd import L1, L2, Max, MaxAbs, Mean, Min, Status, Sum, minimize
+
+
+@pytest.mark.parametrize("seed", range(300, 342))
+def test_a_random_convex_problem(seed):
+    problem = Generated.of(seed, most_parameters=40)
+    if math.isnan(problem.reference[0]):
+        pytest.skip("cvxpy is not sure of the optimum")
+    blurred = problem.columns == "collinear" and problem.start.dtype == torch.float32
+    verdict = problem.verdict(problem.solve())
+    assert verdict == "right" or (blurred and verdict.startswith("STALLED")), str(problem)
+
+
+def test_a_gradient_whose_square_overflows():
+    result = minimize(lambda x: x.exp() - x, [400.0])
+    assert result.success and result.fun == pytest.approx(1)
+
+
+@pytest.mark.parametrize("objective", [L1(), L2(), MaxAbs()], ids=repr)
+def test_one_residual_ends_at_its_kink(objective):
+    result = minimize(lambda x: x @ torch.arange(1.0, 6).double() - 0.7, np.ones(5), objective)
+    assert result.success and result.fun < 1e-12
+
+
+@pytest.mark.parametrize("tol", [None, 1e-8])
+def test_min_leaves_a_tie_whose_first_piece_is_flat(tol):
+    wells = lambda x: torch.cat([x**2 + 4, (x - 2) ** 2, (x + 2) ** 2])
+    result = minimize(wells, [0.0], Min(), tol=tol)
+    assert result.success and result.fun < 1e-12
+
+
+@pytest.mark.parametrize("size", [299, 302])
+def test_raw_columns_take_few_steps_at_any_width(size):
+    rng = np.random.default_rng(0)
+    a, b = (rng.normal(size=(400, size)) + 3) * 10 ** rng.uniform(-2, 4, size), rng.normal(size=400)
+    basis = np.linalg.qr(a)[0]
+    a, best = torch.tensor(a), np.linalg.norm(b - basis @ (b @ basis))
+    result = minimize(lambda x: a @ x - torch.tensor(b), np.zeros(size), L2(), max_steps=20)
+    assert result.success and result.fun == pytest.approx(best, rel=1e-9)
+
+
+@pytest.mark.parametrize("degree", [8, 10])
+@pytest.mark.parametrize("scalar", [True, False])
+def test_float32_finds_a_flat_valley_or_makes_no_claim(degree, scalar):
+    t = torch.linspace(0, 1, 100)
+    a, b = t[:, None] ** torch.arange(degree + 1), (9 * t).sin() + 0.05 * torch.randn(100)
+    error = lambda x: (a.double() @ x.double() - b).square().mean()
+    best = error(torch.linalg.lstsq(a.double(), b.double()[:, None], driver="gelsd")[0][:, 0])
+    pieces = lambda x: (a @ x - b).square().mean() if scalar else (a @ x - b).square()
+    result = minimize(pieces, torch.zeros(degree + 1), Mean())
+    assert error(result.x) < 1.02 * best or (degree == 10 and result.status is Status.STALLED)
+
+
+def test_the_last_step_of_a_large_problem_is_bounded():
+    # Each entry shrinks by a half, or to zero.
+    target, calls = torch.linspace(-1, 1, 600).double(), []
+    lasso = lambda x: ((x - target).square().sum(), x)
+    count = lambda _, info: calls.append(info.closure_calls)
+    result = minimize(lasso, np.ones(600), Sum(Max(), L1()), callback=count)
+    expected = target.sign() * (target.abs() - 0.5).clamp(min=0)
+    assert result.success and (result.x - expected).abs().max() < 1e-6 and calls[-1] < 60
