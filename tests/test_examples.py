@@ -2,6 +2,7 @@ import re
 import runpy
 from pathlib import Path
 
+import cvxpy as cp
 import matplotlib
 import pytest
 
@@ -44,3 +45,16 @@ def test_fine_tuning_on_a_table_of_ones_own(tmp_path, monkeypatch, capsys):
     runpy.run_path(str(EXAMPLES / "fine_tune.py"), run_name="__main__")
     before, after = map(float, re.findall(r"loss ([\d.]+)", capsys.readouterr().out))
     assert after < before and list(tmp_path.glob("runs/fine_tune/events.out.*"))
+
+
+def test_the_constrained_examples(capsys):
+    runpy.run_path(str(EXAMPLES / "fair_classifier.py"))
+    free, fair = map(float, re.findall(r"CONVERGED.* rates (\S+)", capsys.readouterr().out))
+    assert free > 0.05 and fair == 0.02
+    own = runpy.run_path(str(EXAMPLES / "cvar_portfolio.py"))
+    returns, chances = own["returns"].numpy(), own["chances"].numpy()
+    shares, level = cp.Variable(8, nonneg=True), cp.Variable()
+    risk = level + chances @ cp.pos(-returns @ shares - level) / 0.05
+    rules = [chances @ returns @ shares >= own["WANTED"], cp.sum(shares) == 1, shares <= 0.3]
+    best = cp.Problem(cp.Minimize(100 * risk), rules).solve(cp.CLARABEL) / 100
+    assert own["result"].success and own["result"].fun == pytest.approx(best, rel=1e-6)

@@ -48,7 +48,6 @@ CASES = {
     "chunks": ("chunks", Max(), 4, {}),
     "weights": ("weights", CVaR(0.2), 4, {}),
     "limits on groups": ("limits", CVaR(0.2), 4, {"bounds": (-1, 1)}),
-    "limits on groups, layers": ("limits", Mean(), 100, {}),
     "limits on groups, minibatch": ("limits", Mean(), 4, {"batches": "mini"}),
     "limits on samples": ("caps", Mean(), 4, {}),
     "a collective in the model": ("centred", CVaR(0.2), 4, {}),

@@ -17,7 +17,7 @@ from ..subproblems.direction import Direction
 from .accelerated.carried import Carried
 from .accelerated.step import accelerated_step
 from .constrained import Prices, constrained_step
-from .minibatch.averages import Averages
+from .minibatch.averages import LARGE, Averages
 from .minibatch.hindsight import looks_blown_up, looks_familiar, undone
 from .minibatch.step import minibatch_step
 from .outcome import Outcome, Settings, Share, Status
@@ -128,12 +128,15 @@ def _is_constrained(point: Point) -> bool:
 def _revisited(start: Point, last: Progress) -> tuple[Point | None, Averages | None]:
     """Return this step's pieces where the last step knew its own, unless they plainly differ."""
     averages = last.averages
-    if averages is None or averages.before is None:
-        edited = start.x is not last.x and not torch.equal(start.x, last.x)
-        return start.at(last.x) if edited else start, averages
-    before = averages.before
-    familiar, averages = looks_familiar(start, averages, last.values)
-    return start.at(before) if familiar else None, averages
+    if averages is not None and len(start.x) >= LARGE:
+        before = averages.before
+        if before is None and start.repeats(last.values, thorough=False):
+            return start, averages
+        familiar, averages = looks_familiar(start, averages, last.values)
+        if not familiar or before is not None:
+            return start.at(before) if familiar and before is not None else None, averages
+    edited = start.x is not last.x and not torch.equal(start.x, last.x)
+    return start.at(last.x) if edited else start, averages
 
 
 def _with_progress(outcome: Outcome, expects_repeat: bool = True, **fields: Any) -> Outcome:
