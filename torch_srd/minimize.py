@@ -74,7 +74,7 @@ def minimize(
         max_steps: the most steps to take.
         progress: whether to show a progress bar.
         callback: called with a copy of x and the report after each step. Return True to stop.
-        options: passed on to `SRDescent`. Here `batches` defaults to "fixed", and `distributed`
+        **options: passed on to `SRDescent`. Here `batches` defaults to "fixed", and `distributed`
             to False.
     """
     check_count("max_steps", max_steps)

@@ -93,5 +93,9 @@ def _layout(prefix: str) -> dict[str, dict[str, list[object]]]:
             "objective": chart("/value"),
             "loss of each group": chart("_group_loss/.*"),
             "weight of each group": chart("_group_weight/.*"),
-        }
+        },
+        f"{prefix} constraints": {
+            "violation": chart("/violation"),
+            "multipliers": chart("_multiplier/.*"),
+        },
     }

@@ -17,7 +17,7 @@ from ..report import Report
 from ..tasks import Task
 from ..timing import seconds_of
 
-LIMIT, STEPS = 0.75, 400
+LIMIT, STEPS = 0.7, 400
 
 
 def smooth() -> Iterator[list[object]]:
@@ -76,7 +76,7 @@ def network() -> Iterator[list[object]]:
         loss, limits = program(model)
         return loss + task.decay / 2 * sum(p.square().sum() for p in model.parameters()), limits
 
-    for rates in itertools.product((0.008, 0.02, 0.05), (0.02, 0.2)):
+    for rates in itertools.product((0.008, 0.02, 0.05), (0.004, 0.02, 0.1)):
         model = task.model(0)
         _, seconds = timed(
             lambda m=model, r=rates: peers.cooper(m, lambda: with_decay(m), r, STEPS)

@@ -1,0 +1,33 @@
+site_name: torch_srd
+theme: readthedocs
+nav:
+  - index.md
+  - tutorial.md
+  - choosing.md
+  - usage.md
+  - objectives.md
+  - constraints.md
+  - networks.md
+  - minibatches.md
+  - modules.md
+  - trainers.md
+  - distributed.md
+  - troubleshooting.md
+  - reference.md
+  - method.md
+  - benchmarks.md
+  - architecture.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_toc_entry: false
