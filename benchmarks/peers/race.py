@@ -53,7 +53,7 @@ def race(solver: Callable[[Problem], None], problem: Problem, target: float, sec
         elapsed = paused - origin
         calls += 1
         # Under a torch.func transform, x is a wrapper that may hold no single point.
-        if elapsed <= seconds and torch.func.debug_unwrap(x) is x:
+        if elapsed <= seconds and not torch._C._functorch.is_functorch_wrapped_tensor(x):
             with torch.no_grad():
                 value = loss(result).item()
             if -math.inf < value < best:

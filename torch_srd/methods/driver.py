@@ -106,7 +106,7 @@ def _default_step(start: Point, settings: Settings, last: Progress | None) -> Ou
         outcome = minibatch_step(start, settings, averages, must_descend=regime is Regime.UNSURE)
         unsure = regime is Regime.UNSURE
         return _with_progress(outcome, unsure, table=table, streak=streak, averages=outcome.state)
-    if last is None and settings.batches == "auto" and start.evaluation.layers > 1:
+    if last is None and settings.batches == "auto" and start.is_network:
         # This may be the first of many batches, and a full step would fit a network to it alone.
         outcome = minibatch_step(start, settings, None, must_descend=True)
         if outcome.point.value < start.value:

@@ -14,7 +14,7 @@ from ..metrics.diagonal import Diagonal
 from ..problem.point import Point
 from ..subproblems.cuts import Cuts
 from ..subproblems.direction import Direction, Subproblem
-from ..subproblems.route import jacobian_is_quick
+from ..subproblems.route import jacobian_is_affordable
 from .past import LastStep, Ledger, Past
 
 _KINK_MEMORY = 0.9
@@ -47,7 +47,7 @@ class Site:
         last = self.past.last
         weights = self.point.maximiser if last is None else last.weights
         if self.past.metric is None:
-            affordable = self.gram == "auto" and jacobian_is_quick(self.point)
+            affordable = self.gram == "auto" and jacobian_is_affordable(self.point)
             first = whitened_metric(self.point, self.shares) if affordable else None
             first = first or layerwise_metric(self.point, weights, None, self.shares)
             metric = first or Diagonal.unit_step(gradient, self.shares)

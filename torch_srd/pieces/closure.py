@@ -66,7 +66,7 @@ class Pieces:
         memory: Memory,
         ranks: Ranks | None,
         fixed: bool,
-        box: Box | None,
+        box: Box | None = None,
     ) -> None:
         self.parameters, self.counts = parameters, memory.counts
         self._closure, self._memory, self._ranks, self._fixed = closure, memory, ranks, fixed

@@ -21,6 +21,9 @@ from .parameters import FlatParameters
 # before reaching them.
 _DDP_SWITCHES = ("require_backward_grad_sync", "require_forward_param_sync", "static_graph")
 
+# There each new hook makes a compiled model compile again.
+_HOOKS_RECOMPILE = torch.__version__ < "2.7"
+
 
 @dataclass
 class Acquaintance:
@@ -70,7 +73,8 @@ class Replay:
         self._meet_compiled()
         with ExitStack() as stack:
             # The optimizer is handed parameters only, so it meets the modules as they are called.
-            stack.enter_context(nn.modules.module.register_module_forward_pre_hook(self._meet))
+            if not (_HOOKS_RECOMPILE and self._known.compiled is not None):
+                stack.enter_context(nn.modules.module.register_module_forward_pre_hook(self._meet))
             # Only where needed: changing the filters makes the user's own warnings repeat.
             if not self._known.called or self._known.compiled is not None:
                 stack.enter_context(warnings.catch_warnings())

@@ -14,6 +14,7 @@ from ..objectives.structure import Structure
 from ..pieces.box import WithFaces
 from ..pieces.closure import Pieces
 from ..pieces.evaluation import Evaluation, has_float64, in_blocks, to_tensor
+from ..pieces.layers.evaluation import FEWEST_PARAMETERS
 from ..pieces.memory import room_like
 
 
@@ -124,6 +125,12 @@ class Point:
     def device(self) -> torch.device:
         """The parameters' device, which need not be that of `x`."""
         return self._function.pieces.parameters.tensors[0].device
+
+    @property
+    def is_network(self) -> bool:
+        """Also if its layers cannot be read, as when it is compiled."""
+        large = len(self.x) >= FEWEST_PARAMETERS
+        return self.evaluation.layers > 1 or (large and sum(len(s) > 1 for s in self.shapes) > 1)
 
     @property
     def shapes(self) -> list[torch.Size]:

@@ -44,6 +44,11 @@ def jacobian_is_affordable(point: Point) -> bool:
     return jacobian_is_quick(point) or (point.evaluation.layers == 1 and jacobian_fits(point))
 
 
+def jacobian_is_within_reach(point: Point) -> bool:
+    """Whether to assemble it once, to check a verdict."""
+    return jacobian_is_affordable(point) or (_is_shallow(point) and jacobian_fits(point))
+
+
 def jacobian_fits(point: Point) -> bool:
     count, size = len(point.values), len(point.x)
     fits = count * size <= _MOST_ENTRIES and min(count, size) <= _LARGEST_QP

@@ -22,7 +22,7 @@ from ...metrics.measured import measured_metric
 from ...metrics.whitening import Whitening, gauss_newton
 from ...models.base import Step
 from ...models.choice import last_resort
-from ...subproblems.route import jacobian_is_quick
+from ...subproblems.route import jacobian_is_within_reach
 from ..outcome import Status
 from .certificate import gradient_change
 from .search import OutOfWork, Search
@@ -32,7 +32,7 @@ _CLEARANCE = 30
 _MOST_CONJUGATE_PROBES = 12
 # The probes' solves. A solve costs about as much as the Jacobian, or a few cuts, has entries.
 _FEWEST_SOLVES, _MOST_SOLVES, _ENTRIES, _FEWEST_ROWS = 16, 1000, 1 << 22, 30
-_STEPS = 10
+_STEPS, _HUGE = 10, 1e250
 # The last resort, for kinks inside the pieces, gets this share as many again.
 _FOR_KINKS = 0.5
 _LOW_PRECISION, _FEW_PARAMETERS = 1e-10, 24
@@ -106,7 +106,9 @@ class Endgame:
         return step
 
     def _verdict(self, stationary: bool) -> Status:
-        return Status.CONVERGED if stationary and not self._is_blurred() else Status.STALLED
+        # An unbounded f ends at the edge of float64, where every test of rounding passes.
+        sure = stationary and self._certificate.resolution < _HUGE and not self._is_blurred()
+        return Status.CONVERGED if sure else Status.STALLED
 
     def _is_blurred(self) -> bool:
         """Whether inputs that nearly repeat leave the dtype too few digits to find the minimum."""
@@ -175,7 +177,9 @@ class Endgame:
     @property
     def _has_jacobian(self) -> bool:
         model = self._search.model
-        return model.has_jacobian or (model.site.gram == "auto" and jacobian_is_quick(self._point))
+        return model.has_jacobian or (
+            model.site.gram == "auto" and jacobian_is_within_reach(self._point)
+        )
 
     def _probe_conjugately(self, sizes: Tensor | None) -> Step | None:
         """Conjugate gradients: each failed probe gives a curvature pair, which steers the next."""

@@ -73,7 +73,7 @@ class Averages:
 
     @staticmethod
     def at(point: Point, rate: float) -> Averages:
-        x, share = point.x, _FIRST_OF_NETWORK if point.evaluation.layers > 1 else _FIRST
+        x, share = point.x, _FIRST_OF_NETWORK if point.is_network else _FIRST
         typical = float(x.norm()) / math.sqrt(len(x))
         zero = torch.zeros_like(x)
         return Averages(0, share * (typical or 0.01), zero, zero, constant_rate=rate)

@@ -29,7 +29,8 @@ class Rule:
 
     def applies(self) -> bool:
         """A hook on a saved tensor, as in checkpointing, is there to save memory. Respect it."""
-        return getattr(self.node, f"_raw_saved_{self.source}").unpack_hook is None
+        # PyTorch 2.6 does not tell.
+        return getattr(getattr(self.node, f"_raw_saved_{self.source}"), "unpack_hook", None) is None
 
     @cached_property
     def inputs(self) -> Tensor:
