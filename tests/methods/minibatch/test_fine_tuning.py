@@ -19,7 +19,9 @@ ROWS = [
 @pytest.mark.parametrize("autocast", [False, True])
 def test_the_first_steps_learn_and_leave_the_encoder_unharmed(autocast):
     (ids, labels, groups), model = encode(ROWS), Classifier(2)
-    model.encoder.encoder.layer[:5].requires_grad_(False)
+    # Two layers are enough, and bfloat16 is slow on a CPU.
+    del model.encoder.encoder.layer[2:]
+    model.encoder.encoder.layer[0].requires_grad_(False)
     frozen = [p.clone() for p in model.parameters() if not p.requires_grad]
 
     def closure():

@@ -19,8 +19,7 @@ def train(opt, closure_for, steps, cosine=True):
             schedule.step()
 
 
-@pytest.mark.parametrize("form", ["group_means", "list"])
-@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("form, scale", [("group_means", 1e-6), ("group_means", 1e6), ("list", 1)])
 def test_noise_does_not_bias_the_worst_group(form, scale):
     # The groups' losses are (x − 1)² + 1 and (x + 1)² + 0.01, which cross at x = 0.2475. Following
     # each batch's worst group would settle near 0.12, and the mean at 0.

@@ -139,6 +139,8 @@ def test_each_kind_of_layer_takes_one_pass(layer, form):
 @pytest.mark.parametrize("form", ["samples", "group_means"])
 @pytest.mark.parametrize("layer", PARTLY)
 def test_other_layers_fall_back_parameter_by_parameter(layer, form):
+    if layer == "checkpoint" and not hasattr(torch._C._autograd.SavedTensor, "unpack_hook"):
+        pytest.skip("this PyTorch does not tell which tensors are checkpointed")
     network = Network(PARTLY[layer]())
     for _ in range(3):
         counts = network.compare(lambda: FORMS[form](network.losses()))

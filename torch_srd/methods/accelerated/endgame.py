@@ -31,13 +31,13 @@ from .search import OutOfWork, Search
 _CLEARANCE = 30
 _MOST_CONJUGATE_PROBES = 12
 # The probes' solves. A solve costs about as much as the Jacobian, or a few cuts, has entries.
-_FEWEST_SOLVES, _MOST_SOLVES, _ENTRIES, _FEWEST_ROWS = 16, 1000, 1 << 22, 30
+_FEWEST_SOLVES, _MOST_SOLVES, _ENTRIES, _FEWEST_ROWS = 16, 1000, 1 << 18, 30
 _STEPS, _HUGE = 10, 1e250
 # The last resort, for kinks inside the pieces, gets this share as many again.
 _FOR_KINKS = 0.5
 _LOW_PRECISION, _FEW_PARAMETERS = 1e-10, 24
 # No verdict is given if rounding may hide this share of f, or on collinear inputs does blur this.
-_BLUR, _COARSE = 1e-3, 0.025
+_BLUR, _COARSE = 1e-3, 0.04
 # Sizes within this factor of each other would only repeat the plain probes.
 _ALIKE = 30
 # A probe is lengthened in at most so many solves, by at most this factor in each, and to at most
@@ -69,6 +69,8 @@ class Endgame:
             return step
         if self._cancelled() or certificate.holds() or self._holds_when_polished():
             return self._verdict(True)
+        if self._is_blurred():
+            return Status.STALLED
         search.model = last_resort(search.model)
         step = self._within(_FOR_KINKS, lambda: search.run(self._epsilon) or self._probe())
         return step or self._verdict(certificate.holds())
@@ -118,7 +120,7 @@ class Endgame:
             return False
         if terms > _CLEARANCE * resolution and self._hidden > _BLUR * terms:
             return True
-        coarse = resolution > _COARSE * terms
+        coarse = resolution * math.sqrt(len(point.x)) > _COARSE * terms
         whitening = Whitening.at(point) if coarse and self._has_jacobian else None
         return whitening is not None and whitening.collinearity * point.roundoff > _BLUR
 
