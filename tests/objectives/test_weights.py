@@ -104,7 +104,11 @@ def test_a_shift_cost_agrees_with_cvxpy(divergence, penalty, spectrum):
     goal = cp.Maximize(y @ pieces.numpy() - penalty * costs[divergence])
     best = cp.Problem(goal, rules).solve(cp.CLARABEL)
     assert Spectral(spectrum, penalty, divergence)(pieces) == pytest.approx(best, abs=1e-6)
+    assert Spectral(spectrum, penalty, divergence).value(pieces) == pytest.approx(best, abs=1e-6)
     if not spectrum[-1]:
+        risk = CVaR(0.5, penalty, divergence)
+        weights = risk.maximiser(pieces)
+        assert weights @ pieces - risk.penalty(weights) == pytest.approx(best, abs=1e-6)
         assert CVaR(0.5, penalty, divergence)(pieces) == pytest.approx(best, abs=1e-6)
 
 

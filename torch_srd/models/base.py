@@ -68,6 +68,8 @@ class Model:
     #: Whether it holds all of J, and whether it holds gradients from beyond kinks in the pieces.
     has_jacobian = False
     sees_hidden_kinks = False
+    #: Whether the cost of a solve goes by the problem's size.
+    solves_directly = True
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):

@@ -10,6 +10,7 @@ from .sketch import Sketch
 
 class MarginalModel(Model):
     name = "family"
+    solves_directly = False
 
     @classmethod
     def build(cls, site: Site) -> Model:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_choice, check_number
+from ..pieces.layout import Layout
 from .base import Curvature, Objective
 
 #: Given the probabilities of the pieces from the largest down, their weights in the risk.
@@ -21,6 +22,20 @@ def check_shift_cost(penalty: object, divergence: object) -> tuple[float | None,
     name = check_choice("divergence", divergence, ("chi2", "kl"))
     strength = None if penalty is None else check_number("penalty", penalty, at_least=0)
     return (strength, name) if strength else (None, None)
+
+
+class MayCostShifts(Objective):
+    """A risk whose own formulas hold only while it has no shift cost. With one, `_bind` knows."""
+
+    #: The argument `penalty`, since that is the name of the method that gives p(y).
+    strength: float | None = None
+    divergence: str | None = None
+
+    def penalty(self, weights: Tensor) -> float:
+        return (self.strength and self._costed(weights).penalty(weights)) or 0.0
+
+    def _costed(self, pieces: Tensor) -> Objective:
+        return self._bind(Layout(((len(pieces),),)))
 
 
 class Ranked(Objective):

@@ -12,15 +12,15 @@ from torch import Tensor
 
 from ..arguments import check_number
 from ..pieces.layout import Layout
-from .base import Objective, SupportObjective
-from .ranked import Ranked, check_shift_cost
+from .base import Objective
+from .ranked import MayCostShifts, Ranked, check_shift_cost
 
 Weights = Sequence[float] | np.ndarray | Tensor
 
 _MAX_CACHED = 32
 
 
-class Spectral(SupportObjective):
+class Spectral(MayCostShifts):
     """Σ weightsᵢ · (i-th largest piece).
 
     `weights` holds one non-negative weight for each piece, in non-increasing order, or is a
@@ -29,8 +29,6 @@ class Spectral(SupportObjective):
     """
 
     _smoothable = _over_samples = True
-    strength: float | None = None
-    divergence: str | None = None
 
     def __init__(
         self,
@@ -67,6 +65,8 @@ class Spectral(SupportObjective):
         return torch.from_numpy(self._ascending_weights(count)[::-1].copy())
 
     def value(self, pieces: Tensor) -> Tensor:
+        if self.strength:
+            return self._costed(pieces).value(pieces)
         weights = self._ascending_weights(len(pieces))
         ordered = np.sort(pieces.numpy(force=True))
         # Skipping zero weights keeps a piece at −inf from turning the sum into NaN.
@@ -74,6 +74,8 @@ class Spectral(SupportObjective):
         return torch.scalar_tensor((weights[start:] * ordered[start:]).sum(), dtype=torch.float64)
 
     def maximiser(self, pieces: Tensor) -> Tensor:
+        if self.strength:
+            return self._costed(pieces).maximiser(pieces)
         weights = np.empty(len(pieces))
         weights[np.argsort(pieces.numpy(force=True))] = self._ascending_weights(len(pieces))
         return torch.from_numpy(weights)

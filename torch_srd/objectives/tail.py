@@ -11,7 +11,7 @@ from ..arguments import check_count, check_number
 from ..pieces.layout import Layout
 from ..qp import Polytope
 from .base import Objective, SupportObjective
-from .ranked import Ranked, check_shift_cost
+from .ranked import MayCostShifts, Ranked, check_shift_cost
 from .smoothing import Smoothed, smooth_tail
 from .weight_set import WeightSet
 
@@ -51,21 +51,26 @@ class TailMean(SupportObjective):
         return WeightSet.box(count, 0.0, 1 / size, total=1.0)
 
 
-class CVaR(TailMean):
+class CVaR(MayCostShifts, TailMean):
     """The mean of the worst fraction `alpha` of the pieces: min over t of t + Σ(cᵢ − t)₊ / (αm).
 
     `alpha=1` is the mean, and any `alpha` up to 1/m is the maximum. `penalty` charges the weights
     for moving away from uniform, in the `divergence` "chi2" or "kl", as `ChiSquare` and `KL` do.
     """
 
-    strength: float | None = None
-    divergence: str | None = None
-
     def __init__(
         self, alpha: float, penalty: float | None = None, divergence: str = "chi2"
     ) -> None:
         self.alpha = check_number("alpha", alpha, above=0, at_most=1)
         self.strength, self.divergence = check_shift_cost(penalty, divergence)
+
+    def value(self, pieces: Tensor) -> Tensor:
+        return self._costed(pieces).value(pieces) if self.strength else super().value(pieces)
+
+    def maximiser(self, pieces: Tensor) -> Tensor:
+        if self.strength:
+            return self._costed(pieces).maximiser(pieces)
+        return super().maximiser(pieces)
 
     def __repr__(self) -> str:
         return super().__repr__().replace("strength=", "penalty=")

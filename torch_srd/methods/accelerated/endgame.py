@@ -80,7 +80,9 @@ class Endgame:
         point = self._point
         entries = len(point.x) * max(len(point.values), _FEWEST_ROWS)
         solves = max(_FEWEST_SOLVES, min(_ENTRIES / entries, _MOST_SOLVES))
-        if not (model := self._search.model).has_jacobian:
+        if not (model := self._search.model).solves_directly:
+            solves = _FEWEST_SOLVES
+        elif not model.has_jacobian:
             # On cuts, an ordinary step solves once for each gradient that it takes.
             solves = max(solves, _STEPS * min(model.site.past.ledger.last, _MOST_SOLVES / _STEPS))
         self._search.allowance = share * solves
