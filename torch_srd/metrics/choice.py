@@ -25,7 +25,7 @@ def layerwise_metric(
 def whitened_metric(point: Point, shares: Tensor | None) -> Metric | None:
     """Return a first metric from the Jacobian, if it has rows enough to show the inputs' scales."""
     telling = point.objective.terms.informative * _PARAMETERS_A_ROW > len(point.x)
-    suits = shares is None and point.evaluation.layers <= 1 and telling
+    suits = shares is None and point.objective.convex and point.evaluation.layers <= 1 and telling
     return gauss_newton(point) if suits else None
 
 

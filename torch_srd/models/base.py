@@ -47,7 +47,9 @@ class Site:
         last = self.past.last
         weights = self.point.maximiser if last is None else last.weights
         if self.past.metric is None:
-            affordable = self.gram == "auto" and jacobian_is_affordable(self.point)
+            affordable = self.gram == "jacobian" or (
+                self.gram == "auto" and jacobian_is_affordable(self.point)
+            )
             first = whitened_metric(self.point, self.shares) if affordable else None
             first = first or layerwise_metric(self.point, weights, None, self.shares)
             metric = first or Diagonal.unit_step(gradient, self.shares)

@@ -32,7 +32,7 @@ class Jacobian(Model):
         point, last = site.point, site.past.last
         weights, cuts, mix = (last.weights, last.cuts, last.mix) if last else (None, None, None)
         same = point.maximiser if weights is None else weights
-        anew = site.past.model != cls.name and not isinstance(site.past.metric, Dense)
+        anew = site.past.model not in (None, cls.name) and not isinstance(site.past.metric, Dense)
         metric = whitened_metric(point, site.shares) if anew else None
         metric = metric or site.learned(to_tensor(same, point.x) @ point.jacobian)
         return cls.around(site, metric, weights, cuts, mix)

@@ -84,7 +84,8 @@ class Endgame:
             solves = _FEWEST_SOLVES
         elif not model.has_jacobian:
             # On cuts, an ordinary step solves once for each gradient that it takes.
-            solves = max(solves, _STEPS * min(model.site.past.ledger.last, _MOST_SOLVES / _STEPS))
+            ordinary = max(model.site.past.ledger.last, solves)
+            solves = min(_STEPS * ordinary, _MOST_SOLVES) if ordinary > _FEWEST_SOLVES else solves
         self._search.allowance = share * solves
         try:
             return work()

@@ -6,7 +6,9 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ...models.base import Site, Step
+from ...metrics.dense import Dense
+from ...metrics.diagonal import Diagonal
+from ...models.base import Model, Site, Step
 from ...models.choice import across_ties, build_model
 from ...models.past import Past
 from ...problem.point import Point
@@ -16,6 +18,11 @@ from .certificate import Certificate, grow_reach
 from .endgame import Endgame
 from .search import Search, ToleranceMet
 from .smoothing import Smoother, Smoothing, crawls, suits_smoothing
+
+# A metric learns this many directions by itself, in fewer steps than it takes to unlearn them.
+_FEW_PARAMETERS = 30
+# A first step that had to shrink to this share shows a poor metric.
+_POOR = 0.15
 
 
 def accelerated_step(point: Point, settings: Settings, carried: Carried | None) -> Outcome:
@@ -74,6 +81,9 @@ def _exact_step(
     model = build_model(point, carried.past, settings.gram, settings.shares)
     search, reach = Search(point, model, certificate), carried.reach
     step: Step | Status | None = search.run(carried.epsilon * settings.rate)
+    if isinstance(step, Step) and _misleads(model, step, settings.rate):
+        plain = Past(metric=Diagonal.unit_step(step.direction.gradient, settings.shares))
+        return _exact_step(point, settings, replace(carried, past=plain), certificate, may_judge)
     first = certificate.directions[0]
     if step is None:
         if not may_judge:
@@ -91,3 +101,10 @@ def _exact_step(
         min(carried.least_stationarity, first.stationarity),
     )
     return Outcome(Status.RUNNING, step.point, first, step.direction.epsilon, carried)
+
+
+def _misleads(model: Model, step: Step, rate: float) -> bool:
+    """Whether the first search shows that Gauss and Newton's metric does not suit these pieces."""
+    first = model.site.past.metric is None and isinstance(model.metric, Dense)
+    poor = step.direction.epsilon < _POOR * rate
+    return first and poor and len(step.point.x) <= _FEW_PARAMETERS
