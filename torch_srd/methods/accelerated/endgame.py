@@ -32,6 +32,7 @@ _CLEARANCE = 30
 _MOST_CONJUGATE_PROBES = 12
 # The probes' solves. A solve costs about as much as the Jacobian, or a few cuts, has entries.
 _FEWEST_SOLVES, _MOST_SOLVES, _ENTRIES, _FEWEST_ROWS = 16, 1000, 1 << 18, 30
+_ENTRIES_ON_CUTS = 1 << 22
 _STEPS, _HUGE = 10, 1e250
 # The last resort, for kinks inside the pieces, gets this share as many again.
 _FOR_KINKS = 0.5
@@ -84,8 +85,8 @@ class Endgame:
             solves = _FEWEST_SOLVES
         elif not model.has_jacobian:
             # On cuts, an ordinary step solves once for each gradient that it takes.
-            ordinary = max(model.site.past.ledger.last, solves)
-            solves = min(_STEPS * ordinary, _MOST_SOLVES) if ordinary > _FEWEST_SOLVES else solves
+            ordinary = _STEPS * model.site.past.ledger.last
+            solves = min(max(solves, ordinary, _ENTRIES_ON_CUTS / entries), _MOST_SOLVES)
         self._search.allowance = share * solves
         try:
             return work()
