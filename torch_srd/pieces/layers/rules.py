@@ -148,9 +148,9 @@ class GroupNorm(Elementwise):
 
     @cached_property
     def inputs(self) -> Tensor:
-        return F.group_norm(
-            self.saved("input").detach(), self.saved("group"), eps=self.saved("eps")
-        )
+        inputs = self.saved("input").detach()
+        mean, scale = (self.saved(name).detach()[..., None] for name in ("result1", "result2"))
+        return ((inputs.reshape(*mean.shape[:2], -1) - mean) * scale).view(inputs.shape)
 
     def bias_gradient(self, b: Tensor) -> Tensor:
         return b.sum(dim=0).reshape(b.shape[1], -1).sum(dim=1)
