@@ -90,19 +90,22 @@ def minimize(
         from tqdm.auto import tqdm
 
         bar = tqdm(unit=" steps")
+
+    def proceed(info: StepInfo) -> bool:
+        nonlocal calls
+        calls += info.closure_calls
+        if bar is not None:
+            bar.set_postfix(value=info.value, stationarity=info.stationarity, refresh=False)
+            bar.update()
+        stopped = callback is not None and callback(x.detach().clone(), info)
+        return not stopped and info.status is Status.RUNNING and info.step < max_steps
+
     try:
-        for _ in range(max_steps):
-            opt.step(closure)
-            info = opt.info
-            calls += info.closure_calls
-            if bar is not None:
-                bar.set_postfix(value=info.value, stationarity=info.stationarity, refresh=False)
-                bar.update()
-            if (callback is not None and callback(x.detach().clone(), info)) or opt.done:
-                break
+        opt._run(closure, proceed)
     finally:
         if bar is not None:
             bar.close()
+    info = opt.info
     success, message = info.status is Status.CONVERGED, _MESSAGES[info.status]
     return Result(x.detach(), info.value, success, info.status, message, info.step, calls, info)
 

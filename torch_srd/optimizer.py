@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -36,6 +37,8 @@ from .qp import check_solver
 
 _SETTINGS = ("objective", "method", "tol", "solver", "gram", "batches", "distributed", "_constants")
 
+_Proceed = Callable[[StepInfo], bool] | None
+
 
 class SRDescent(torch.optim.Optimizer):
     """Minimises h(c), where the closure returns the pieces c and `objective` is h.
@@ -50,7 +53,8 @@ class SRDescent(torch.optim.Optimizer):
         lr: scales a group's step. It needs no tuning; 0 freezes the group.
         tol: converge once `info.stationarity` and `info.gap` are both at most this. None goes as
             far as the dtype allows, whatever the problem's scale. 0 runs until nothing helps.
-        solver: "auto", or "qpth" to solve the QPs with qpth.
+        solver: for the QPs. "auto" is compiled if Numba is installed, and otherwise "numpy".
+            "qpth" uses qpth.
         weight_decay: adds weight_decay/2 · ‖x‖² to the objective.
         bounds: (low, high), each a number, a tensor that broadcasts, or None. The closure is never
             called outside them, and a start outside is moved in.
@@ -142,11 +146,31 @@ class SRDescent(torch.optim.Optimizer):
         if closure is None and self._is_a_probe():
             self._probed = True
             return torch.zeros(())
+        return self._together(closure, None)
+
+    def _run(self, closure: Callable[[], Any], proceed: Callable[[StepInfo], bool]) -> None:
+        """Step until `proceed` says no. It may change nothing, so steps can share their set-up."""
+        stopped, grad = False, torch.is_grad_enabled()
+
+        def ask(info: StepInfo) -> bool:
+            nonlocal stopped
+            with torch.set_grad_enabled(grad):
+                stopped = not proceed(info)
+            return not stopped
+
+        while not stopped:
+            self._together(closure, ask)
+            if not stopped:
+                ask(self.info)
+
+    def _together(self, closure: Callable[[], Any] | None, proceed: _Proceed) -> Tensor:
         ranks = Ranks.of(self.distributed, self._tensors()[0].device)
         with torch.no_grad(), ranks or nullcontext():
-            return self._step(closure, ranks)
+            return self._step(closure, ranks, proceed)
 
-    def _step(self, closure: Callable[[], Any] | None, ranks: Ranks | None) -> Tensor:
+    def _step(
+        self, closure: Callable[[], Any] | None, ranks: Ranks | None, proceed: _Proceed
+    ) -> Tensor:
         self._refuse_grad_scaler()
         if not callable(closure):
             raise TypeError(
@@ -172,13 +196,20 @@ class SRDescent(torch.optim.Optimizer):
             start, last = starting_point(
                 Point(function, pieces.start, evaluation), settings, self._progress
             )
-            outcome = take_step(self.method, start, settings, self._constants, last)
-            info = report(start, outcome, 1 + (self._info.step if self._info else 0))
-            if info.minibatch and not (self._info and self._info.minibatch):
-                self._warn_of_habitual_lr()
-            going_on = outcome.status is Status.RUNNING and outcome.untried is None
-            pieces.settle(outcome.x, outcome.point.evaluation if going_on else None)
-        self._progress, self._info = outcome.state, info
+            info = self._info
+            while True:
+                outcome = take_step(self.method, start, settings, self._constants, last)
+                was_minibatch = info is not None and info.minibatch
+                info, last = report(start, outcome, 1 + (info.step if info else 0)), outcome.state
+                if info.minibatch and not was_minibatch:
+                    self._warn_of_habitual_lr()
+                going_on = outcome.status is Status.RUNNING and outcome.untried is None
+                pieces.settle(outcome.x, outcome.point.evaluation if going_on else None)
+                if not (proceed and pieces.carry_on(partial(proceed, info))):
+                    break
+                start = outcome.point
+                start.check()
+        self._progress, self._info = last, info
         dtype = torch.promote_types(start.evaluation.dtype, torch.float32)
         return torch.scalar_tensor(start.value, dtype=dtype, device=start.device)
 

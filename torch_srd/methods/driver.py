@@ -142,11 +142,14 @@ def _revisited(start: Point, last: Progress) -> tuple[Point | None, Averages | N
 def _with_progress(outcome: Outcome, expects_repeat: bool = True, **fields: Any) -> Outcome:
     # Only a run that may be on full batches needs to know its pieces again.
     end = outcome.point.as_next_seen() if expects_repeat else outcome.point
-    return replace(outcome, state=Progress(outcome.x, end.evaluation.values, end.value, **fields))
+    outcome.state = Progress(outcome.x, end.evaluation.values, end.value, **fields)
+    return outcome
 
 
 def _same_objective(point: Point, last: Progress) -> bool:
     """Whether the objective is the same, given that the pieces are."""
+    if point.value == last.value:
+        return True
     shift = float(np.abs(point.evaluation.values - last.values).sum())
     return math.isclose(point.value, last.value, rel_tol=point.roundoff**0.5, abs_tol=shift)
 

@@ -59,7 +59,7 @@ class GroupReport:
     weights: np.ndarray
 
 
-@dataclass(frozen=True)
+@dataclass
 class Outcome:
     """`direction` describes the point where the step began; `point` is where it ended."""
 

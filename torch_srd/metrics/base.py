@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import ClassVar, Protocol
+from functools import cache
+from typing import ClassVar, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +15,8 @@ from ..problem.point import Point
 
 # Powell's constant: a pair may lower the believed curvature along its step to this share.
 _DAMPING = 0.2
+
+Vector = TypeVar("Vector", Tensor, np.ndarray)
 
 
 class Metric(Protocol):
@@ -48,7 +51,7 @@ def scaled_and_gram(rows: Tensor, metric: Metric) -> tuple[Tensor, np.ndarray]:
     return scaled, (gram + gram.T) / 2
 
 
-def damped(step: Tensor, change: Tensor, expected: Tensor) -> Tensor | None:
+def damped(step: Vector, change: Vector, expected: Vector) -> Vector | None:
     """Return a gradient change that is safe to learn, or None. `expected` is H⁻¹ times the step.
 
     Powell's damping keeps H positive definite, and lets it grow along flat directions.
@@ -57,10 +60,17 @@ def damped(step: Tensor, change: Tensor, expected: Tensor) -> Tensor | None:
     if not believed > 0:
         return None
     if curvature < _DAMPING * believed:
-        change = change.lerp(expected, 1 - (1 - _DAMPING) * believed / (believed - curvature))
-    return change if is_usable(step, change) else None
+        share = (1 - _DAMPING) * believed / (believed - curvature)
+        change = change * share
+        change += expected * (1 - share)
+        curvature = float(step.dot(change))
+    return change if _least_curvature(step.itemsize) < curvature < math.inf else None
 
 
 def is_usable(step: Tensor, change: Tensor) -> bool:
-    floor = torch.finfo(step.dtype).tiny ** 0.75
-    return floor < float(change.dot(step)) < math.inf
+    return _least_curvature(step.itemsize) < float(change.dot(step)) < math.inf
+
+
+@cache
+def _least_curvature(itemsize: int) -> float:
+    return float(np.finfo(f"f{itemsize}").tiny) ** 0.75

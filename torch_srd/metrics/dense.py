@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..pieces.evaluation import to_array, to_tensor
 from ..records import record
-from .base import Metric
+from .base import Metric, Vector, damped
 
 # Up to this size a full matrix is cheaper than the limited-memory form, and forgets nothing.
 DENSE_LIMIT = 300
@@ -31,12 +33,29 @@ class Dense(Metric):
         return self.factor
 
     def learn(self, step: Tensor, change: Tensor, expected: Tensor) -> Dense:
-        curvature = float(step.dot(change))
-        image, along = change @ self.factor, expected @ self.factor
-        ratio, length = float(image.dot(image)) / curvature, math.sqrt(along.dot(along))
-        if not (0 < ratio < math.inf and 0 < length < math.inf):
+        if (update := _update(self.factor, step, change, expected)) is None:
             return self
-        # BFGS corrects an H that is too large quickly, and one that is too small slowly.
-        growth = math.sqrt(min(max(1 / ratio, 1.0), _MOST_GROWTH))
-        row = along.mul_(1 / (length * math.sqrt(curvature))).sub_(image, alpha=growth / curvature)
-        return Dense(torch.addr(self.factor, step, row, beta=growth))
+        return Dense(torch.addr(self.factor, step, update[0], beta=update[1]))
+
+    def learn_on_host(self, step: np.ndarray, change: np.ndarray, expected: np.ndarray) -> Dense:
+        """Damp a pair and learn it, in NumPy."""
+        factor = to_array(self.factor)
+        with np.errstate(all="ignore"):
+            safe = damped(step, change, expected)
+            if safe is None or (update := _update(factor, step, safe, expected)) is None:
+                return self
+            return Dense(to_tensor(update[1] * factor + step[:, None] * update[0], self.factor))
+
+
+def _update(
+    factor: Vector, step: Vector, change: Vector, expected: Vector
+) -> tuple[Vector, float] | None:
+    """Return the r and the γ that make the next factor γ L + `step` rᵀ."""
+    curvature = float(step.dot(change))
+    image, along = change @ factor, expected @ factor
+    ratio, length = float(image.dot(image)) / curvature, math.sqrt(along.dot(along))
+    if not (0 < ratio < math.inf and 0 < length < math.inf):
+        return None
+    # BFGS corrects an H that is too large quickly, and one that is too small slowly.
+    growth = math.sqrt(min(max(1 / ratio, 1.0), _MOST_GROWTH))
+    return along * (1 / (length * math.sqrt(curvature))) - image * (growth / curvature), growth

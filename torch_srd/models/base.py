@@ -57,10 +57,8 @@ class Site:
             metric = self.past.metric.moved_to(self.point, weights, None)
         if last is None:
             return metric
-        # An ε above 1 found H too small, and the update should keep that.
-        expected = last.gradient * -min(last.epsilon, 1.0)
         change = self.point.comparable(gradient - last.gradient, last.shift)
-        return learn(metric, last.shift, change, expected)
+        return learn(metric, last.shift, change, last.expected(last.gradient))
 
 
 class Model:

@@ -7,13 +7,14 @@ import numpy as np
 from ..metrics.base import Metric
 from ..metrics.choice import whitened_metric
 from ..metrics.dense import Dense
-from ..pieces.evaluation import to_tensor
+from ..pieces.evaluation import to_array, to_tensor
 from ..subproblems.curved import Curved
 from ..subproblems.cuts import Cuts
 from ..subproblems.direct import Direct
 from ..subproblems.direction import Direction
 from ..subproblems.priced import Priced
 from ..subproblems.route import jacobian_fits
+from ..subproblems.small import SmallDirect
 from .base import Model, Site, Step
 from .bundle import BundleModel, exact_cuts
 
@@ -31,10 +32,9 @@ class Jacobian(Model):
     def build(cls, site: Site) -> Model:
         point, last = site.point, site.past.last
         weights, cuts, mix = (last.weights, last.cuts, last.mix) if last else (None, None, None)
-        same = point.maximiser if weights is None else weights
         anew = site.past.model not in (None, cls.name) and not isinstance(site.past.metric, Dense)
         metric = whitened_metric(point, site.shares) if anew else None
-        metric = metric or site.learned(to_tensor(same, point.x) @ point.jacobian)
+        metric = metric or _learned(site)
         return cls.around(site, metric, weights, cuts, mix)
 
     @staticmethod
@@ -48,11 +48,22 @@ class Jacobian(Model):
         """Return the model, started from a nearby solution."""
         point, weight_set = site.point, site.point.objective.weight_set
         if weight_set is not None:
-            return _OverPolytope(site, metric, Direct(point, weight_set, metric, weights))
+            kind = SmallDirect if point.is_small else Direct
+            return _OverPolytope(site, metric, kind(point, weight_set, metric, weights))
         if point.objective.terms.are_curved:
             return Jacobian(site, metric, Curved(point, metric))
         exact = exact_cuts(point, cuts, mix, point.jacobian)
         return _Priced(site, metric, Priced.assembled(point, exact, metric))
+
+
+def _learned(site: Site) -> Metric:
+    point, metric, last = site.point, site.past.metric, site.past.last
+    if last is None or not (point.is_small and isinstance(metric, Dense)) or point.holds:
+        weights = point.maximiser if last is None else last.weights
+        return site.learned(to_tensor(weights, point.x) @ point.jacobian)
+    before = to_array(last.gradient)
+    change = last.weights.dot(to_array(point.jacobian)) - before
+    return metric.learn_on_host(to_array(last.shift), change, last.expected(before))
 
 
 class _OverPolytope(Jacobian):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from ..metrics.base import Metric
+from ..metrics.base import Metric, Vector
 from ..records import record
 from ..subproblems.cuts import Cuts
 
@@ -24,6 +24,10 @@ class LastStep:
     gradient: Tensor
     cuts: Cuts | None
     mix: np.ndarray | None
+
+    def expected(self, gradient: Vector) -> Vector:
+        """Return H⁻¹ times the shift. An ε above 1 found H too small, and an update keeps that."""
+        return gradient * -min(self.epsilon, 1.0)
 
 
 @record("ledger", "steps last spent value")

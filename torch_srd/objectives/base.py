@@ -50,6 +50,11 @@ class Objective:
     _curved = False
     _prices_constraints = False
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "value" in vars(cls) and "_value_of" not in vars(cls):
+            cls._value_of = Objective._value_of  # type: ignore[method-assign]
+
     def value(self, pieces: Tensor) -> Tensor:
         """Return h(pieces), 0-d. The default is y·c − p(y) at the maximiser."""
         if type(self).maximiser is Objective.maximiser:
@@ -88,6 +93,10 @@ class Objective:
         settings: dict[str, Any] = vars(self)
         shown = (f"{k}={v!r}" for k, v in settings.items() if k[0] != "_" and v is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _value_of(self, pieces: np.ndarray) -> float:
+        """`value` for an array. Beside its own `value`, a class may spare it the way by torch."""
+        return float(self.value(torch.from_numpy(pieces)))
 
     def _signature(self) -> object:
         """Return something hashable that changes when the user changes a setting."""

@@ -32,6 +32,9 @@ class Max(_Extreme):
     def value(self, pieces: Tensor) -> Tensor:
         return pieces.max()
 
+    def _value_of(self, pieces: np.ndarray) -> float:
+        return float(pieces[pieces.argmax()])
+
     def maximiser(self, pieces: Tensor) -> Tensor:
         return one_hot(len(pieces), int(pieces.argmax()))
 
@@ -76,7 +79,8 @@ class Min(_Extreme):
             nonlocal last
             # Row 0 holds what other terms add to the gradient.
             values, simplex = -excess - epsilon * gram[0, 1:], Polytope.simplex(len(lowest))
-            last = solve_qp(DenseGram(gram[1:, 1:].copy()), values, epsilon, simplex, last)
+            own = DenseGram(gram[1:, 1:].copy())
+            last = solve_qp(own, values, epsilon, simplex, last, "numpy")
             return np.append(1.0, last), float(last @ excess)
 
         return Family(basis, solve)
@@ -89,6 +93,9 @@ class MaxAbs(_Extreme):
 
     def value(self, pieces: Tensor) -> Tensor:
         return pieces.abs().max()
+
+    def _value_of(self, pieces: np.ndarray) -> float:
+        return float(np.abs(pieces).max())
 
     def maximiser(self, pieces: Tensor) -> Tensor:
         index = int(pieces.abs().argmax())

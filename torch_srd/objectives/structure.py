@@ -74,10 +74,10 @@ class Structure:
         return Structure(bound._convexified(torch.from_numpy(pieces[:count])), count, own, decay)
 
     def value(self, pieces: np.ndarray) -> float:
-        return float(self._objective.value(torch.from_numpy(pieces)))
+        return self._objective._value_of(pieces)
 
     def value_or_infinity(self, pieces: np.ndarray) -> float:
-        if not np.isfinite(pieces).all():
+        if np.count_nonzero(np.isfinite(pieces)) < len(pieces):
             return math.inf
         try:
             value = self.value(pieces)

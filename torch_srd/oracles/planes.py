@@ -31,7 +31,8 @@ class Planes:
     def regularized(self, length: float, errors_count: bool = True) -> tuple[Tensor, float]:
         """Return the mean gradient g that minimises error + (length/2)‖g‖², and that error."""
         values = -self._errors * errors_count
-        self._mix = solve_qp(self._gram, values, length, Polytope.simplex(len(values)), self._mix)
+        simplex = Polytope.simplex(len(values))
+        self._mix = solve_qp(self._gram, values, length, simplex, self._mix, "numpy")
         gradient = to_tensor(self._mix, self._gradients) @ self._gradients
         # What is left when gradients cancel is noise, and steps along it would go on for ever.
         if gradient.norm() <= 1e4 * torch.finfo(gradient.dtype).eps * (

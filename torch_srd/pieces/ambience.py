@@ -8,7 +8,7 @@ between them runs up to four times slower on two cores.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -35,9 +35,12 @@ class Ambience:
             for write, theirs, ours in self._switches:
                 write(theirs if users else ours)
 
-    @contextmanager
-    def backward(self) -> Iterator[None]:
+    def backward(self) -> AbstractContextManager[None]:
         """The model's backward pass is as fast and as coarse as the user chose."""
+        return self._users_precision() if self._precisions else nullcontext()
+
+    @contextmanager
+    def _users_precision(self) -> Iterator[None]:
         for write, theirs, _ in self._precisions:
             write(theirs)
         try:

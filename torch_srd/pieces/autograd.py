@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .batched import batched_gradients
 from .evaluation import Counts, Evaluation, to_array, to_tensor
 from .graph import GraphTraits
 from .layout import Layout
 from .parameters import FlatParameters
 
-# Setting up vmap costs about as much as two small backward passes.
-_SMALLEST_BATCH = 3
+_MOST_KEPT_ROWS = 256
 
 
 class AutogradEvaluation(Evaluation):
@@ -39,7 +39,7 @@ class AutogradEvaluation(Evaluation):
         super().__init__(to_array(pieces).copy(), layout, pieces.dtype)
         self._pieces, self._x, self._parameters = pieces, x, parameters
         self._traits, self._counts, self._recompute = traits, counts, recompute
-        self.connected = not len(pieces)
+        self.connected = not len(self.values)
         self.breadth, self.collective = traits.breadth, traits.collective
 
     def gradients(self, weights: np.ndarray) -> Tensor:
@@ -49,7 +49,7 @@ class AutogradEvaluation(Evaluation):
         count = len(self.values)
         if self._is_tall and (jacobian := self._by_columns()) is not None:
             return jacobian
-        return self._rows(count, lambda a, b: unit_rows(a, b, self._pieces))
+        return self._rows(count, self._unit_rows)
 
     def release(self) -> None:
         for name in self._GRAPH:
@@ -66,6 +66,14 @@ class AutogradEvaluation(Evaluation):
         self._parameters.write(self._x)
         self._counts.backward_passes += 1
         return to_array(torch.autograd.grad(product, probe, direction, retain_graph=True)[0])
+
+    def _unit_rows(self, start: int, stop: int) -> Tensor:
+        like, kept = self._pieces, self._traits.unit_rows
+        key = start, stop, len(self.values), like.dtype, like.device
+        if kept is None or kept[0] != key:
+            kept = key, unit_rows(start, stop, like)
+            self._traits.unit_rows = kept if len(self.values) <= _MOST_KEPT_ROWS else None
+        return kept[1]
 
     @property
     def _is_tall(self) -> bool:
@@ -85,24 +93,28 @@ class AutogradEvaluation(Evaluation):
         blocks, start = [], 0
         while start < count:
             size = min(self._traits.batch_size, count - start)
-            size = size if size >= _SMALLEST_BATCH else 1
             block = weights(start, start + size)
             gradients = self._batched(block) if size > 1 else self._single(block[0])
             if gradients is not None:
                 self.connected = self.connected or any(g is not None for g in gradients)
-                blocks.append(self._parameters.rows(gradients, size))
+                blocks.append(self._parameters.rows(self._in_order(gradients), size))
                 start += size
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
 
-    def _backward(self, pieces: Tensor, weights: Tensor, keep: bool) -> Sequence[Tensor | None]:
+    @property
+    def _wanted(self) -> Sequence[Tensor]:
         tensors = self._parameters.tensors
-        wanted = tensors if self._only is None else [tensors[place] for place in self._only]
-        with self._traits.backward():
-            found = torch.autograd.grad(pieces, wanted, weights, keep, allow_unused=True)
+        return tensors if self._only is None else [tensors[place] for place in self._only]
+
+    def _in_order(self, found: Sequence[Tensor | None]) -> Sequence[Tensor | None]:
         if self._only is None:
             return found
         by_place = dict(zip(self._only, found))
-        return [by_place.get(place) for place in range(len(tensors))]
+        return [by_place.get(place) for place in range(len(self._parameters.tensors))]
+
+    def _backward(self, pieces: Tensor, weights: Tensor, keep: bool) -> Sequence[Tensor | None]:
+        with self._traits.backward():
+            return torch.autograd.grad(pieces, self._wanted, weights, keep, allow_unused=True)
 
     def _single(self, weights: Tensor) -> Sequence[Tensor | None]:
         if self._traits.retainable:
@@ -115,29 +127,24 @@ class AutogradEvaluation(Evaluation):
         return self._backward(self._recompute(), weights, keep=False)
 
     def _batched(self, weights: Tensor) -> Sequence[Tensor | None] | None:
-        used: list[bool] = []
-
-        def backward(row: Tensor) -> list[Tensor]:
-            gradients = self._backward(self._pieces, row, keep=True)
-            used.extend(gradient is not None for gradient in gradients)
-            return [gradient for gradient in gradients if gradient is not None]
-
         try:
-            stacked = iter(self._vmap(backward, weights))
+            with self._traits.backward():
+                return self._vmap(self._pieces, self._wanted, weights)
         except Exception:
             # A custom backward can fail under vmap in any way. If the fault is a real one, the
             # loop raises it again.
             self._traits.batch_size = 1
             return None
-        return [next(stacked) if present else None for present in used]
 
-    def _vmap(self, function: Callable[[Tensor], Any], rows: Tensor) -> Any:
+    def _vmap(
+        self, output: Tensor, inputs: Sequence[Tensor], weights: Tensor
+    ) -> Sequence[Tensor | None]:
         if not self._traits.warns:
-            return torch.vmap(function)(rows)
+            return batched_gradients(output, inputs, weights)
         # Only where needed: changing the filters makes the user's own warnings repeat.
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            result = torch.vmap(function)(rows)
+            result = batched_gradients(output, inputs, weights)
         self._traits.warns = bool(caught)
         return result
 
@@ -188,18 +195,17 @@ class AutogradEvaluation(Evaluation):
 
         def block(start: int) -> Tensor:
             directions = unit_rows(start, min(start + size, count), product)
-            if len(directions) >= _SMALLEST_BATCH:
-                try:
-                    return self._vmap(column, directions)
-                except RuntimeError:
-                    pass
+            if len(directions) > 1:
+                with suppress(RuntimeError):
+                    if (columns := self._vmap(product, [probe], directions)[0]) is not None:
+                        return columns
             return torch.stack([column(direction) for direction in directions])
 
         return torch.cat([block(start) for start in range(0, count, size)]).to(product).T
 
 
 def unit_rows(start: int, stop: int, like: Tensor) -> Tensor:
-    return to_tensor(np.eye(stop - start, len(like), start), like)
+    return to_tensor(np.eye(stop - start, like.shape[0], start), like)
 
 
 def _irregular(like: Tensor) -> Tensor:

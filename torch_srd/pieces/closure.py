@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -22,7 +21,7 @@ from .given import GivenEvaluation, WithJacobian
 from .graph import GraphTraits, depends_on, survey
 from .groups import GroupSums, group_merger
 from .layers.evaluation import FEWEST_PARAMETERS, LayeredEvaluation
-from .layout import EMPTY, flatten_result
+from .layout import EMPTY, Layout, flatten_result
 from .parameters import FlatParameters
 from .ranks import Ranks
 from .replay import Acquaintance, Replay
@@ -36,6 +35,8 @@ CALLED_BACKWARD = (
     "recipe is in docs/trainers.md."
 )
 _OR_CLIPPED = " If it clips gradients, leave that out too: .grad is never read."
+
+_Result = TypeVar("_Result")
 
 
 @dataclass
@@ -156,30 +157,44 @@ class Pieces:
         elif self._fixed and evaluation is not None and self._replay.is_empty:
             self._memory.kept = self._identity(), x, evaluation
 
+    def carry_on(self, proceed: Callable[[], bool]) -> bool:
+        """Begin another step where `settle` kept an evaluation, if it did and `proceed` agrees."""
+        if self._memory.kept is None:
+            return False
+        self.parameters.write(self._result)
+        self._as_the_user_set(True)
+        if not proceed():
+            return False
+        self._as_the_user_set(False)
+        self.start, self._memory.kept = self._result, None
+        self.counts.reset()
+        return True
+
     def _identity(self) -> object:
         # Any write in place spoils a kept graph, even one that changes no value.
         return self._closure, self.parameters, [t._version for t in self.parameters.tensors]
 
     def _evaluate(self, x: Tensor) -> Evaluation:
         self._calls = []
-        evaluation: Evaluation
-        if not isinstance(self._closure, Chunked):
-            with self._calling(x):
-                result = self._closure()
-                if not isinstance(result, Chunked):
-                    evaluation = self._wrap(result, x, partial(self._recompute, x))
-            if isinstance(result, Chunked):
-                self._unwrap(result)
-        if isinstance(self._closure, Chunked):
-            sweep = partial(self._sweep, self._closure, x)
-            evaluation = ChunkedEvaluation(sweep, self._across_ranks, self.parameters.rounding(x))
+        found: Any = self._closure
+        if not isinstance(found, Chunked):
+            found = self._call(x, partial(self._called, x))
+            if isinstance(found, Chunked):
+                self._unwrap(found)
+        if isinstance(found, Chunked):
+            sweep = partial(self._sweep, found, x)
+            found = ChunkedEvaluation(sweep, self._across_ranks, self.parameters.rounding(x))
         # They would keep the graph alive.
         self._calls = []
-        if self._ranks is not None:
-            evaluation = GatheredEvaluation(evaluation, self._ranks)
+        evaluation = found if self._ranks is None else GatheredEvaluation(found, self._ranks)
         if not evaluation.own_count:
             raise ValueError(EMPTY)
         return evaluation
+
+    def _called(self, x: Tensor) -> Evaluation | Chunked:
+        if isinstance(result := self._closure(), Chunked):
+            return result
+        return self._wrap(result, x, partial(self._recompute, x))
 
     def _unwrap(self, chunked: Chunked) -> None:
         """Start again on chunks that a trainer had hidden in a closure of its own."""
@@ -188,13 +203,12 @@ class Pieces:
         self._replay = Replay(self.parameters, self._memory.modules)
 
     def _recompute(self, x: Tensor) -> Tensor:
-        with self._calling(x):
-            return flatten_result(self._closure())[0]
+        return self._call(x, lambda: flatten_result(self._closure())[0])
 
     def _sweep(
         self, chunked: Chunked, x: Tensor, visit: Callable[[Evaluation, Grouping], None]
     ) -> None:
-        with self._calling(x):
+        def work() -> None:
             for chunk in chunked.chunks:
                 result, groups = run_chunk(chunked.fn, chunk)
                 again = lambda c=chunk: flatten_result(run_chunk(chunked.fn, c)[0])[0]
@@ -202,6 +216,8 @@ class Pieces:
                 visit(self._wrap(result, x, again), groups)
                 self._as_the_user_set(True)
                 del result
+
+        self._call(x, work)
 
     def _wrap(self, result: Any, x: Tensor, recompute: Callable[[], Tensor]) -> Evaluation:
         if isinstance(result, WithJacobian):
@@ -223,7 +239,7 @@ class Pieces:
         evaluation.shared_from = 0 if self._calls else None
         if len(self._calls) == 1 and len(self._calls[0][0]) == len(flat):
             evaluation.labels, evaluation.portions = self._calls[0][0], self._portions
-        elif max(layout.sizes, default=0) == 1 or "Stack" in type(flat.grad_fn).__name__:
+        elif not self._fixed and _is_listed(flat, layout):
             evaluation.listed = True
         return evaluation
 
@@ -248,14 +264,14 @@ class Pieces:
 
     def _traits_of(self, flat: Tensor) -> GraphTraits:
         code = getattr(self._function, "__code__", type(self._function))
-        key = code, len(flat).bit_length(), flat.requires_grad
-        if key not in self._memory.traits:
-            self._memory.traits[key] = survey(flat, self._ranks is not None)
-        self._memory.traits[key].backward = self._ambience.backward
-        return self._memory.traits[key]
+        key = code, flat.numel().bit_length(), flat.requires_grad
+        if (traits := self._memory.traits.get(key)) is None:
+            traits = self._memory.traits[key] = survey(flat, self._ranks is not None)
+        traits.backward = self._ambience.backward
+        return traits
 
-    @contextmanager
-    def _calling(self, x: Tensor) -> Iterator[None]:
+    def _call(self, x: Tensor, work: Callable[[], _Result]) -> _Result:
+        """Run `work`, which calls the closure, at `x` and in the user's settings."""
         self.parameters.write(x)
         self.counts.closure_calls += 1
         grads = [tensor.grad for tensor in self.parameters.tensors]
@@ -265,14 +281,13 @@ class Pieces:
         try:
             # Trials keep their graph too: without one, some modules run other kernels, compiled
             # ones compile again, and a closure that uses autograd itself fails.
-            with torch.enable_grad():
+            with torch.set_grad_enabled(True):
                 if self._recorded:
                     self._replay.rewind()
-                    yield
-                else:
-                    self._recorded = True
-                    with self._replay.recording(self._function):
-                        yield
+                    return work()
+                self._recorded = True
+                with self._replay.recording(self._function):
+                    return work()
         finally:
             self._as_the_user_set(False)
             group_merger.reset(token)
@@ -296,3 +311,7 @@ class Pieces:
             # zero_grad(set_to_none=False) alone is harmless.
             if grad is not before or grad.to_dense().any():
                 raise RuntimeError(CALLED_BACKWARD + (_OR_CLIPPED if grad is before else ""))
+
+
+def _is_listed(flat: Tensor, layout: Layout) -> bool:
+    return max(layout.sizes, default=0) == 1 or "Stack" in type(flat.grad_fn).__name__

@@ -140,20 +140,25 @@ class Evaluation:
         return self.layout.own.unflatten(self.as_tensor(weights[: self.own_count], device))
 
     def as_tensor(self, numbers: np.ndarray, device: torch.device) -> Tensor:
-        dtype = torch.promote_types(self.dtype, torch.float32)
-        return torch.from_numpy(numbers.copy()).to(device, dtype)
+        tensor = torch.from_numpy(numbers.astype("f8" if self.dtype is torch.float64 else "f4"))
+        return tensor if device.type == "cpu" else tensor.to(device)
 
 
 def to_array(tensor: Tensor) -> np.ndarray:
     """Return a tensor's numbers in float64 on the CPU, sharing its memory where possible."""
-    if tensor.dtype == torch.bfloat16:
+    if (dtype := tensor.dtype) is torch.float64:
+        return tensor.numpy(force=True)
+    if dtype is torch.bfloat16:
         tensor = tensor.detach().float()
-    return tensor.numpy(force=True).astype(np.float64, copy=False)
+    return tensor.numpy(force=True).astype(np.float64)
 
 
 def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:
     # Always a copy: NumPy aligns memory less strictly, and BLAS rounding can depend on alignment.
-    return torch.from_numpy(array).to(like.device, like.dtype, copy=True)
+    tensor = torch.from_numpy(array)
+    if like.is_cpu and like.dtype is tensor.dtype:
+        return tensor.clone()
+    return tensor.to(like.device, like.dtype, copy=True)
 
 
 def in_blocks(*vectors: Tensor) -> Iterable[tuple[Tensor, ...]]:
@@ -165,7 +170,7 @@ def in_blocks(*vectors: Tensor) -> Iterable[tuple[Tensor, ...]]:
 
 def norm(vector: Tensor) -> float:
     """Return the Euclidean norm, even if its square overflows or underflows."""
-    plain = float(torch.linalg.vector_norm(vector))
+    plain = torch.linalg.vector_norm(vector).item()
     if 1e-15 < plain < math.inf or not len(vector):
         return plain
     largest = float(vector.abs().max())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ class Layout:
     #: Whether the last two tensors are the inequalities and the equalities.
     constrained: bool = False
 
-    @property
+    @cached_property
     def sizes(self) -> list[int]:
         return [math.prod(shape) for shape in self.shapes]
 
@@ -125,6 +126,8 @@ def interleave(
 
 def flatten_result(result: object) -> tuple[Tensor, Layout]:
     """Check a closure's result, and concatenate it without leaving the graph."""
+    if isinstance(result, Tensor) and result.ndim == 1 and result.is_floating_point():
+        return result, _of_vector(result.shape[0])
     if isinstance(result, Constrained):
         return _with_constraints(result)
     entries = _entries_in(result)
@@ -140,6 +143,11 @@ def flatten_result(result: object) -> tuple[Tensor, Layout]:
     if any(isinstance(each, Weighted) for each in entries):
         return _with_weights(flat, layout, entries)
     return flat, layout
+
+
+@lru_cache(maxsize=64)
+def _of_vector(count: int) -> Layout:
+    return Layout(((count,),))
 
 
 def _with_weights(

@@ -18,7 +18,7 @@ def room_like(like: Tensor, *shape: int) -> Tensor | None:
 
     NumPy asks Linux for huge pages, which makes a pass over fresh memory about three times faster.
     """
-    size = math.prod(shape or like.shape) * like.element_size()
+    size = math.prod(shape) * like.element_size() if shape else like.nbytes
     if size < _MAPPED_BYTES or not like.is_cpu or torch.is_grad_enabled():
         return None
     memory = np.empty(size + _ALIGNMENT, np.uint8)

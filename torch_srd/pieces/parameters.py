@@ -58,6 +58,9 @@ class FlatParameters:
         small = self.size <= _FLOAT64_LIMIT and has_float64(self.device)
         self.dtype = torch.float64 if small or torch.float64 in self._dtypes else torch.float32
         self._uniform = self._dtypes == {self.dtype}
+        self._at_home = self._uniform and self.devices == {self.device}
+        #: Whether a step's algebra is quicker in NumPy.
+        self.are_few = self.size <= _HOST_LIMIT
         self.roundoff = max(torch.finfo(dtype).eps for dtype in self._dtypes)
         self._loaded: Tensor | None = None
 
@@ -76,10 +79,11 @@ class FlatParameters:
         self._loaded, first = None, self.tensors[0]
         sent = (
             x
-            if x.device == first.device
+            if self._at_home or x.device == first.device
             else x.to(first.dtype if len(self._dtypes) == 1 else x.dtype).to(first.device)
         )
-        for tensor, part in zip(self.tensors, sent.split_with_sizes(self.sizes)):
+        parts = sent.split_with_sizes(self.sizes) if len(self.sizes) > 1 else (sent,)
+        for tensor, part in zip(self.tensors, parts):
             # Through .data, so that graphs retained at other points stay usable.
             tensor.data.copy_(part if tensor.ndim == 1 else part.view_as(tensor))
         # Autocast would go on serving its casts of the old values.
@@ -111,7 +115,7 @@ class FlatParameters:
             [
                 self.tensors[0].new_zeros(count, size)
                 if gradient is None
-                else (gradient.to_dense() if gradient.is_sparse else gradient).reshape(count, size)
+                else _as_rows(gradient, count, size)
                 for gradient, size in zip(gradients, self.sizes)
             ]
         )
@@ -119,6 +123,13 @@ class FlatParameters:
     def _join(self, parts: list[Tensor]) -> Tensor:
         if len(self.devices) > 1:
             parts = [part.to(self.tensors[0].device) for part in parts]
+        if self.are_few and self._at_home and len(parts) == 1:
+            return parts[0].clone(memory_format=torch.contiguous_format)
         room = room_like(parts[0], *parts[0].shape[:-1], self.size) if self._uniform else None
         joined = torch.cat(parts, dim=-1, out=room)
-        return joined.to(self.device).to(self.dtype)
+        return joined if self._at_home else joined.to(self.device).to(self.dtype)
+
+
+def _as_rows(gradient: Tensor, count: int, size: int) -> Tensor:
+    dense = gradient.to_dense() if gradient.is_sparse else gradient
+    return dense if dense.shape == (count, size) else dense.reshape(count, size)

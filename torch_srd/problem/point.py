@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -44,6 +44,8 @@ class Point:
         self.objective, self.solver = function.objective, function.solver
         #: Each trainable tensor's number of entries, and its weight decay.
         self.sizes, self.decays = function.pieces.parameters.sizes, function.decays
+        #: Whether there are so few parameters that NumPy is quicker than torch.
+        self.is_small = function.pieces.parameters.are_few
         #: The work of the whole step so far.
         self.counts = function.pieces.counts
         self.box, self.values = function.pieces.box, evaluation.values
@@ -115,6 +117,10 @@ class Point:
         evaluation = other.evaluation
         return Point(self._function, other.x, getattr(evaluation, "inner", evaluation))
 
+    @property
+    def holds(self) -> bool:
+        return self._function.holds
+
     def comparable(self, change: Tensor, shift: Tensor) -> Tensor:
         """Drop from a change in the gradient the entries that were held at either end."""
         if not self._function.holds or self._function.movable is None:
@@ -146,9 +152,9 @@ class Point:
         self._function.pieces.forget_checks()
         return self.at(self.x)
 
-    @cached_property
+    @property
     def roundoff(self) -> float:
-        pieces = torch.finfo(self.evaluation.dtype).eps
+        pieces = _roundoff_of(self.evaluation.dtype)
         return max(self._function.pieces.parameters.roundoff, pieces, self.objective.roundoff)
 
     @property
@@ -165,6 +171,8 @@ class Point:
 
     def repeats(self, values: np.ndarray, thorough: bool = True) -> bool:
         """Whether the pieces here are those of an earlier evaluation, but for rounding."""
+        if values is self.evaluation.values:
+            return True
         rounding = self._function.pieces.parameters.rounding(self.x) if thorough else None
         return self.evaluation.matches(values, self.roundoff, rounding)
 
@@ -222,6 +230,11 @@ class Point:
         if checked and self.x is self._function.pieces.start:
             self.check_gradient(float(rows.sum()))
         return rows
+
+
+@cache
+def _roundoff_of(dtype: torch.dtype) -> float:
+    return torch.finfo(dtype).eps
 
 
 def _decay_term(decay: Tensor, x: Tensor) -> float:

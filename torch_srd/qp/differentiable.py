@@ -25,7 +25,7 @@ def solve_simplex_qp(
         gram: `(..., m, m)`, positive semidefinite and possibly singular. It is symmetrised.
         values: `(..., m)`.
         epsilon: a nonnegative number, or a tensor of shape `(...)`.
-        solver: `"auto"`, which is exact up to rounding, or `"qpth"`, good to about 1e-7.
+        solver: as in `SRDescent`. `"qpth"` is good to about 1e-7, and the others to rounding.
 
     Returns:
         `(..., m)`, with the dtype and device of `gram` and `values`. The work itself is done in
@@ -64,8 +64,8 @@ class _SimplexQP(torch.autograd.Function):
         if solver == "qpth" and len(values):
             y = solve_simplex_batch_with_qpth(gram, values, epsilon)
         else:
-            arrays = (tensor.detach().numpy() for tensor in (gram, values, epsilon))
-            y = torch.from_numpy(solve_simplex_batch(*arrays))
+            grams, levels, epsilons = (t.detach().numpy() for t in (gram, values, epsilon))
+            y = torch.from_numpy(solve_simplex_batch(grams, levels, epsilons, solver))
         ctx.save_for_backward(gram, epsilon, y)
         return y
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .active_set import pivot
+from .compiled import pivot_compiled
 from .gram import Gram
 from .interior_point import nearly_solve
 from .polytope import Polytope
@@ -11,23 +12,35 @@ from .simplex_active_set import pivot_on_simplex
 # About as many pivots as cost one run of the interior-point method.
 _PATIENCE = 20
 _SIMPLEX_PATIENCE = 60
+# The same in compiled multiplications, and those that any one pivot is worth.
+_COMPILED_WORK, _CALL_WORK = 2_000_000, 1000
 
 
 def solve_directly(
-    gram: Gram, values: np.ndarray, epsilon: float, polytope: Polytope, start: np.ndarray
+    gram: Gram,
+    values: np.ndarray,
+    epsilon: float,
+    polytope: Polytope,
+    start: np.ndarray,
+    compiled: bool,
 ) -> np.ndarray:
     """The maximiser, from the feasible `start`."""
     y = start.copy()
-    if polytope.is_simplex and np.count_nonzero(y) <= 2 * gram.max_rank + 8:
-        if pivot_on_simplex(gram, values, epsilon, y, _SIMPLEX_PATIENCE):
-            return y / np.add.reduce(y)
-    elif pivot(gram, values, epsilon, polytope, y, _PATIENCE):
-        return polytope.repair(y)
-
+    problem = gram, values, epsilon, polytope, y
+    if compiled:
+        patience = max(_COMPILED_WORK // (_CALL_WORK + len(y) * gram.max_rank), gram.max_rank // 2)
+        solved = pivot_compiled(*problem, max(patience, _PATIENCE))
+    elif polytope.is_simplex and np.count_nonzero(y) <= 2 * gram.max_rank + 8:
+        solved = pivot_on_simplex(gram, values, epsilon, y, _SIMPLEX_PATIENCE)
+    else:
+        solved = pivot(*problem, _PATIENCE)
+    if solved:
+        return y / np.add.reduce(y) if polytope.is_simplex else polytope.repair(y)
     kept = polytope.movable.nonzero()[0]
     if len(kept):
-        y[kept] = nearly_solve(*subproblem(gram, values, epsilon, polytope, y, kept))
-    pivot(gram, values, epsilon, polytope, y, 200 + 20 * len(y))
+        y[kept] = nearly_solve(*subproblem(*problem, kept))
+    if not (compiled and pivot_compiled(*problem, 200 + 20 * len(y))):
+        pivot(*problem, 200 + 20 * len(y))
     return polytope.repair(y)
 
 

@@ -30,7 +30,6 @@ def nearly_solve(gram: Gram, values: np.ndarray, epsilon: float, polytope: Polyt
     # A bound that the sums imply is moved out of the way, so that it never looks active.
     upper = np.minimum(polytope.upper, lower + 2 * polytope.width)
     sums = np.zeros((len(polytope.sums), m))
-    totals = np.array([total for _, _, total in polytope.sums])
     slope = values - epsilon * gram.times(y)
     # Starting each multiplier at the margin of the best vertex makes the first gap the true one.
     levels = np.zeros(len(sums))
@@ -55,7 +54,7 @@ def nearly_solve(gram: Gram, values: np.ndarray, epsilon: float, polytope: Polyt
         ratios = duals / slacks
         try:
             solve = _newton_solver(gram, epsilon, ratios[0] + ratios[1] + ridge, sums)
-            missing = totals - sums.dot(y)
+            missing = polytope.totals - sums.dot(y)
             move, _ = solve(slope, missing)
         except np.linalg.LinAlgError:
             break

@@ -61,10 +61,14 @@ class Polytope:
     @cached_property
     def range_of(self) -> np.ndarray:
         """For each variable, its range's position in `sums`, or -1."""
-        labels = np.full(len(self.lower), -1)
+        labels = np.full(len(self.lower), -1, np.int64)
         for label, (start, stop, _) in enumerate(self.sums):
             labels[start:stop] = label
         return labels
+
+    @cached_property
+    def totals(self) -> np.ndarray:
+        return np.array([total for _, _, total in self.sums], np.float64)
 
     @cached_property
     def width(self) -> np.ndarray:

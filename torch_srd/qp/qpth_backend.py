@@ -99,7 +99,7 @@ def _checked(
     terms = np.ptp(values) + epsilon * gram.norms * gram.norms.dot(np.abs(y))
     if slope.dot(vertex - y) <= _MAX_GAP * terms.dot(np.abs(vertex) + np.abs(y)):
         return y
-    return solve_directly(gram, values, epsilon, polytope, y)
+    return solve_directly(gram, values, epsilon, polytope, y, compiled=False)
 
 
 def _scale(hessian: torch.Tensor, slope: torch.Tensor) -> torch.Tensor:

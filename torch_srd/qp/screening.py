@@ -22,7 +22,12 @@ def is_tall(gram: Gram) -> bool:
 
 
 def solve_screened(
-    gram: Gram, values: np.ndarray, epsilon: float, polytope: Polytope, start: np.ndarray
+    gram: Gram,
+    values: np.ndarray,
+    epsilon: float,
+    polytope: Polytope,
+    start: np.ndarray,
+    compiled: bool,
 ) -> np.ndarray:
     """The maximiser, from the feasible `start`."""
 
@@ -55,7 +60,9 @@ def solve_screened(
             working |= distance <= np.partition(distance, size - 1)[size - 1]
         working[polytope.inside(y)] = True
         kept = working.nonzero()[0]
-        y[kept] = solve_directly(*subproblem(gram, values, epsilon, polytope, y, kept), y[kept])
+        y[kept] = solve_directly(
+            *subproblem(gram, values, epsilon, polytope, y, kept), y[kept], compiled
+        )
         _, wrong = price(y, gram.times(y))
         if not (wrong & ~working).any():
             break

@@ -12,7 +12,9 @@ _FEWEST_PROBLEMS = 8
 _MOST_VARIABLES = 32
 
 
-def solve_simplex_batch(grams: np.ndarray, values: np.ndarray, epsilons: np.ndarray) -> np.ndarray:
+def solve_simplex_batch(
+    grams: np.ndarray, values: np.ndarray, epsilons: np.ndarray, solver: str
+) -> np.ndarray:
     """The maximisers, for arrays of shape (batch, m, m), (batch, m) and (batch,)."""
     batch, m = values.shape
     y = np.zeros((batch, m))
@@ -23,7 +25,8 @@ def solve_simplex_batch(grams: np.ndarray, values: np.ndarray, epsilons: np.ndar
             unsolved = _pivot_in_lockstep(epsilons[:, None, None] * grams, values, y)
         y /= y.sum(1, keepdims=True)
     for i in unsolved:
-        y[i] = solve_qp(DenseGram(grams[i]), values[i], epsilons[i], Polytope.simplex(m), y[i])
+        problem = DenseGram(grams[i]), values[i], epsilons[i], Polytope.simplex(m)
+        y[i] = solve_qp(*problem, y[i], solver)
     return y
 
 

@@ -2,13 +2,15 @@
 
 import numpy as np
 
+from .compiled import load_kernel, pivot_compiled
 from .direct import solve_directly
 from .gram import Gram
 from .polytope import Polytope
 from .qpth_backend import load_qpth, solve_with_qpth
 from .screening import is_tall, solve_screened
 
-SOLVERS = ("auto", "qpth")
+SOLVERS = ("auto", "numpy", "qpth")
+_QUICK_SIZE, _QUICK_PIVOTS = 128, 300
 
 
 def check_solver(name: str) -> None:
@@ -42,6 +44,12 @@ def solve_qp(
         raise ValueError(f"start must have shape {values.shape}, got {start.shape}.")
     if epsilon == 0:
         return polytope.maximiser(values)
+    compiled = solver == "auto" and load_kernel() is not None
+    if compiled and start is not None and len(values) <= _QUICK_SIZE:
+        # Nearly every small problem ends here, for less than the lines below would cost.
+        y = start.copy()
+        if pivot_compiled(gram, values, epsilon, polytope, y, _QUICK_PIVOTS):
+            return y
     # Ratio tests divide by zero on purpose, and every step is checked before it is taken.
     with np.errstate(all="ignore"):
         if solver == "qpth":
@@ -49,4 +57,4 @@ def solve_qp(
         if start is None:
             start = polytope.maximiser(values)
         solve = solve_screened if is_tall(gram) else solve_directly
-        return solve(gram, values, epsilon, polytope, start)
+        return solve(gram, values, epsilon, polytope, start, compiled)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from torch import Tensor
 
 from ..metrics.base import Metric
 from ..objectives.weight_set import WeightSet
@@ -38,9 +39,7 @@ class Direct:
             self._gram = DenseGram(lift(lift(self._factored.gram).T))
 
     def solve(self, epsilon: float, trial: Point | None = None) -> Direction:
-        point, values = self._point, self._point.values
-        if trial is not None:
-            values = trial.values - to_array(point.jacobian @ (trial.x - point.x))
+        values = self._point.values if trial is None else trial.values - self._slopes(trial.x)
         return self.solve_for(epsilon, values)
 
     def solve_for(self, epsilon: float, values: np.ndarray) -> Direction:
@@ -74,6 +73,9 @@ class Direct:
         mix = np.linalg.lstsq(slopes.T, -to_array(direction.gradient) / units, rcond=None)[0]
         variables[free] += mix @ moves
         return self._direction(direction.epsilon, polytope.repair(variables))
+
+    def _slopes(self, trial_x: Tensor) -> np.ndarray:
+        return to_array(self._point.jacobian @ (trial_x - self._point.x))
 
     def _direction(self, epsilon: float, variables: np.ndarray) -> Direction:
         point, weights = self._point, self._set.weights(variables)

@@ -22,9 +22,13 @@ _FARTHEST = 1e12
 _WHITENED_MULTIPLE, _MOST_WHITENED = 5, 3e-4
 
 
-def grow_reach(reach: Tensor | None, x: Tensor) -> Tensor:
+def grow_reach(reach: Tensor | None, point: Point) -> Tensor:
     """Track the largest magnitude that each parameter has had: the scale of a minimiser at 0."""
-    sizes = torch.abs(x, out=room_like(x))
+    if point.is_small and reach is not None:
+        pairs = zip(point.x.tolist(), reach.tolist())
+        if all(-most <= entry <= most for entry, most in pairs):
+            return reach
+    sizes = torch.abs(point.x, out=room_like(point.x))
     return sizes if reach is None else sizes.clamp_(min=reach)
 
 
@@ -95,6 +99,10 @@ class Certificate:
 
     def _scale(self, direction: Direction, of_x: float, of_reach: float) -> float:
         """The size of the terms in f, plus what a change of x by these shares does to them."""
+        if self._point.is_small:
+            rows = zip(direction.magnitude.tolist(), self._point.x.tolist(), self._reach.tolist())
+            changes = [size * (of_x * abs(x) + of_reach * reach) for size, x, reach in rows]
+            return self._terms(direction) + math.hypot(*changes)
         blocks = in_blocks(direction.magnitude, self._point.x, self._reach)
         change = math.hypot(
             *(
@@ -105,7 +113,7 @@ class Certificate:
         return self._terms(direction) + change
 
     def _terms(self, direction: Direction) -> float:
-        terms = float(np.abs(direction.weights) @ np.abs(self._point.values))
+        terms = float(np.abs(direction.weights).dot(np.abs(self._point.values)))
         return max(terms, abs(self._point.value))
 
     def _curvature(self, direction: Direction, unit: Tensor) -> float:

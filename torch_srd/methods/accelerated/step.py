@@ -26,11 +26,12 @@ _POOR = 0.15
 
 
 def accelerated_step(point: Point, settings: Settings, carried: Carried | None) -> Outcome:
-    reach = grow_reach(carried.reach if carried else None, point.x)
+    reach = grow_reach(carried.reach if carried else None, point)
     if carried is None:
         smoothed = suits_smoothing(point, settings.gram)
         carried = Carried(reach, smoothing=Smoothing.at(point) if smoothed else None)
-    carried = replace(carried, reach=reach)
+    elif reach is not carried.reach:
+        carried = replace(carried, reach=reach)
     # A verdict rests only on gradients that were checked at this very point.
     outcome = _attempt(point, settings, carried, may_judge=not point.evaluation.layers)
     outcome = outcome or _attempt(

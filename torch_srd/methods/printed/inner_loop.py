@@ -81,7 +81,7 @@ class InnerLoop:
     ) -> None:
         schedule = schedule or Schedule(constants.initial_epsilon, constants.initial_target)
         self.point, self._settings, self._constants = point, settings, constants
-        reach = grow_reach(schedule.reach, point.x)
+        reach = grow_reach(schedule.reach, point)
         self.schedule = replace(schedule, reach=reach)
         self._certificate = Certificate(point, reach, settings.tol)
         if constants.oracle is None:

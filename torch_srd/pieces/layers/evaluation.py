@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 from torch import Tensor
 
-from ..autograd import AutogradEvaluation, unit_rows
+from ..autograd import AutogradEvaluation
 from ..evaluation import to_tensor
 from .backward import LayerPass
 from .moments import Moments, Request
@@ -54,7 +54,7 @@ class LayeredEvaluation(AutogradEvaluation):
         if not self._serves or (self._pass and self._pass.ordinary and self._is_tall):
             return super().jacobian()
         fill = lambda sums, found: add_pieces(sums, found.layers, np.arange(count), count)
-        return self._assemble(count, lambda a, b: unit_rows(a, b, self._pieces), fill)
+        return self._assemble(count, self._unit_rows, fill)
 
     def moments(self, request: Request) -> Moments | None:
         found, request = self._pass, replace(request, portions=self.portions)

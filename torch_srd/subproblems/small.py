@@ -1,0 +1,55 @@
+"""`Direct` for a few parameters, where a call into torch costs more than its arithmetic."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..metrics.base import Metric
+from ..pieces.evaluation import to_array
+from ..qp import DenseGram, FactoredGram
+from .direct import Direct
+from .direction import Direction
+
+
+class SmallDirect(Direct):
+    """Works in NumPy, on views of the tensors."""
+
+    def rescale(self, metric: Metric) -> None:
+        point = self._point
+        self._jacobian, self._root = to_array(point.jacobian), to_array(metric.root(point.x))
+        self._rows = self._jacobian.dot(self._root)
+        factor = self._set.lift(self._rows)
+        tall = len(factor) > 2 * len(self._root)
+        self._gram = FactoredGram(factor) if tall else DenseGram(factor.dot(factor.T))
+
+    def _slopes(self, trial_x: Tensor) -> np.ndarray:
+        return self._jacobian.dot(to_array(trial_x) - to_array(self._point.x))
+
+    def _direction(self, epsilon: float, variables: np.ndarray) -> Direction:
+        point, weights = self._point, self._set.weights(variables)
+        gap = max(point.value - float(weights.dot(point.values)), 0.0)
+        gradient, scaled = weights.dot(self._jacobian), self._root.dot(weights.dot(self._rows))
+        vectors = torch.from_numpy(gradient), torch.from_numpy(scaled)
+        mass = self._set.mass(variables)
+        direction = _OnHost(epsilon, weights, gap, *vectors, weights, point.jacobian, True, mass)
+        direction.energy = max(float(gradient.dot(scaled)), 0.0)
+        direction.stationarity = math.hypot(*gradient.tolist())
+        return direction
+
+
+class _OnHost(Direction):
+    """Its vectors are NumPy's memory, on whose alignment torch's products would depend."""
+
+    @cached_property
+    def energy(self) -> float:
+        return max(float(self.gradient.numpy().dot(self.scaled.numpy())), 0.0)
+
+    @cached_property
+    def magnitude(self) -> Tensor:
+        assert self.mass is not None
+        return torch.from_numpy(self.mass.dot(np.abs(self.rows.numpy())))
