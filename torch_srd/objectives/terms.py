@@ -35,6 +35,14 @@ class Terms:
             for term, block, own in self._parts
         )
 
+    @property
+    def are_residuals(self) -> bool:
+        """Whether all are polyhedral and count their pieces with either sign."""
+        return all(
+            own is not None and (own.sign is not None or own.polytope.lower.min() < 0)
+            for _, _, own in self._parts
+        )
+
     @cached_property
     def kinks(self) -> tuple[np.ndarray, WeightSet] | None:
         """The pieces of the polyhedral terms that are not linear, and their weights' set."""

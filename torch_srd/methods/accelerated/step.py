@@ -23,6 +23,10 @@ from .smoothing import Smoother, Smoothing, crawls, suits_smoothing
 _FEW_PARAMETERS = 30
 # A first step that had to shrink to this share shows a poor metric.
 _POOR = 0.15
+# The share of its predicted decrease that a step on nearly linear pieces gains.
+_STRAIGHT = 0.9
+# A later step that had to shrink to this share starts the metric again.
+_SWOLLEN = 0.01
 
 
 def accelerated_step(point: Point, settings: Settings, carried: Carried | None) -> Outcome:
@@ -95,17 +99,25 @@ def _exact_step(
     if isinstance(step, Status):
         # A later step is on new data or asks for a second opinion, and should start afresh.
         return Outcome(step, point, certificate.best(), 0.0, Carried(reach))
-    carried = Carried(
-        reach,
-        search.next_epsilon(step) / settings.rate,
-        search.model.carry(step.direction, step.point, search.met_kink),
-        min(carried.least_stationarity, first.stationarity),
-    )
+    epsilon = search.next_epsilon(step) / settings.rate
+    past = search.model.carry(step.direction, step.point, search.met_kink)
+    if _is_swollen(search.model, step, settings.rate):
+        epsilon, past = 1.0, replace(past, metric=None, last=None)
+    carried = Carried(reach, epsilon, past, min(carried.least_stationarity, first.stationarity))
     return Outcome(Status.RUNNING, step.point, first, step.direction.epsilon, carried)
 
 
 def _misleads(model: Model, step: Step, rate: float) -> bool:
     """Whether the first search shows that Gauss and Newton's metric does not suit these pieces."""
     first = model.site.past.metric is None and isinstance(model.metric, Dense)
-    poor = step.direction.epsilon < _POOR * rate
-    return first and poor and len(step.point.x) <= _FEW_PARAMETERS
+    if not first or len(step.point.x) > _FEW_PARAMETERS:
+        return False
+    # Of residuals' curvature it knows nothing, so it suits them only if they have none.
+    bent = step.point.objective.terms.are_residuals and step.ratio < _STRAIGHT
+    return bent or step.direction.epsilon < _POOR * rate
+
+
+def _is_swollen(model: Model, step: Step, rate: float) -> bool:
+    """Steps between vertices show little curvature, so the metric can grow beyond all use."""
+    learned = model.has_jacobian and model.site.past.last is not None
+    return learned and step.direction.epsilon < _SWOLLEN * rate and len(step.point.x) <= _FEW_PARAMETERS
