@@ -85,7 +85,7 @@ def minimize(
     args = args if isinstance(args, tuple) else (args,)
     opt = SRDescent([x], objective, **{"batches": "fixed", "distributed": False, **options})
     closure = lambda: fn(x, *args)
-    calls, bar = 0, None
+    calls, bar, grad = 0, None, torch.is_grad_enabled()
     if progress:
         from tqdm.auto import tqdm
 
@@ -97,8 +97,11 @@ def minimize(
         if bar is not None:
             bar.set_postfix(value=info.value, stationarity=info.stationarity, refresh=False)
             bar.update()
-        stopped = callback is not None and callback(x.detach().clone(), info)
-        return not stopped and info.status is Status.RUNNING and info.step < max_steps
+        if callback is not None:
+            with torch.set_grad_enabled(grad):
+                if callback(x.detach().clone(), info):
+                    return False
+        return info.status is Status.RUNNING and info.step < max_steps
 
     try:
         opt._run(closure, proceed)

@@ -150,12 +150,11 @@ class SRDescent(torch.optim.Optimizer):
 
     def _run(self, closure: Callable[[], Any], proceed: Callable[[StepInfo], bool]) -> None:
         """Step until `proceed` says no. It may change nothing, so steps can share their set-up."""
-        stopped, grad = False, torch.is_grad_enabled()
+        stopped = False
 
         def ask(info: StepInfo) -> bool:
             nonlocal stopped
-            with torch.set_grad_enabled(grad):
-                stopped = not proceed(info)
+            stopped = not proceed(info)
             return not stopped
 
         while not stopped:

@@ -30,6 +30,8 @@ _PROGRESS = 0.9
 # After so many rises in one step, a step that moves is taken as it is.
 _PATIENCE, _MOST_RISES = 8, 60
 _MOST_WITH_FACES = 1000
+# No step may multiply a violation by this, beyond what a move of the parameters' size explains.
+_FAR = 10
 
 
 @record("prices", "current least slopes")
@@ -47,7 +49,24 @@ def constrained_step(
     start: Point, settings: Settings, carried: Carried | None, prices: Prices | None
 ) -> tuple[Outcome, Prices | None]:
     quick = settings.gram != "atoms" and jacobian_is_quick(start)
-    faces = start.box is not None and quick and len(start.x) <= _MOST_WITH_FACES
+    may_face = start.box is not None and len(start.x) <= _MOST_WITH_FACES
+    faced = prices is not None and len(prices.current) > len(violations(start))
+    faces = may_face and (quick or faced)
+    outcome, after = _priced_step(start, settings, carried, prices, quick, faces)
+    if outcome.status is Status.STALLED and may_face and not faces:
+        # Clipped steps can jam where a kink meets a bound.
+        return _priced_step(start, settings, None, None, quick, True)
+    return outcome, after
+
+
+def _priced_step(
+    start: Point,
+    settings: Settings,
+    carried: Carried | None,
+    prices: Prices | None,
+    quick: bool,
+    faces: bool,
+) -> tuple[Outcome, Prices | None]:
     step = accelerated_step if start.box is None or faces else projected_step
     count = sum(start.evaluation.layout.constraints)
     if not (count or faces):
@@ -62,6 +81,9 @@ def constrained_step(
         outcome = step(point, settings, carried)
         short = _too_low(point, outcome, prices, count, settings.tol)
         moved = outcome.status is Status.RUNNING
+        if (far := _ran_away(point, outcome, prices)).any():
+            prices = replace(prices, current=np.where(far, _RISE, 1) * prices.current)
+            continue
         if not short.any():
             break
         if _dominates(point, start):
@@ -72,7 +94,7 @@ def constrained_step(
         if moved and (rises >= _PATIENCE or not (worse or short[count:].any())):
             break
     else:
-        outcome = replace(outcome, status=Status.STALLED)
+        outcome = replace(outcome, status=Status.STALLED, point=point, step_size=0.0)
     return _unpriced(outcome, start), _adjusted(prices, point, outcome, count)
 
 
@@ -110,6 +132,12 @@ def _too_low(
         short &= worth @ after > _PROGRESS * (worth @ before)
     short[count:] = capped[count:] & (outcome.status is not Status.CONVERGED)
     return short
+
+
+def _ran_away(point: Point, outcome: Outcome, prices: Prices) -> np.ndarray:
+    """Return which constraints a step left far behind. Out there f may outrun any price."""
+    size = max(norm(point.x), 1.0)
+    return violations(outcome.point) > _FAR * (violations(point) + prices.slopes * size)
 
 
 def _dominates(point: Point, start: Point) -> bool:

@@ -39,7 +39,9 @@ class Metric(Protocol):
         """Return a matrix L with H = L Lᵀ, for vectors like this one."""
         # Scaled to a unit diagonal, so that parameters of very different sizes survive.
         matrix = to_array(self.apply(torch.ones_like(like).diag()))
-        units = np.sqrt(matrix.diagonal().clip(torch.finfo(like.dtype).tiny))
+        # Rounding can leave a diagonal entry far below what its row allows.
+        least = np.finfo(float).eps ** 2 * np.abs(matrix).max(axis=1)
+        units = np.sqrt(np.maximum(matrix.diagonal(), least).clip(torch.finfo(like.dtype).tiny))
         spectrum, basis = np.linalg.eigh(matrix / units / units[:, None])
         return to_tensor(units[:, None] * basis * np.sqrt(spectrum.clip(0)), like)
 

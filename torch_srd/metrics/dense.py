@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..pieces.evaluation import to_array, to_tensor
+from ..pieces.evaluation import to_tensor
 from ..records import record
 from .base import Metric, Vector, damped
 
@@ -39,7 +39,7 @@ class Dense(Metric):
 
     def learn_on_host(self, step: np.ndarray, change: np.ndarray, expected: np.ndarray) -> Dense:
         """Damp a pair and learn it, in NumPy."""
-        factor = to_array(self.factor)
+        factor = self.factor.numpy()
         with np.errstate(all="ignore"):
             safe = damped(step, change, expected)
             if safe is None or (update := _update(factor, step, safe, expected)) is None:

@@ -18,6 +18,8 @@ from ..subproblems.route import jacobian_is_affordable
 from .past import LastStep, Ledger, Past
 
 _KINK_MEMORY = 0.9
+FEWEST_SOLVES, MOST_SOLVES = 16, 1000
+_ENTRIES, _FEWEST_ROWS = 1 << 18, 30
 #: Each model under its name, which checkpoints store.
 MODELS: dict[str, type[Model]] = {}
 
@@ -42,15 +44,17 @@ class Site:
     gram: str
     shares: Tensor | None
 
+    @property
+    def affords_jacobian(self) -> bool:
+        auto = self.gram == "auto"
+        return jacobian_is_affordable(self.point) if auto else self.gram == "jacobian"
+
     def learned(self, gradient: Tensor) -> Metric:
         """Return the metric after the last step, given Jᵀy here for that step's y."""
         last = self.past.last
         weights = self.point.maximiser if last is None else last.weights
         if self.past.metric is None:
-            affordable = self.gram == "jacobian" or (
-                self.gram == "auto" and jacobian_is_affordable(self.point)
-            )
-            first = whitened_metric(self.point, self.shares) if affordable else None
+            first = whitened_metric(self.point, self.shares) if self.affords_jacobian else None
             first = first or layerwise_metric(self.point, weights, None, self.shares)
             metric = first or Diagonal.unit_step(gradient, self.shares)
         else:
@@ -68,8 +72,6 @@ class Model:
     #: Whether it holds all of J, and whether it holds gradients from beyond kinks in the pieces.
     has_jacobian = False
     sees_hidden_kinks = False
-    #: Whether the cost of a solve goes by the problem's size.
-    solves_directly = True
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -102,6 +104,16 @@ class Model:
     def exact(self, epsilon: float) -> Model | None:
         """Return a model without the gradients from other points, if this one uses any."""
         return None
+
+    @property
+    def allowance(self) -> float:
+        """The solves for probing: ten ordinary steps', and more where they cost next to nothing."""
+        return min(max(FEWEST_SOLVES, _ENTRIES / self._entries), MOST_SOLVES)
+
+    @property
+    def _entries(self) -> int:
+        """A solve costs about as much as the Jacobian, or a few cuts, has entries."""
+        return len(self.point.x) * max(len(self.point.values), _FEWEST_ROWS)
 
     @property
     def corrects(self) -> bool:

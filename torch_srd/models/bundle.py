@@ -12,7 +12,7 @@ from ..problem.point import Point
 from ..subproblems.cuts import Cuts, atom_at
 from ..subproblems.direction import Direction
 from ..subproblems.hull import Hull, capacity
-from .base import Model, Site, Step
+from .base import FEWEST_SOLVES, MOST_SOLVES, Model, Site, Step
 
 # The share of a trial's shortfall that a missing atom must account for.
 _EXPLAINED = 0.25
@@ -22,6 +22,9 @@ _LEFT_BY_CUT = 0.7
 _MISSES = 2
 # The next step adds the maximiser, the last y and at least one atom of its own.
 _FRESH_CUTS = 3
+_PROBING_STEPS, _ENTRIES = 10, 1 << 22
+# It takes this many cuts to pin down a vertex at which many kinks meet. Few parameters get them.
+_CUTS_A_PARAMETER, _FEW_PARAMETERS = 30, 50
 
 
 class BundleModel(Model):
@@ -35,6 +38,15 @@ class BundleModel(Model):
 
     def solve_exactly(self, epsilon: float) -> Direction:
         return self._hull.exact_direction(epsilon)
+
+    @property
+    def allowance(self) -> float:
+        """An ordinary step solves once for each gradient that it takes."""
+        if self.has_jacobian:
+            return super().allowance
+        size, ordinary = len(self.point.x), _PROBING_STEPS * self.site.past.ledger.last
+        vertex = _CUTS_A_PARAMETER * (size + 1) if size <= _FEW_PARAMETERS else 0
+        return min(max(FEWEST_SOLVES, ordinary, vertex, _ENTRIES / self._entries), MOST_SOLVES)
 
     def ridge_value(self, step: Step) -> float:
         if len(step.direction.mix) != len(self._hull.cuts):

@@ -8,12 +8,10 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from ..metrics.diagonal import Diagonal
 from ..problem.point import Point
-from ..subproblems.cuts import Cuts
+from ..subproblems.cuts import Cuts, atom_at
 from ..subproblems.family import family_at
-from ..subproblems.hull import Hull
-from ..subproblems.route import jacobian_cost, jacobian_is_affordable
+from ..subproblems.route import jacobian_cost
 from .base import MODELS, Model, Site
 from .jacobian import Jacobian, may_assemble
 from .marginal import MarginalModel
@@ -47,7 +45,7 @@ def build_model(point: Point, past: Past, gram: str, shares: Tensor | None) -> M
 
 def last_resort(model: Model) -> Model:
     """Return the model to try when no other finds descent."""
-    return Rough.afresh(model.site)
+    return Rough.afresh(model.site, Cuts.at(model.point, *atom_at(model.point)))
 
 
 def across_ties(site: Site, slack: float) -> Model | None:
@@ -57,16 +55,14 @@ def across_ties(site: Site, slack: float) -> Model | None:
     if np.array_equal(weights, point.maximiser):
         return None
     cuts = Cuts.at(point, weights[None], np.array([weights @ point.values - point.value]))
-    metric = Diagonal.unit_step(cuts.gradients[0], site.shares)
-    return Sketch(site, metric, Hull(point, cuts, metric))
+    return Sketch.afresh(site, cuts)
 
 
 def _first_model(site: Site) -> type[Model]:
     point = site.point
     if point.objective.has_valleys and family_at(point) is not None:
         return MarginalModel
-    assemble = jacobian_is_affordable(point) if site.gram == "auto" else site.gram == "jacobian"
-    return Jacobian if assemble and point.has_atoms else Sketch
+    return Jacobian if site.affords_jacobian and point.has_atoms else Sketch
 
 
 def _jacobian_pays(point: Point, ledger: Ledger) -> tuple[bool, Ledger]:

@@ -7,7 +7,7 @@ import numpy as np
 from ..metrics.base import Metric
 from ..metrics.choice import whitened_metric
 from ..metrics.dense import Dense
-from ..pieces.evaluation import to_array, to_tensor
+from ..pieces.evaluation import to_tensor
 from ..subproblems.curved import Curved
 from ..subproblems.cuts import Cuts
 from ..subproblems.direct import Direct
@@ -61,9 +61,9 @@ def _learned(site: Site) -> Metric:
     if last is None or not (point.is_small and isinstance(metric, Dense)) or point.holds:
         weights = point.maximiser if last is None else last.weights
         return site.learned(to_tensor(weights, point.x) @ point.jacobian)
-    before = to_array(last.gradient)
-    change = last.weights.dot(to_array(point.jacobian)) - before
-    return metric.learn_on_host(to_array(last.shift), change, last.expected(before))
+    before = last.gradient.numpy()
+    change = last.weights.dot(point.jacobian.numpy()) - before
+    return metric.learn_on_host(last.shift.numpy(), change, last.expected(before))
 
 
 class _OverPolytope(Jacobian):

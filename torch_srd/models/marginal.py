@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from ..metrics.diagonal import Diagonal
 from ..subproblems.family import OverFamily, family_at
-from .base import Model, Site
+from .base import FEWEST_SOLVES, Model, Site
 from .sketch import Sketch
 
 
 class MarginalModel(Model):
     name = "family"
-    solves_directly = False
+
+    @property
+    def allowance(self) -> float:
+        """Each solve is an optimisation of its own."""
+        return FEWEST_SOLVES
 
     @classmethod
     def build(cls, site: Site) -> Model:

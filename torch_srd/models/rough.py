@@ -6,8 +6,7 @@ import math
 
 from torch import Tensor
 
-from ..metrics.diagonal import Diagonal
-from ..subproblems.cuts import Cuts, atom_at
+from ..subproblems.cuts import Cuts
 from ..subproblems.hull import Hull
 from .base import Site, Step
 from .sketch import Sketch
@@ -21,13 +20,6 @@ class Rough(Sketch):
     sees_hidden_kinks = True
     _most_kept = math.inf
     _keeps_idle = True
-
-    @classmethod
-    def afresh(cls, site: Site) -> Rough:
-        """Return the model that trusts nothing learned so far."""
-        cuts = Cuts.at(site.point, *atom_at(site.point))
-        metric = Diagonal.unit_step(cuts.gradients[0], site.shares)
-        return cls(site, metric, Hull(site.point, cuts, metric))
 
     @staticmethod
     def _same_gradient(site: Site, exact: Cuts, cuts: Cuts) -> Tensor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
+from ..metrics.diagonal import Diagonal
 from ..subproblems.cuts import Cuts, atom_at
 from ..subproblems.hull import Hull
 from .atoms import Atoms
@@ -25,6 +26,12 @@ class Sketch(BundleModel):
             cuts = exact + last.cuts.below(point.value)
         metric = site.learned(cls._same_gradient(site, exact, cuts))
         return cls(site, metric, Hull(point, cuts, metric))
+
+    @classmethod
+    def afresh(cls, site: Site, cuts: Cuts) -> Model:
+        """Return the model that trusts nothing learned so far."""
+        metric = Diagonal.unit_step(cuts.gradients[0], site.shares)
+        return cls(site, metric, Hull(site.point, cuts, metric))
 
     @staticmethod
     def _same_gradient(site: Site, exact: Cuts, cuts: Cuts) -> Tensor:

@@ -13,9 +13,10 @@ _NAMED = {"regularized": None, "goldstein": Goldstein(), "bundle": Bundle(), "mo
 def check_oracle(oracle: object, method: str) -> Oracle | None:
     if isinstance(oracle, type):
         raise TypeError(f"oracle must be an instance: write {oracle.__name__}().")
-    chosen = (
-        oracle if isinstance(oracle, Oracle) else _NAMED[check_choice("oracle", oracle, _NAMED)]
-    )
+    if not isinstance(oracle, str) and isinstance(oracle, Oracle):
+        chosen: Oracle | None = oracle
+    else:
+        chosen = _NAMED[check_choice("oracle", oracle, _NAMED)]
     if chosen is not None and method == "accelerated":
         raise ValueError(
             f'oracle={oracle!r} needs method="basic" or "adaptive". The accelerated method builds '

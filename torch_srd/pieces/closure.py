@@ -20,7 +20,7 @@ from .gathered import GatheredEvaluation
 from .given import GivenEvaluation, WithJacobian
 from .graph import GraphTraits, depends_on, survey
 from .groups import GroupSums, group_merger
-from .layers.evaluation import FEWEST_PARAMETERS, LayeredEvaluation
+from .layers.evaluation import FEWEST_PARAMETERS, LayeredEvaluation, NarrowEvaluation
 from .layout import EMPTY, Layout, flatten_result
 from .parameters import FlatParameters
 from .ranks import Ranks
@@ -84,9 +84,9 @@ class Pieces:
         self._calls: list[tuple[np.ndarray, Tensor]] = []
         self._computed: set[object] | None = None
         self._portions: np.ndarray | float = 1.0
-        self._kind = (
-            LayeredEvaluation if parameters.size >= FEWEST_PARAMETERS else AutogradEvaluation
-        )
+        self._kind: type[AutogradEvaluation] = LayeredEvaluation
+        if parameters.size < FEWEST_PARAMETERS:
+            self._kind = NarrowEvaluation if ranks is None else AutogradEvaluation
 
     def __enter__(self) -> None:
         self._as_the_user_set(False)

@@ -82,11 +82,16 @@ class Point:
 
     def at(self, x: Tensor) -> Point:
         """Evaluate the same f at another x."""
-        return self._evaluated(self._admissible(x))
+        function, inside = self._function, self._admissible(x)
+        evaluation = function.pieces.evaluate(inside)
+        if function.faces and self.box is not None:
+            # A trial pays for the bounds that it would have crossed, and so a model learns them.
+            evaluation = WithFaces(evaluation, self.box, function.pieces.parameters.round(x))
+        return Point(function, inside, evaluation)
 
     def along(self, direction: Tensor, length: float) -> Point:
         """Evaluate it at x − `length` · `direction`."""
-        return self._evaluated(self.moved(direction, length))
+        return self.at(torch.add(self.x, direction, alpha=-length, out=room_like(self.x)))
 
     def moved(self, direction: Tensor, length: float) -> Tensor:
         """Return that vector, as the parameters can hold it."""
@@ -202,12 +207,6 @@ class Point:
         if slopes is None:
             return self._difference(direction)
         return slopes if decay is None else np.append(slopes, float((decay * self.x) @ direction))
-
-    def _evaluated(self, x: Tensor) -> Point:
-        evaluation = self._function.pieces.evaluate(x)
-        if self._function.faces and self.box is not None:
-            evaluation = WithFaces(evaluation, self.box, x)
-        return Point(self._function, x, evaluation)
 
     def _admissible(self, x: Tensor) -> Tensor:
         function = self._function

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..metrics.base import Metric
-from ..pieces.evaluation import to_array
 from ..qp import DenseGram, FactoredGram
 from .direct import Direct
 from .direction import Direction
@@ -21,14 +20,14 @@ class SmallDirect(Direct):
 
     def rescale(self, metric: Metric) -> None:
         point = self._point
-        self._jacobian, self._root = to_array(point.jacobian), to_array(metric.root(point.x))
+        self._jacobian, self._root = point.jacobian.numpy(), metric.root(point.x).numpy()
         self._rows = self._jacobian.dot(self._root)
         factor = self._set.lift(self._rows)
         tall = len(factor) > 2 * len(self._root)
         self._gram = FactoredGram(factor) if tall else DenseGram(factor.dot(factor.T))
 
     def _slopes(self, trial_x: Tensor) -> np.ndarray:
-        return self._jacobian.dot(to_array(trial_x) - to_array(self._point.x))
+        return self._jacobian.dot(trial_x.numpy() - self._point.x.numpy())
 
     def _direction(self, epsilon: float, variables: np.ndarray) -> Direction:
         point, weights = self._point, self._set.weights(variables)

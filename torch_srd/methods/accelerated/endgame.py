@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -30,10 +30,7 @@ from .search import OutOfWork, Search
 # How far a probe's predicted decrease should stand above rounding.
 _CLEARANCE = 30
 _MOST_CONJUGATE_PROBES = 12
-# The probes' solves. A solve costs about as much as the Jacobian, or a few cuts, has entries.
-_FEWEST_SOLVES, _MOST_SOLVES, _ENTRIES, _FEWEST_ROWS = 16, 1000, 1 << 18, 30
-_ENTRIES_ON_CUTS = 1 << 22
-_STEPS, _HUGE = 10, 1e250
+_HUGE = 1e250
 # The last resort, for kinks inside the pieces, gets this share as many again.
 _FOR_KINKS = 0.5
 _LOW_PRECISION, _FEW_PARAMETERS = 1e-10, 24
@@ -70,24 +67,15 @@ class Endgame:
             return step
         if self._cancelled() or certificate.holds() or self._holds_when_polished():
             return self._verdict(True)
-        if self._is_blurred():
+        if self._is_blurred:
             return Status.STALLED
         search.model = last_resort(search.model)
         step = self._within(_FOR_KINKS, lambda: search.run(self._epsilon) or self._probe())
         return step or self._verdict(certificate.holds())
 
     def _within(self, share: float, work: Callable[[], Step | None]) -> Step | None:
-        """Allow about ten ordinary steps' solves, and more only where they cost next to nothing."""
-        point = self._point
-        entries = len(point.x) * max(len(point.values), _FEWEST_ROWS)
-        solves = max(_FEWEST_SOLVES, min(_ENTRIES / entries, _MOST_SOLVES))
-        if not (model := self._search.model).solves_directly:
-            solves = _FEWEST_SOLVES
-        elif not model.has_jacobian:
-            # On cuts, an ordinary step solves once for each gradient that it takes.
-            ordinary = _STEPS * model.site.past.ledger.last
-            solves = min(max(solves, ordinary, _ENTRIES_ON_CUTS / entries), _MOST_SOLVES)
-        self._search.allowance = share * solves
+        """Probe with this share of the solves that the model allows."""
+        self._search.allowance = share * self._search.model.allowance
         try:
             return work()
         except OutOfWork:
@@ -113,9 +101,10 @@ class Endgame:
 
     def _verdict(self, stationary: bool) -> Status:
         # An unbounded f ends at the edge of float64, where every test of rounding passes.
-        sure = stationary and self._certificate.resolution < _HUGE and not self._is_blurred()
+        sure = stationary and self._certificate.resolution < _HUGE and not self._is_blurred
         return Status.CONVERGED if sure else Status.STALLED
 
+    @property
     def _is_blurred(self) -> bool:
         """Whether inputs that nearly repeat leave the dtype too few digits to find the minimum."""
         point, certificate = self._point, self._certificate
@@ -125,8 +114,12 @@ class Endgame:
         if terms > _CLEARANCE * resolution and self._hidden > _BLUR * terms:
             return True
         coarse = resolution * math.sqrt(len(point.x)) > _COARSE * terms
-        whitening = Whitening.at(point) if coarse and self._has_jacobian else None
-        return whitening is not None and whitening.collinearity * point.roundoff > _BLUR
+        return coarse and self._has_jacobian and self._collinearity * point.roundoff > _BLUR
+
+    @cached_property
+    def _collinearity(self) -> float:
+        whitening = Whitening.at(self._point)
+        return 1.0 if whitening is None else whitening.collinearity
 
     def _cancelled(self) -> bool:
         return self._certificate.cancels(self._certificate.directions[-1])
@@ -171,10 +164,12 @@ class Endgame:
         few = len(point.x) <= _FEW_PARAMETERS and len(point.evaluation.values) <= len(point.x)
         if point.roundoff < _LOW_PRECISION or not few or self._cancelled() or not certificate.terms:
             return None
+        if self._search.model.shares is not None:
+            return None
         change = partial(gradient_change, point, certificate.best())
         sizes = torch.where(self._reach > 0, self._reach, 1.0) * point.roundoff**0.25
         metric = measured_metric(change, sizes, certificate.terms, point.roundoff)
-        if metric is None or self._search.model.shares is not None:
+        if metric is None:
             return None
         self._search.model.use(metric)
         self._hidden = self._search.solve(1.0).predicted / 2

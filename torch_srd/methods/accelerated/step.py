@@ -36,10 +36,9 @@ def accelerated_step(point: Point, settings: Settings, carried: Carried | None) 
         carried = Carried(reach, smoothing=Smoothing.at(point) if smoothed else None)
     elif reach is not carried.reach:
         carried = replace(carried, reach=reach)
-    # A verdict rests only on gradients that were checked at this very point.
-    outcome = _attempt(point, settings, carried, may_judge=not point.evaluation.layers)
+    outcome = _attempt(point, settings, carried, checked=False)
     outcome = outcome or _attempt(
-        point.rechecked(), settings, replace(carried, smoothing=None), True
+        point.rechecked(), settings, replace(carried, smoothing=None), checked=True
     )
     assert outcome is not None
     if outcome.status is Status.RUNNING or point.objective.convex:
@@ -58,14 +57,23 @@ def _off_a_tie(point: Point, settings: Settings, reach: Tensor) -> Outcome | Non
     return Outcome(Status.RUNNING, step.point, direction, step.direction.epsilon, Carried(reach))
 
 
-def _attempt(point: Point, settings: Settings, carried: Carried, may_judge: bool) -> Outcome | None:
+def _attempt(point: Point, settings: Settings, carried: Carried, checked: bool) -> Outcome | None:
     certificate = Certificate(point, carried.reach, settings.tol)
     try:
         smooth = _smoothed_step(point, settings, carried, certificate)
-        return smooth or _exact_step(point, settings, carried, certificate, may_judge)
+        return smooth or _exact_step(point, settings, carried, certificate, checked)
     except ToleranceMet:
         direction, afresh = certificate.directions[-1], Carried(carried.reach)
-        return Outcome(Status.CONVERGED, point, direction, 0.0, afresh) if may_judge else None
+        return (
+            Outcome(Status.CONVERGED, point, direction, 0.0, afresh)
+            if _may_judge(point, checked)
+            else None
+        )
+
+
+def _may_judge(point: Point, checked: bool) -> bool:
+    """A verdict rests on gradients from the layers only if they were checked at this very point."""
+    return checked or not (point.evaluation.layers or (point.is_small and point.counts.by_layers))
 
 
 def _smoothed_step(
@@ -81,17 +89,17 @@ def _smoothed_step(
 
 
 def _exact_step(
-    point: Point, settings: Settings, carried: Carried, certificate: Certificate, may_judge: bool
+    point: Point, settings: Settings, carried: Carried, certificate: Certificate, checked: bool
 ) -> Outcome | None:
     model = build_model(point, carried.past, settings.gram, settings.shares)
     search, reach = Search(point, model, certificate), carried.reach
     step: Step | Status | None = search.run(carried.epsilon * settings.rate)
     if isinstance(step, Step) and _misleads(model, step, settings.rate):
         plain = Past(metric=Diagonal.unit_step(step.direction.gradient, settings.shares))
-        return _exact_step(point, settings, replace(carried, past=plain), certificate, may_judge)
+        return _exact_step(point, settings, replace(carried, past=plain), certificate, checked)
     first = certificate.directions[0]
     if step is None:
-        if not may_judge:
+        if not _may_judge(point, checked):
             return None
         improving = first.stationarity < carried.least_stationarity
         endgame = Endgame(search, reach, settings.rate)
@@ -120,4 +128,8 @@ def _misleads(model: Model, step: Step, rate: float) -> bool:
 def _is_swollen(model: Model, step: Step, rate: float) -> bool:
     """Steps between vertices show little curvature, so the metric can grow beyond all use."""
     learned = model.has_jacobian and model.site.past.last is not None
-    return learned and step.direction.epsilon < _SWOLLEN * rate and len(step.point.x) <= _FEW_PARAMETERS
+    return (
+        learned
+        and step.direction.epsilon < _SWOLLEN * rate
+        and len(step.point.x) <= _FEW_PARAMETERS
+    )

@@ -25,6 +25,8 @@ _FEW_PIECES = 16
 _WIDE = 40
 # On fewer, reading the graph costs more than any saving.
 _MANY_SAMPLES = 1000
+# The same for the rows of a Jacobian, and their multiplications.
+_FEWEST_ROWS, _COSTLY = 8, 4_000_000
 _Result = TypeVar("_Result")
 
 
@@ -113,3 +115,17 @@ class LayeredEvaluation(AutogradEvaluation):
         except (AttributeError, IndexError, RuntimeError, TypeError, ValueError):
             self._traits.has_layers = False
             return None
+
+
+class NarrowEvaluation(LayeredEvaluation):
+    """Too few parameters for a network's methods. Only a costly Jacobian is read from the graph."""
+
+    layers = 0
+    gradients = AutogradEvaluation.gradients
+
+    def jacobian(self) -> Tensor:
+        rows, size = len(self.values), self._parameters.size
+        costly = (
+            not self._is_tall and rows >= _FEWEST_ROWS and rows * self.breadth * size >= _COSTLY
+        )
+        return super().jacobian() if costly else AutogradEvaluation.jacobian(self)

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..evaluation import to_tensor
 from ..parameters import FlatParameters
 from .owners import NOBODY
+from .rules import MatrixProduct
 from .uses import Operand, Use
 
 # Gathering rows pays if it leaves out at least this share of them.
@@ -152,9 +153,13 @@ def add_pieces(sums: Sums, layers: Sequence[Rows], pieces: np.ndarray, count: in
             )
         order, starts = sorted_rows[id(layer.owners)]
         sizes = np.diff(starts)
-        few_each = 0 < sizes[0] <= len(pieces) and (sizes == sizes[0]).all()
-        if few_each and sums.add_each(layer.use, *layer.take(order[starts[0] :])):
-            continue
+        if sizes[0] and (sizes == sizes[0]).all():
+            # One product serves all the pieces, if it needs no large copy.
+            in_order = not starts[0] and bool((order[1:] > order[:-1]).all())
+            free = in_order and isinstance(layer.use.rule, MatrixProduct)
+            rows = slice(None) if in_order else order[starts[0] :]
+            if (free or sizes[0] <= len(pieces)) and sums.add_each(layer.use, *layer.take(rows)):
+                continue
         for row in range(len(pieces)):
             for index in layer.blocks(order[starts[row] : starts[row + 1]]):
                 sums.add(row, layer.use, *layer.take(index))
