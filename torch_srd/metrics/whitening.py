@@ -26,11 +26,11 @@ class Whitening:
     collinearity: float
 
     @staticmethod
-    def at(point: Point, weights: np.ndarray | None = None) -> Whitening | None:
-        """With `weights`, scale the rows by them. None unless there are more rows than columns."""
+    def at(point: Point, weights: np.ndarray | None = None, wide: bool = False) -> Whitening | None:
+        """With `weights`, scale the rows by them. Unless `wide`, rows must outnumber columns."""
         count, size = len(point.evaluation.values), len(point.x)
         rows = None if weights is None else np.flatnonzero(weights[:count])
-        if not size < (count if rows is None else len(rows)) or size > MOST_COLUMNS:
+        if not (wide or size < (count if rows is None else len(rows))) or size > MOST_COLUMNS:
             return None
         jacobian = to_array(point.jacobian[:count])
         if weights is not None and rows is not None:

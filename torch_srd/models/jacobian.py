@@ -50,7 +50,7 @@ class Jacobian(Model):
         if weight_set is not None:
             kind = SmallDirect if point.is_small else Direct
             return _OverPolytope(site, metric, kind(point, weight_set, metric, weights))
-        if point.objective.terms.are_curved:
+        if point.objective.terms.are_curved or point.objective.terms.eigenvalue:
             return Jacobian(site, metric, Curved(point, metric))
         exact = exact_cuts(point, cuts, mix, point.jacobian)
         return _Priced(site, metric, Priced.assembled(point, exact, metric))

@@ -48,6 +48,8 @@ class Objective:
     _smoothable = False
     #: Whether it is smooth nearly everywhere, with a second derivative from `_curvature`.
     _curved = False
+    #: Whether it is the largest eigenvalue of its pieces as a matrix.
+    _semidefinite = False
     _prices_constraints = False
 
     def __init_subclass__(cls, **options: Any) -> None:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_number
+from ..pieces.evaluation import to_array
 from ..qp import Polytope
 from .base import Curvature, Objective
 from .weight_set import WeightSet
@@ -35,10 +36,13 @@ class Divergence(Objective):
         self.strength = None if penalty is None else check_number("penalty", penalty, at_least=0)
 
     def value(self, pieces: Tensor) -> Tensor:
-        return torch.scalar_tensor(self._solution(pieces)[0], dtype=torch.float64)
+        return torch.scalar_tensor(self._solution(to_array(pieces))[0], dtype=torch.float64)
+
+    def _value_of(self, pieces: np.ndarray) -> float:
+        return float(self._solution(pieces)[0])
 
     def maximiser(self, pieces: Tensor) -> Tensor:
-        return torch.from_numpy(self._solution(pieces)[1].copy())
+        return torch.from_numpy(self._solution(to_array(pieces))[1].copy())
 
     def penalty(self, weights: Tensor) -> float:
         if not self.strength:
@@ -101,11 +105,10 @@ class Divergence(Objective):
         """Return the value and the weights, for pieces in [−2, 2] that are not all equal."""
         raise NotImplementedError
 
-    def _solution(self, pieces: Tensor) -> tuple[float, np.ndarray]:
-        array = np.asarray(pieces.numpy(force=True), dtype=np.float64)
-        key, last = array.tobytes(), self._last
+    def _solution(self, pieces: np.ndarray) -> tuple[float, np.ndarray]:
+        key, last = pieces.tobytes(), self._last
         if last is None or last[0] != key:
-            last = self._last = (key, *self._solve_scaled(array))
+            last = self._last = (key, *self._solve_scaled(pieces))
         return last[1:]
 
     def _solve_scaled(self, pieces: np.ndarray) -> tuple[float, np.ndarray]:
@@ -134,7 +137,7 @@ def chances(masses: np.ndarray) -> np.ndarray:
 
 
 def average(numbers: np.ndarray, masses: np.ndarray) -> float:
-    return float((numbers * masses).sum()) / float(masses.sum())
+    return float(np.add.reduce(numbers * masses) / np.add.reduce(masses))
 
 
 def centred(pieces: np.ndarray, masses: np.ndarray) -> tuple[float, np.ndarray]:

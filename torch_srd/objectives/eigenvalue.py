@@ -16,6 +16,8 @@ class MaxEigenvalue(SupportObjective):
     matrix. Their rank shows the multiplicity that matters.
     """
 
+    _semidefinite = True
+
     def value(self, pieces: Tensor) -> Tensor:
         return torch.linalg.eigvalsh(_symmetric(pieces))[-1]
 

@@ -16,6 +16,9 @@ class L2(SupportObjective):
     def value(self, pieces: Tensor) -> Tensor:
         return pieces.norm()
 
+    def _value_of(self, pieces: np.ndarray) -> float:
+        return float(np.sqrt(np.einsum("i,i", pieces, pieces)))
+
     def maximiser(self, pieces: Tensor) -> Tensor:
         return pieces / (norm(pieces) or 1.0)
 

@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from .divergence import Divergence, average, centred, chances
+from .divergence_edge import on_the_edge
 from .divergence_multiplier import Trial, meet_constraint
 from .divergence_table import FLOOR, ConvexFunction, SlopeTable
 
@@ -146,6 +147,10 @@ class _Problem:
 
     def within(self, radius: float) -> np.ndarray:
         """Return the best ratios in the ball."""
+        if (quick := on_the_edge(self.table, self.deviations, self.masses, radius)) is not None:
+            ratios, price = quick
+            if price >= self.strength:
+                return ratios
 
         def attempt(multiplier: float) -> Trial:
             ratios = self.ratios(multiplier)

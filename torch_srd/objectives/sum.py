@@ -79,6 +79,10 @@ class Blocks(Objective):
         total = sum(float(term.value(block)) for term, block in self._split(pieces))
         return torch.scalar_tensor(total, dtype=torch.float64)
 
+    def _value_of(self, pieces: np.ndarray) -> float:
+        ends = zip(self.terms, self.sizes, itertools.accumulate(self.sizes))
+        return sum(term._value_of(pieces[end - size : end]) for term, size, end in ends)
+
     def maximiser(self, pieces: Tensor) -> Tensor:
         return torch.cat([term.maximiser(block) for term, block in self._split(pieces)])
 
@@ -129,9 +133,6 @@ class PlusLast(Blocks):
 
     def __init__(self, objective: Objective, count: int) -> None:
         super().__init__([objective, Mean()], [count, 1])
-
-    def value(self, pieces: Tensor) -> Tensor:
-        return self.terms[0].value(pieces[:-1]) + pieces.numpy()[-1].item()
 
     def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
         value, weights, curvatures = self.terms[0]._smoothed(pieces[:-1], width)

@@ -35,13 +35,17 @@ class Terms:
             for term, block, own in self._parts
         )
 
+    @cached_property
+    def eigenvalue(self) -> slice | None:
+        """The pieces of a largest eigenvalue, if all other terms are linear."""
+        alone = len(self._curved) == 1 and self._curved[0][0]._semidefinite and self.kinks is None
+        return self._curved[0][1] if alone else None
+
     @property
     def are_residuals(self) -> bool:
-        """Whether all are polyhedral and count their pieces with either sign."""
-        return all(
-            own is not None and (own.sign is not None or own.polytope.lower.min() < 0)
-            for _, _, own in self._parts
-        )
+        """Whether all count their pieces with either sign, as norms do."""
+        sets = (term._outer_set(block.stop - block.start) for term, block, _ in self._parts)
+        return all(own and (own.sign is not None or own.polytope.lower.min() < 0) for own in sets)
 
     @cached_property
     def kinks(self) -> tuple[np.ndarray, WeightSet] | None:

@@ -37,7 +37,10 @@ def pivot_compiled(
     """Improve the feasible `y` in place, and say whether it is now optimal."""
     kernel, factored = load_kernel(), isinstance(gram, FactoredGram)
     assert kernel is not None
-    matrix = np.ascontiguousarray(gram.factor if isinstance(gram, FactoredGram) else gram.matrix)
+    if isinstance(gram, FactoredGram):
+        matrix = np.ascontiguousarray(gram.factor)
+    else:
+        matrix = np.ascontiguousarray(gram.matrix.T if gram.matrix.flags.fnc else gram.matrix)
     problem = matrix, factored, gram.norms, np.ascontiguousarray(values), epsilon
     region = polytope.lower, polytope.upper, polytope.range_of, polytope.totals
     at_once = max(_LONGEST_CALL // (2 * matrix.size + 1), 20)

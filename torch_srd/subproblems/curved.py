@@ -13,6 +13,7 @@ from .direction import Direction
 from .factored import Factored
 from .newton import Newton
 from .priced import Priced
+from .semidefinite import Semidefinite
 
 
 class Curved:
@@ -26,7 +27,12 @@ class Curved:
     def rescale(self, metric: Metric) -> None:
         point, self._metric = self._point, metric
         self._factored = Factored(point, metric)
-        self._newton = Newton(point.objective, self._factored.rows, point.solver)
+        objective, rows = point.objective, self._factored.rows
+        self._newton = (
+            Semidefinite(objective, block, rows)
+            if (block := objective.terms.eigenvalue)
+            else Newton(objective, rows, point.solver)
+        )
         self._outer: Direct | None = None
         if self._priced is not None:
             self._priced.rescale(metric)
@@ -61,8 +67,9 @@ class Curved:
 
     def _by_atoms(self, epsilon: float, trial: Point | None) -> Direction:
         if self._priced is None:
-            point = self._point
-            self._priced = Priced.assembled(
-                point, Cuts.at(point, *atom_at(point), point.jacobian), self._metric
-            )
+            point, atoms = self._point, self._newton.atoms
+            cuts = Cuts.at(point, *atom_at(point), point.jacobian)
+            if atoms is not None:
+                cuts += Cuts.at(point, atoms, np.zeros(len(atoms)), point.jacobian)
+            self._priced = Priced.assembled(point, cuts, self._metric)
         return self._priced.solve(epsilon, trial)

@@ -5,13 +5,15 @@ Polyhedral terms beside the curved ones stay exact: each iteration solves their 
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
 
 from ..objectives.structure import Structure
 from ..qp import DenseGram, FactoredGram, solve_qp
 
-_MOST_ITERATIONS, _MOST_HALVINGS = 40, 25
+_MOST_ITERATIONS, _LENGTHS = 40, [0.5**halvings for halvings in range(25)]
 # It ends once this share of the model's decrease is left to gain.
 _ACCURACY = 1e-3
 # A value that is right to rounding fixes the weights only to about this.
@@ -20,6 +22,9 @@ _ROUNDING = 8 * float(np.finfo(float).eps)
 
 
 class Newton:
+    #: When it fails, it leaves no weights to go on from.
+    atoms = None
+
     def __init__(self, objective: Structure, rows: np.ndarray, solver: str) -> None:
         self._objective, self._rows, self._solver = objective, rows, solver
         self._variables: np.ndarray | None = None
@@ -35,7 +40,7 @@ class Newton:
                 return None
             move, gain = found
             noise = _ROUNDING * float(np.abs(weights) @ (np.abs(values) + np.abs(pieces)))
-            for length in 0.5 ** np.arange(_MOST_HALVINGS):
+            for length in _LENGTHS:
                 trial = u + length * move
                 pieces = values + rows @ trial
                 reached = objective.value_or_infinity(pieces) + trial @ trial / (2 * epsilon)
@@ -46,7 +51,7 @@ class Newton:
             u, height, weights = trial, reached, self._weights(pieces)
             allowed = _ACCURACY * (first - height) + noise
             # Near a kink the gain is small too, but the weights do not balance the step.
-            error = float(np.linalg.norm(weights @ rows + u / epsilon))
+            error = math.hypot(*(weights @ rows + u / epsilon).tolist())
             balanced = epsilon * error * error <= 2 * allowed
             if length == 1 and balanced:
                 return u, weights
@@ -70,13 +75,16 @@ class Newton:
             return None
         diagonal = np.einsum("ii->i", matrix)
         diagonal += 1 / epsilon + _ROUNDING * len(diagonal) * diagonal
+        if terms.kinks is None:
+            slope = weights @ rows + u / epsilon
+            try:
+                move = -np.linalg.solve(matrix, slope)
+            except np.linalg.LinAlgError:
+                return None
+            return (move, gain) if (gain := -float(slope @ move)) >= 0 else None
         root, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix))
         if failed:
             return None
-        if terms.kinks is None:
-            slope = weights @ rows + u / epsilon
-            move = -torch.cholesky_solve(torch.from_numpy(slope[:, None]), root).numpy()[:, 0]
-            return move, -float(slope @ move)
         (index, weight_set), smooth = terms.kinks, weights.copy()
         smooth[index] = 0
         stacked = torch.from_numpy(np.vstack([smooth @ rows + u / epsilon, rows[index]]))
@@ -90,6 +98,6 @@ class Newton:
             gram, levels - factor @ slope, 1.0, polytope, start, self._solver
         )
         total = slope + self._variables @ factor
-        move = torch.linalg.solve_triangular(root.T, torch.from_numpy(total[:, None]), upper=True)
+        back = torch.linalg.solve_triangular(root.T, torch.from_numpy(total[:, None]), upper=True)
         gap = float((polytope.maximiser(levels) - self._variables) @ levels)
-        return -move.numpy()[:, 0], gap + float(total @ total)
+        return -back.numpy()[:, 0], gap + float(total @ total)

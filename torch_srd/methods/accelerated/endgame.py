@@ -118,7 +118,8 @@ class Endgame:
 
     @cached_property
     def _collinearity(self) -> float:
-        whitening = Whitening.at(self._point)
+        # At a minimum the rows of other objectives are dependent, so a few of them tell nothing.
+        whitening = Whitening.at(self._point, wide=self._point.objective.terms.are_residuals)
         return 1.0 if whitening is None else whitening.collinearity
 
     def _cancelled(self) -> bool:

@@ -87,11 +87,18 @@ class Search:
 
     def next_epsilon(self, step: Step) -> float:
         epsilon = step.direction.epsilon
-        if step.ratio >= GOOD_RATIO and not self._shrunk:
+        if not self._shrunk and (step.ratio >= GOOD_RATIO or self._lacked_only_cuts(step)):
             # A parabola through the step says how much longer it could have been.
             epsilon *= max(_LEAST_GROWTH, 0.5 / max(1 - step.ratio, 0.5 / _MOST_GROWTH))
         # ε = 1 is the quasi-Newton step. Longer ones come from the metric growing.
         return min(epsilon, 1.0)
+
+    def _lacked_only_cuts(self, step: Step) -> bool:
+        """Whether the pieces that the model knew did fall as it said. Then ε was not too long."""
+        if self.model.has_jacobian or not self.point.has_atoms:
+            return False
+        gain = self.point.value - self.model.ridge_value(step)
+        return gain >= GOOD_RATIO * step.direction.predicted
 
     def _note_miss(self, step: Step, shortfalls: list[float]) -> None:
         if shortfalls and 1 - step.ratio > _KINK_SHORTFALL * shortfalls[-1]:

@@ -121,7 +121,8 @@ def _misleads(model: Model, step: Step, rate: float) -> bool:
     if not first or len(step.point.x) > _FEW_PARAMETERS:
         return False
     # Of residuals' curvature it knows nothing, so it suits them only if they have none.
-    bent = step.point.objective.terms.are_residuals and step.ratio < _STRAIGHT
+    objective = step.point.objective
+    bent = step.ratio < _STRAIGHT and bool(objective.weight_set) and objective.terms.are_residuals
     return bent or step.direction.epsilon < _POOR * rate
 
 
