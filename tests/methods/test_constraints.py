@@ -148,10 +148,13 @@ def test_a_limit_on_each_group_of_a_network():
     model = nn.Sequential(nn.Linear(10, 30), nn.Tanh(), nn.Linear(30, 2))
     losses = lambda: F.cross_entropy(model(x), y, reduction="none")
     opt = SRDescent(model.parameters(), Mean(), weight_decay=0.01)
-    for _ in range(100):
-        opt.step(lambda: Constrained(own := losses(), group_means(own, groups) - 0.4))
+    closure = lambda: Constrained(own := losses(), group_means(own, groups) - 0.4)
+    # The steps keep inside the limits long before the end.
+    assert run_until_done(opt, closure, 30).violation == 0
     # Left alone, the small group's loss ends near 0.6.
-    assert opt.info.violation == 0 and 0.38 < group_means(losses(), groups)[1] <= 0.4
+    info = run_until_done(opt, closure, 1000)
+    assert info.status is Status.CONVERGED and info.violation < 1e-6
+    assert group_means(losses(), groups)[1].item() == pytest.approx(0.4, abs=1e-5)
 
 
 def test_tensorboard_shows_the_violation_and_the_multipliers():

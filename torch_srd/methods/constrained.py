@@ -17,6 +17,7 @@ from ..problem.point import Point
 from ..records import record
 from ..subproblems.route import jacobian_is_quick
 from .accelerated.carried import Carried
+from .accelerated.smoothing import suits_smoothing
 from .accelerated.step import accelerated_step
 from .outcome import Outcome, Settings, Status
 from .projected import projected_step
@@ -25,6 +26,8 @@ from .projected import projected_step
 _FIRST, _FIRST_OF_FACE = 3.0, 100.0
 # A price stays this far above its multiplier. It rises by one factor and falls by the other.
 _MARGIN, _RISE, _FALL = 2.0, 4.0, 0.5
+# A network needs many steps to become feasible, however high the prices are.
+_SLOW_RISE = 1.1
 # A step must leave at most this share of the violations whose multipliers have reached their price.
 _PROGRESS = 0.9
 # After so many rises in one step, a step that moves is taken as it is.
@@ -74,7 +77,8 @@ def _priced_step(
     point = start.with_faces() if faces else start
     if prices is None or len(prices.current) != len(violations(point)):
         prices, carried = _first_prices(point, count, quick), None
-    settings = replace(settings, gram="jacobian") if quick else settings
+    if quick and not suits_smoothing(point, settings.gram):
+        settings = replace(settings, gram="jacobian")
     for rises in range(_MOST_RISES):
         prices = _with_firm_faces(prices, count)
         point = point.priced(prices.current)
@@ -85,6 +89,9 @@ def _priced_step(
             prices = replace(prices, current=np.where(far, _RISE, 1) * prices.current)
             continue
         if not short.any():
+            break
+        if outcome.state.smoothing is not None:
+            prices = replace(prices, current=np.where(short, _SLOW_RISE, 1) * prices.current)
             break
         if _dominates(point, start):
             outcome = outcome if moved else replace(outcome, status=Status.INFEASIBLE)
