@@ -13,7 +13,8 @@ package = Path(torch_srd.__file__).parent
 assert "site-packages" in package.parts, package
 assert (package / "py.typed").exists()
 assert int(np.__version__.split(".")[0]) >= 2, np.__version__
-assert not any(find_spec(extra) for extra in ("qpth", "tensorboard", "scipy", "transformers"))
+extras = "numba", "qpth", "tensorboard", "scipy", "transformers"
+assert not any(find_spec(extra) for extra in extras)
 
 # The best line through t² on [0, 1] is t − 1/8, with error 1/8.
 t = torch.linspace(0, 1, 101, dtype=torch.float64)

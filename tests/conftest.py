@@ -1,4 +1,5 @@
 import os
+import sys
 
 # The tests run two at a time, and threads only slow such small problems down.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -11,3 +12,8 @@ import torch  # noqa: E402
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(int(os.environ.get("SRD_TEST_SEED", 0)))
+
+
+def pytest_runtest_setup(item):
+    if "qpth" in item.name and sys.version_info >= (3, 13):
+        pytest.importorskip("qpth")

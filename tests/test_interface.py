@@ -126,6 +126,19 @@ def test_minimize_takes_lists_and_arrays(start):
     assert result.x.tolist() == pytest.approx([2, 0], abs=1e-7)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_minimize_takes_the_steps_of_a_loop(method):
+    seen, x = [], variable(3.0, 2.0)
+    note = lambda x, info: seen.append((x.tolist(), info.value, torch.is_grad_enabled()))
+    pieces = lambda x: distances(x).square()
+    minimize(pieces, x, method=method, callback=note, max_steps=30)
+    opt = SRDescent([x], method=method)
+    assert len(seen) > 2
+    for step in seen:
+        opt.step(lambda: pieces(x))
+        assert step == (x.tolist(), opt.info.value, True)
+
+
 def test_minimize_stops_when_told():
     fn = lambda x: x.exp() - 2
     cut = minimize(fn, [5.0], MaxAbs(), max_steps=2)

@@ -18,6 +18,7 @@ from torch_srd import (
     Chunked,
     Constrained,
     CVaR,
+    Marginal,
     Max,
     MaxAbs,
     Mean,
@@ -100,6 +101,18 @@ def test_a_kink_inside_a_constraint():
     result = minimize(ball, [3.0, -1, 2])
     assert result.x.tolist() == pytest.approx([0.75, 0.25, 0], abs=1e-5)
     assert result.info.violation < 1e-9 and result.status is not Status.INFEASIBLE
+
+
+def test_an_objective_that_outruns_any_price_is_held_back():
+    result = minimize(lambda x: Constrained(-(x**6).sum(), x.square() - 1), [0.9, 0.1])
+    assert result.success and result.fun == pytest.approx(-2)
+
+
+def test_a_marginal_function_under_a_constraint():
+    # The norm, as a maximum over the unit ball, is least at the half-plane's nearest point.
+    norm = Marginal(lambda c, y: c @ y, lambda c, y: y @ y - 1, start=[0.0, 0.0])
+    result = minimize(lambda x: Constrained(x, 2 - x.sum()), [3.0, 0.0], norm)
+    assert result.fun == pytest.approx(2**0.5, rel=1e-5) and result.info.violation < 1e-6
 
 
 def test_the_lowest_of_two_wells():

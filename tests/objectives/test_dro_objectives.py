@@ -148,6 +148,14 @@ def test_general_and_special_solvers_agree_to_rounding(kind, phi, radius, penalt
             assert abs(difference) <= 2e-15 * np.abs(pieces).max()
 
 
+@pytest.mark.parametrize("kind, phi", [(ChiSquare, square), (KL, entropy)])
+def test_a_smooth_ball_needs_no_search_for_its_multiplier(kind, phi, monkeypatch):
+    monkeypatch.delattr("torch_srd.objectives.phi_divergence.meet_constraint")
+    pieces = np.random.default_rng(0).lognormal(size=50)
+    found, expected = solve(PhiDivergence(phi, 0.1), pieces), solve(kind(0.1), pieces)
+    assert found[0] == pytest.approx(expected[0], rel=1e-13)
+
+
 def test_closed_forms():
     pieces = np.random.default_rng(2).random(1000)
     mean, variance, ordered = pieces.mean(), pieces.var(), np.sort(pieces)

@@ -33,6 +33,7 @@ from torch_srd import (
     minimize,
 )
 from torch_srd.objectives.structure import Structure
+from torch_srd.subproblems.semidefinite import Semidefinite
 
 
 class Huber(Objective):
@@ -170,6 +171,22 @@ def test_max_eigenvalue_matches_an_sdp_solver(size, count, gram):
     matrix = lambda x: family[0] + torch.tensordot(x, family[1:], 1)
     result = minimize(matrix, np.zeros(count), MaxEigenvalue(), gram=gram, max_steps=3000)
     assert result.success and result.fun == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("epsilon", [0.03, 1.0, 30.0])
+def test_an_eigenvalues_subproblem_matches_an_sdp_solver(epsilon):
+    rng = np.random.default_rng(0)
+    values, rows, u = rng.normal(size=25), rng.normal(size=(25, 4)), cp.Variable(4)
+    matrix = cp.reshape(values + rows @ u, (5, 5), order="C")
+    model = cp.lambda_max((matrix + matrix.T) / 2) + cp.sum_squares(u) / (2 * epsilon)
+    best = cp.Problem(cp.Minimize(model)).solve(cp.CLARABEL)
+    solver = Semidefinite(Structure(MaxEigenvalue(), 25), slice(0, 25), rows)
+    u.value = np.zeros(4)
+    gain = model.value - best
+    u.value, weights = solver.solve(values, epsilon)
+    assert model.value - best < 1e-3 * gain
+    weights = weights.reshape(5, 5)
+    assert weights.trace() == pytest.approx(1) and np.linalg.eigvalsh(weights)[0] > -1e-12
 
 
 @pytest.mark.parametrize(

@@ -1,17 +1,26 @@
 """`solve_qp` against a duality gap computed here, and against other solvers."""
 
 import sys
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
-from torch_srd.qp import DenseGram, FactoredGram, Polytope, check_solver, solve_qp
+from torch_srd import qp
+from torch_srd.qp import DenseGram, FactoredGram, Polytope, check_solver
+from torch_srd.qp.compiled import load_kernel
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 KINDS = ["simplex", "capped", "box", "product"]
 FORMS = {"dense": lambda factor: DenseGram(factor @ factor.T), "factored": FactoredGram}
+
+
+@pytest.fixture(params=["auto", "numpy"])
+def solve_qp(request):
+    assert load_kernel() is not None, "the dev extra has Numba, so auto is the compiled solver"
+    return partial(qp.solve_qp, solver=request.param)
 
 
 def make_polytope(kind, m, rng):
@@ -79,7 +88,7 @@ def assert_optimal(factor, values, epsilon, polytope, y, tolerance=1e-12):
     assert slope @ (vertex - y) <= tolerance * (terms @ (np.abs(vertex) + np.abs(y)))
 
 
-def check_cold_and_warm(form, factor, values, epsilon, polytope, rng):
+def check_cold_and_warm(solve_qp, form, factor, values, epsilon, polytope, rng):
     gram, m = FORMS[form](factor), len(values)
     y = solve_qp(gram, values, epsilon, polytope)
     assert_optimal(factor, values, epsilon, polytope, y)
@@ -94,34 +103,38 @@ def check_cold_and_warm(form, factor, values, epsilon, polytope, rng):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("kind", KINDS)
-def test_small_awkward_problems_are_solved_to_rounding(kind, form):
+def test_small_awkward_problems_are_solved_to_rounding(kind, form, solve_qp):
     for seed in range(120):
         rng = np.random.default_rng(seed)
         m = int(rng.integers(1, 50))
         data = awkward_data(m, int(rng.integers(1, m + 1)), rng)
-        check_cold_and_warm(form, *data, make_polytope(kind, m, rng), rng)
+        check_cold_and_warm(solve_qp, form, *data, make_polytope(kind, m, rng), rng)
 
 
 @pytest.mark.parametrize(
     ("form", "m", "rank"), [("dense", 250, 120), ("factored", 300, 40), ("factored", 3000, 5)]
 )
 @pytest.mark.parametrize("kind", KINDS)
-def test_large_awkward_problems_are_solved_to_rounding(kind, form, m, rank):
+def test_large_awkward_problems_are_solved_to_rounding(kind, form, m, rank, solve_qp):
     for seed in range(5):
         rng = np.random.default_rng(seed)
-        check_cold_and_warm(form, *awkward_data(m, rank, rng), make_polytope(kind, m, rng), rng)
+        check_cold_and_warm(
+            solve_qp, form, *awkward_data(m, rank, rng), make_polytope(kind, m, rng), rng
+        )
 
 
 @pytest.mark.parametrize("epsilon", [1e-4, 1.0, 1e4])
 @pytest.mark.parametrize("kind", ["capped", "box"])
-def test_regression_on_counts_with_thousands_of_tied_rows(kind, epsilon):
+def test_regression_on_counts_with_thousands_of_tied_rows(kind, epsilon, solve_qp):
     rng = np.random.default_rng(0)
     factor = np.c_[rng.integers(0, 3, (8000, 4)), np.ones(8000)]
     values = rng.poisson(1.0, 8000) - 1.0
-    check_cold_and_warm("factored", factor, values, epsilon, make_polytope(kind, 8000, rng), rng)
+    check_cold_and_warm(
+        solve_qp, "factored", factor, values, epsilon, make_polytope(kind, 8000, rng), rng
+    )
 
 
-def test_a_growing_bundle_of_cuts_with_very_different_norms():
+def test_a_growing_bundle_of_cuts_with_very_different_norms(solve_qp):
     rng = np.random.default_rng(0)
     cuts = (rng.normal(size=8) + 1e-4 * rng.normal(size=(80, 8))) * rng.choice([-1, 1], (80, 1))
     cuts *= 10 ** rng.uniform(-4, 5, (80, 1))
@@ -132,19 +145,19 @@ def test_a_growing_bundle_of_cuts_with_very_different_norms():
         assert_optimal(cuts[:m], values[:m], 1.0, simplex, y)
 
 
-def test_values_that_differ_in_the_last_bit_decide_the_weights():
+def test_values_that_differ_in_the_last_bit_decide_the_weights(solve_qp):
     bit = np.finfo(float).eps
     y = solve_qp(DenseGram(np.eye(2)), np.array([1.0, 1 + bit]), 2 * bit, Polytope.simplex(2))
     np.testing.assert_allclose(y, [0.25, 0.75], rtol=1e-14)
 
 
-def test_a_tiny_weight_on_a_long_row_is_accurate():
+def test_a_tiny_weight_on_a_long_row_is_accurate(solve_qp):
     y = solve_qp(FactoredGram(np.array([[1e12], [-1.0]])), np.zeros(2), 1.0, Polytope.simplex(2))
     np.testing.assert_allclose(y, np.array([1, 1e12]) / (1 + 1e12), rtol=1e-14)
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_gram_matrix_rounded_to_float32_is_solved_to_its_own_accuracy(kind):
+def test_a_gram_matrix_rounded_to_float32_is_solved_to_its_own_accuracy(kind, solve_qp):
     for seed in range(20):
         rng = np.random.default_rng(seed)
         factor, values = rng.normal(size=(30, 4)), 1e-7 * rng.normal(size=30)
@@ -155,7 +168,7 @@ def test_a_gram_matrix_rounded_to_float32_is_solved_to_its_own_accuracy(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("size", "epsilon"), [(0.0, 1.0), (1.0, 0.0), (1e-150, 1e-10)])
-def test_without_curvature_the_answer_is_the_best_vertex(kind, size, epsilon):
+def test_without_curvature_the_answer_is_the_best_vertex(kind, size, epsilon, solve_qp):
     rng = np.random.default_rng(0)
     polytope, values = make_polytope(kind, 40, rng), rng.normal(size=40)
     start = polytope.maximiser(-values)
@@ -164,7 +177,7 @@ def test_without_curvature_the_answer_is_the_best_vertex(kind, size, epsilon):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_overflowing_data_still_give_a_feasible_point(kind):
+def test_overflowing_data_still_give_a_feasible_point(kind, solve_qp):
     rng = np.random.default_rng(0)
     polytope, gram = make_polytope(kind, 40, rng), FactoredGram(1e100 * rng.normal(size=(40, 3)))
     assert_feasible(polytope, solve_qp(gram, rng.normal(size=40), 1e200, polytope))
@@ -172,7 +185,7 @@ def test_overflowing_data_still_give_a_feasible_point(kind):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("kind", KINDS)
-def test_agrees_with_cvxpy_and_qpth(kind, form, monkeypatch):
+def test_agrees_with_cvxpy_and_qpth(kind, form, monkeypatch, solve_qp):
     monkeypatch.delattr("torch_srd.qp.qpth_backend.solve_directly")  # qpth gets no help
     for seed in range(3):
         rng = np.random.default_rng(seed)
@@ -194,15 +207,17 @@ def test_agrees_with_cvxpy_and_qpth(kind, form, monkeypatch):
 
 def test_a_wrong_answer_from_qpth_is_put_right(monkeypatch):
     monkeypatch.setattr("torch_srd.qp.qpth_backend._run_qpth", lambda _, slope, *rest: 0 * slope)
-    y = solve_qp(DenseGram(np.eye(2)), np.array([1.0, 0]), 2.0, Polytope.simplex(2), solver="qpth")
+    y = qp.solve_qp(
+        DenseGram(np.eye(2)), np.array([1.0, 0]), 2.0, Polytope.simplex(2), solver="qpth"
+    )
     np.testing.assert_allclose(y, [0.75, 0.25], rtol=1e-14)
 
 
-@pytest.mark.parametrize("solver", ["auto", "qpth"])
+@pytest.mark.parametrize("solver", ["auto", "numpy", "qpth"])
 def test_a_polytope_of_one_point(solver):
     full = Polytope(np.zeros(3), np.full(3, 1 / 3), ((0, 3, 1.0),))
     polytope = Polytope.product([full, Polytope.simplex(1), Polytope([2.0], [2.0])])
-    y = solve_qp(DenseGram(np.eye(5)), np.arange(5.0), 1.0, polytope, solver=solver)
+    y = qp.solve_qp(DenseGram(np.eye(5)), np.arange(5.0), 1.0, polytope, solver=solver)
     np.testing.assert_allclose(y, [1 / 3, 1 / 3, 1 / 3, 1, 2], rtol=1e-15)
 
 
@@ -231,7 +246,7 @@ def test_bad_polytopes_are_rejected(arguments, message):
 
 def test_mismatched_sizes_are_rejected():
     with pytest.raises(ValueError, match="3 variables"):
-        solve_qp(DenseGram(np.eye(2)), np.zeros(2), 1.0, Polytope.simplex(3))
+        qp.solve_qp(DenseGram(np.eye(2)), np.zeros(2), 1.0, Polytope.simplex(3))
 
 
 def test_unknown_and_missing_solvers(monkeypatch):
@@ -241,3 +256,11 @@ def test_unknown_and_missing_solvers(monkeypatch):
     check_solver("auto")
     with pytest.raises(ImportError, match=r'pip install "torch_srd\[qpth\]"'):
         check_solver("qpth")
+
+
+def test_auto_works_without_numba(monkeypatch):
+    monkeypatch.setitem(sys.modules, "numba", None)
+    monkeypatch.setattr("torch_srd.qp.solve.load_kernel", load_kernel.__wrapped__)
+    monkeypatch.delattr("torch_srd.qp.direct.pivot_compiled")
+    y = qp.solve_qp(DenseGram(np.eye(2)), np.array([1.0, 0]), 2.0, Polytope.simplex(2))
+    np.testing.assert_allclose(y, [0.75, 0.25], rtol=1e-14)

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..pieces.evaluation import patternless
 from ..qp import DenseGram, Polytope, solve_qp
 from .base import SupportObjective
 from .family import Family
@@ -64,7 +65,7 @@ class Min(_Extreme):
         if np.count_nonzero(tied) == 1:
             return weights
         # Uneven shares, or the gradients of a symmetric pair would cancel.
-        shares = tied * (1.5 + np.sin(np.arange(len(pieces)) ** 1.5))
+        shares = tied * patternless(len(pieces))
         return shares / shares.sum()
 
     def _family(self, pieces: Tensor, room: int) -> Family:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .batched import batched_gradients
-from .evaluation import Counts, Evaluation, to_array, to_tensor
+from .evaluation import Counts, Evaluation, patternless, to_array, to_tensor
 from .graph import GraphTraits
 from .layout import Layout
 from .parameters import FlatParameters
@@ -209,5 +209,4 @@ def unit_rows(start: int, stop: int, like: Tensor) -> Tensor:
 
 
 def _irregular(like: Tensor) -> Tensor:
-    """A fixed vector with no pattern, which draws on no random generator."""
-    return to_tensor(1.5 + np.sin(np.arange(len(like)) ** 1.5), like)
+    return to_tensor(patternless(len(like)), like)

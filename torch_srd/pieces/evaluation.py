@@ -161,6 +161,11 @@ def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:
     return tensor.to(like.device, like.dtype, copy=True)
 
 
+def patternless(count: int) -> np.ndarray:
+    """Return positive numbers with no pattern, drawing on no random generator."""
+    return 1.5 + np.sin(np.arange(count) ** 1.5)
+
+
 def in_blocks(*vectors: Tensor) -> Iterable[tuple[Tensor, ...]]:
     """Return matching blocks of the vectors, each small enough for the cache."""
     if len(vectors[0]) <= CACHE_BLOCK:

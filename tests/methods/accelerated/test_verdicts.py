@@ -1,6 +1,7 @@
 """CONVERGED is true, on random problems and on those that once misled it."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ import torch
 
 from benchmarks.problems.generated import Generated
 from torch_srd import L1, L2, Max, MaxAbs, Mean, Min, Status, Sum, minimize
+
+TENSORS = "design", "targets", "start"
 
 
 @pytest.mark.parametrize("seed", range(300, 342))
@@ -18,6 +21,20 @@ def test_a_random_convex_problem(seed):
     blurred = problem.columns == "collinear" and problem.start.dtype == torch.float32
     verdict = problem.verdict(problem.solve())
     assert verdict == "right" or (blurred and verdict.startswith("STALLED")), str(problem)
+
+
+def test_a_square_system_that_float32_blurs_gets_no_false_verdict():
+    problem = Generated.of(130)
+    assert problem.columns == "collinear" and len(problem.design) <= len(problem.start)
+    assert problem.verdict(problem.solve()) != "false"
+
+
+@pytest.mark.parametrize("seed", range(400, 414))
+def test_a_random_convex_problem_without_the_compiled_solver(seed):
+    problem = Generated.of(seed, most_parameters=20)
+    problem = replace(problem, **{k: getattr(problem, k).double() for k in TENSORS})
+    result = minimize(problem.pieces, problem.start, problem.objective, solver="numpy")
+    assert problem.verdict(result) == "right", str(problem)
 
 
 def test_a_gradient_whose_square_overflows():
@@ -68,3 +85,9 @@ def test_the_last_step_of_a_large_problem_is_bounded():
     result = minimize(lasso, np.ones(600), Sum(Max(), L1()), callback=count)
     expected = target.sign() * (target.abs() - 0.5).clamp(min=0)
     assert result.success and (result.x - expected).abs().max() < 1e-6 and calls[-1] < 60
+
+
+def test_a_maximum_of_many_squares_ends_at_zero():
+    start = np.arange(1.0, 401) * (-1) ** np.arange(400)
+    result = minimize(torch.square, start)
+    assert result.success and result.fun < 1e-6

@@ -155,6 +155,18 @@ def test_a_forward_pass_for_each_group_and_a_penalty():
         assert not network.compare(lambda: means() + 0.1 * penalty()).by_autograd
 
 
+@pytest.mark.parametrize("mixing", [0.0, 0.1])
+def test_a_costly_jacobian_in_few_parameters_takes_one_pass(mixing):
+    roots, x = torch.randn(30, 100, 100).double(), torch.randn(100).double().requires_grad_()
+    mix = torch.eye(30).double() + mixing
+    closure = lambda: mix @ (roots @ x).square().sum(dim=1)
+    step = Pieces(closure, FlatParameters([x]), memory := Memory(), None, False)
+    with torch.no_grad(), step:
+        jacobian = step.begin().jacobian()
+    torch.testing.assert_close(jacobian, 2 * mix @ (roots.mT @ roots @ x))
+    assert memory.counts.by_autograd == bool(mixing)
+
+
 def test_groups_that_overlap():
     network, members = Network(linear()), torch.rand(SAMPLES, 3) < 0.5
     assert network.compare(lambda: group_means(network.losses(), members)).by_autograd

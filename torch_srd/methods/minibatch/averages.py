@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ...pieces.layers.evaluation import FEWEST_PARAMETERS
 from ...problem.point import Point
 from ...records import record
 from .group_weights import GroupHistory
@@ -19,7 +20,7 @@ from .multipliers import Multipliers
 from .rotation import Rotation
 
 #: From this many parameters on, steps are rotated, and most have no trial.
-LARGE = 301
+LARGE = FEWEST_PARAMETERS
 # The newest batch's share in each running average.
 _CURVATURE, _LEVEL, _TREND = 0.03, 0.05, 0.01
 _FORGETTING, _MOST_SHARE = 3, 0.4
