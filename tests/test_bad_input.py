@@ -152,3 +152,10 @@ def test_arguments_out_of_range_are_echoed(name, value):
 def test_other_mistakes(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_a_networks_nan_gradient_is_named():
+    model = torch.nn.Sequential(torch.nn.Linear(4, 80), torch.nn.Tanh(), torch.nn.Linear(80, 1))
+    x, opt = torch.randn(30, 4), SRDescent(model.parameters(), batches="full")
+    with untouched(opt), pytest.raises(ValueError, match="gradient is NaN"):
+        opt.step(lambda: (0 * model(x)).sqrt() + 1)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..pieces.evaluation import to_array, to_tensor
+from ..pieces.evaluation import to_array, to_floats, to_tensor
 from ..problem.point import Point
 
 # Powell's constant: a pair may lower the believed curvature along its step to this share.
@@ -58,7 +58,7 @@ def damped(step: Vector, change: Vector, expected: Vector) -> Vector | None:
 
     Powell's damping keeps H positive definite, and lets it grow along flat directions.
     """
-    curvature, believed = float(step.dot(change)), float(step.dot(expected))
+    curvature, believed = to_floats(step.dot(change), step.dot(expected))
     if not believed > 0:
         return None
     if curvature < _DAMPING * believed:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..pieces.evaluation import to_array, to_tensor
+from ..pieces.evaluation import to_array, to_arrays, to_floats, to_tensor
 from ..pieces.layers.moments import INPUTS, NARROW, OUTPUTS, Moments, Request, scattered
 from ..pieces.memory import copy_of
 from ..records import record
@@ -109,14 +109,16 @@ class Kronecker(Metric):
             return None
         layers, steepest = [], 0.0
         taken: set[int] = set()
-        for (weight, bias, first, *_), (*sides, totals) in sorted(moments.blocks.items()):
-            *traces, mass = to_array(totals)
+        blocks, parts = sorted(moments.blocks), like.split_with_sizes(list(sizes))
+        arrays = iter(to_arrays([each for block in blocks for each in moments.blocks[block]]))
+        for weight, bias, first, *_ in blocks:
+            *sides, (*traces, mass) = (next(arrays) for _ in range(3))
             # A tensor that is used in two shapes keeps the first.
             if taken & {weight, bias} or not (mass > 0 and np.isfinite(traces).all()):
                 continue
             taken |= {weight, bias} - {-1}
             spectra = [
-                _spectrum(to_array(sides[side]) / unit, traces[side] / unit, request, weight, side)
+                _spectrum(sides[side] / unit, traces[side] / unit, request, weight, side)
                 for side, unit in ((INPUTS, mass), (OUTPUTS, 1.0))
             ]
             means = [t / len(s) for t, s in zip((traces[0] / mass, traces[1]), sides)]
@@ -127,7 +129,7 @@ class Kronecker(Metric):
             factors = [_inverse(*spectrum, d, like) for spectrum, d in zip(spectra, dampings)]
             layers.append(Layer(weight, bias, first, *factors))
         diagonals = []
-        for place, part in enumerate(like.split_with_sizes(list(sizes))):
+        for place, part in enumerate(parts):
             if place not in taken and len(part):
                 mean = float(part.mean())
                 # Of a layer without a rule nothing is known, so it moves with caution.
@@ -163,10 +165,14 @@ class Kronecker(Metric):
         return rows.mul_(self.scale if roots is None else roots.mul_(self.scale))
 
     def learn(self, step: Tensor, change: Tensor, expected: Tensor) -> Kronecker:
-        energy = float(change.dot(self.apply(change)))
+        return self.fitted(step, change)[0]
+
+    def fitted(self, step: Tensor, change: Tensor) -> tuple[Kronecker, float]:
+        """Return the multiple of this metric that suits the pair, and the pair's product."""
+        energy, curvature = to_floats(change.dot(self.apply(change)), step.dot(change))
         if not 0 < energy < math.inf:
-            return self
-        return replace(self, scale=_BOLDNESS * self.scale * float(step.dot(change)) / energy)
+            return self, curvature
+        return replace(self, scale=_BOLDNESS * self.scale * curvature / energy), curvature
 
 
 def _spectrum(

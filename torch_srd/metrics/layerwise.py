@@ -60,8 +60,8 @@ class Layerwise(Metric):
         return result.view(rows.shape)
 
     def learn(self, step: Tensor, change: Tensor, expected: Tensor) -> Layerwise:
-        pairs = (*self.pairs, (step, change, float(step.dot(change))))[-_PAIRS:]
-        return replace(self, base=self.base.learn(step, change, expected), pairs=pairs)
+        base, curvature = self.base.fitted(step, change)
+        return replace(self, base=base, pairs=(*self.pairs, (step, change, curvature))[-_PAIRS:])
 
 
 def _measured(

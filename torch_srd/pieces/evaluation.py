@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -24,6 +24,8 @@ DETACHED = (
 )
 # Work on long vectors goes in blocks this long, so that its temporaries stay in the cache.
 CACHE_BLOCK = 1 << 16
+# Elsewhere each block may cost a wait, so blocks only limit the memory.
+_DEVICE_BLOCK = 1 << 25
 # Two orders of summation differ by at most this many times the rounding of the terms.
 _SUMMATION_ERROR = 16
 #: Given a piece's gradient, how much the rounding of the parameters could change it.
@@ -153,6 +155,22 @@ def to_array(tensor: Tensor) -> np.ndarray:
     return tensor.numpy(force=True).astype(np.float64)
 
 
+def to_arrays(tensors: Sequence[Tensor]) -> list[np.ndarray]:
+    """The same for several tensors on one device, which is waited for only once."""
+    if not tensors or tensors[0].is_cpu:
+        return [to_array(tensor) for tensor in tensors]
+    joined = to_array(torch.cat([tensor.reshape(-1) for tensor in tensors]))
+    parts = np.split(joined, np.cumsum([tensor.numel() for tensor in tensors])[:-1])
+    return [part.reshape(tensor.shape) for part, tensor in zip(parts, tensors)]
+
+
+def to_floats(*scalars: Any) -> list[float]:
+    """Read scalars, of torch or NumPy, with one wait for their device."""
+    if isinstance(scalars[0], Tensor) and not scalars[0].is_cpu:
+        return list(torch.stack(scalars).tolist())
+    return [float(scalar) for scalar in scalars]
+
+
 def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:
     # Always a copy: NumPy aligns memory less strictly, and BLAS rounding can depend on alignment.
     tensor = torch.from_numpy(array)
@@ -168,14 +186,15 @@ def patternless(count: int) -> np.ndarray:
 
 def in_blocks(*vectors: Tensor) -> Iterable[tuple[Tensor, ...]]:
     """Return matching blocks of the vectors, each small enough for the cache."""
-    if len(vectors[0]) <= CACHE_BLOCK:
+    length = CACHE_BLOCK if vectors[0].is_cpu else _DEVICE_BLOCK
+    if len(vectors[0]) <= length:
         return [vectors]
-    return zip(*(vector.split(CACHE_BLOCK) for vector in vectors))
+    return zip(*(vector.split(length) for vector in vectors))
 
 
-def norm(vector: Tensor) -> float:
-    """Return the Euclidean norm, even if its square overflows or underflows."""
-    plain = torch.linalg.vector_norm(vector).item()
+def norm(vector: Tensor, plain: float | None = None) -> float:
+    """Return the Euclidean norm, even if its square overflows or underflows. `plain` is torch's."""
+    plain = torch.linalg.vector_norm(vector).item() if plain is None else plain
     if 1e-15 < plain < math.inf or not len(vector):
         return plain
     largest = float(vector.abs().max())

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..metrics.base import Metric
-from ..pieces.evaluation import CACHE_BLOCK, norm, to_tensor
+from ..pieces.evaluation import CACHE_BLOCK, norm, to_floats, to_tensor
 from ..pieces.memory import room_like
 from ..problem.point import Point
 
@@ -54,6 +54,15 @@ class Direction:
     @cached_property
     def stationarity(self) -> float:
         return norm(self.gradient)
+
+    def norm_beside(self, vector: Tensor) -> float:
+        """Return a vector's norm. Off the CPU, the two numbers above come with the same wait."""
+        if vector.is_cpu:
+            return norm(vector)
+        lengths = (torch.linalg.vector_norm(each) for each in (vector, self.gradient))
+        length, own, energy = to_floats(*lengths, self.gradient.dot(self.scaled))
+        self.energy, self.stationarity = max(energy, 0.0), norm(self.gradient, own)
+        return norm(vector, length)
 
     @cached_property
     def magnitude(self) -> Tensor:

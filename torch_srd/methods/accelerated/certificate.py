@@ -106,7 +106,7 @@ class Certificate:
         blocks = in_blocks(direction.magnitude, self._point.x, self._reach)
         change = math.hypot(
             *(
-                norm((reach * of_reach).add_(x.abs(), alpha=of_x).mul_(magnitude))
+                direction.norm_beside((reach * of_reach).add_(x.abs(), alpha=of_x).mul_(magnitude))
                 for magnitude, x, reach in blocks
             )
         )

@@ -97,8 +97,11 @@ class Smoother:
         direction = Direction(
             epsilon, weights, gap, rows[0], metric.apply(rows[0]), np.ones(1), rows
         )
-        if point is self._start and self._certificate.note(direction):
-            raise ToleranceMet
+        if point is self._start:
+            met = self._certificate.note(direction)
+            point.check_gradient(direction.stationarity)
+            if met:
+                raise ToleranceMet
         if (step := self._search(point, direction, value, old.width)) is None:
             return None
         end, predicted = step.point, direction.epsilon * direction.energy
@@ -123,7 +126,7 @@ class Smoother:
         # Measuring the layers comes first, because its backward pass also gives the gradient.
         metric = old.metric and old.metric.moved_to(point, weights, curvatures)
         metric = metric or layerwise_metric(point, weights, curvatures, self._shares)
-        rows = point.gradients(weights[None])
+        rows = point.gradients(weights[None], checked=False)
         metric = metric or Diagonal.unit_step(rows[0], self._shares)
         point.evaluation.release()
         if old.shift is None or old.gradient is None:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..evaluation import to_tensor
+from ..evaluation import to_floats, to_tensor
 from ..parameters import FlatParameters
 from .moments import Moments, Request, measure
 from .owners import LAYOUTS, NOBODY, agrees, assemble, codes, digit_count, read_digits
@@ -53,7 +53,7 @@ class LayerPass:
         if owners is None:
             owners = self._check()
             plan.next_check = _RECHECK * (plan.uses + 1)
-            plan.shut = [p for p, tensor in enumerate(parameters.tensors) if not tensor.any()]
+            plan.shut = _all_zero(parameters.tensors)
         plan.uses += 1
         self.ordinary = sorted(plan.ordinary)
         self.layers, self._owners = self._layers(owners), owners
@@ -203,3 +203,8 @@ def _following(samples: np.ndarray, read: np.ndarray) -> tuple[int, np.ndarray] 
 
 def _negligible(rows: Tensor, index: np.ndarray) -> bool:
     return bool(rows[torch.from_numpy(index)].abs().max() <= 1e-9 * rows.abs().max())
+
+
+def _all_zero(tensors: Sequence[Tensor]) -> list[int]:
+    used = to_floats(*(tensor.any().to(tensors[0].device) for tensor in tensors))
+    return [place for place, nonzero in enumerate(used) if not nonzero]
