@@ -162,6 +162,7 @@ def test_a_varying_order_of_summation_is_still_one_problem():
         assert not opt.info.minibatch
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="this PyTorch has no TorchScript")
 @pytest.mark.filterwarnings("ignore")
 def test_a_scripted_batch_norm_advances_once_a_step():
     model, x = torch.jit.script(torch.nn.BatchNorm1d(2)), torch.randn(9, 2)

@@ -1,5 +1,7 @@
 """Constraints, against cvxpy, closed forms and published optima."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -59,6 +61,24 @@ def test_a_convex_program_agrees_with_cvxpy(objective, scaled):
 def test_hock_and_schittkowski(program):
     result = program.solve()
     assert result.success and program.is_solved(result.fun, result.info.violation)
+
+
+def test_a_probe_does_not_leave_a_minimum_for_where_f_outruns_the_prices():
+    (program,) = (p for p in PROGRAMS if p.number == 56)
+    for shift in np.random.default_rng(0).normal(scale=1e-6, size=(25, 7)):
+        result = replace(program, start=list(program.start + shift)).solve()
+        assert result.success and program.is_solved(result.fun, result.info.violation)
+        assert result.nit < 100
+
+
+def test_prices_from_far_away_do_not_drown_the_objective():
+    x = variable(1.0, 0.0)
+    opt, closure = SRDescent([x]), lambda: Constrained(x[0] + x[1], None, x @ x - 1)
+    opt.step(closure)
+    prices = opt._progress.prices
+    opt._progress = replace(opt._progress, prices=replace(prices, current=1e25 * prices.current))
+    info = run_until_done(opt, closure)
+    assert info.status is Status.CONVERGED and info.value == pytest.approx(-(2**0.5))
 
 
 @pytest.mark.parametrize("gram", ["auto", "atoms"])

@@ -35,6 +35,10 @@ _PATIENCE, _MOST_RISES = 8, 60
 _MOST_WITH_FACES = 1000
 # No step may multiply a violation by this, beyond what a move of the parameters' size explains.
 _FAR = 10
+# If it gains this multiple of what was predicted, only so small a move counts.
+_WINDFALL, _NEAR = 100, 1e-4
+# Prices that have risen so far put a verdict in doubt.
+_INFLATED = 1e4
 
 
 @record("prices", "current least slopes")
@@ -59,6 +63,8 @@ def constrained_step(
     if outcome.status is Status.STALLED and may_face and not faces:
         # Clipped steps can jam where a kink meets a bound.
         return _priced_step(start, settings, None, None, quick, True)
+    if outcome.status is Status.CONVERGED and after and _is_drowned(start, outcome, after):
+        return _priced_step(start, settings, None, None, quick, faces)
     return outcome, after
 
 
@@ -143,8 +149,18 @@ def _too_low(
 
 def _ran_away(point: Point, outcome: Outcome, prices: Prices) -> np.ndarray:
     """Return which constraints a step left far behind. Out there f may outrun any price."""
-    size = max(norm(point.x), 1.0)
-    return violations(outcome.point) > _FAR * (violations(point) + prices.slopes * size)
+    before, moved = violations(point), prices.slopes * max(norm(point.x), 1.0)
+    # A gain that the model did not foresee, as a long probe finds, may come from the violation.
+    windfall = point.value - outcome.point.value > _WINDFALL * outcome.direction.predicted
+    return violations(outcome.point) > _FAR * (before + (_NEAR if windfall else 1.0) * moved)
+
+
+def _is_drowned(point: Point, outcome: Outcome, prices: Prices) -> bool:
+    """Whether prices from far away may have hidden f's slope in the penalty's rounding."""
+    if not (prices.current > _INFLATED * prices.least).any():
+        return False
+    slope = norm(point.gradients(point.maximiser[None])[0])
+    return outcome.direction.stationarity > point.roundoff**0.25 * slope
 
 
 def _dominates(point: Point, start: Point) -> bool:

@@ -8,6 +8,7 @@ from ..metrics.base import Metric
 from ..metrics.choice import whitened_metric
 from ..metrics.dense import Dense
 from ..pieces.evaluation import to_tensor
+from ..problem.point import Point
 from ..subproblems.curved import Curved
 from ..subproblems.cuts import Cuts
 from ..subproblems.direct import Direct
@@ -17,6 +18,8 @@ from ..subproblems.route import jacobian_fits
 from ..subproblems.small import SmallDirect
 from .base import Model, Site, Step
 from .bundle import BundleModel, exact_cuts
+
+_AFFINE_GROWTH = 1000
 
 
 def may_assemble(site: Site) -> bool:
@@ -50,7 +53,7 @@ class Jacobian(Model):
         if weight_set is not None:
             kind = SmallDirect if point.is_small else Direct
             return _OverPolytope(site, metric, kind(point, weight_set, metric, weights))
-        if point.objective.terms.are_curved or point.objective.terms.eigenvalue:
+        if _is_curved(point):
             return Jacobian(site, metric, Curved(point, metric))
         exact = exact_cuts(point, cuts, mix, point.jacobian)
         return _Priced(site, metric, Priced.assembled(point, exact, metric))
@@ -63,7 +66,18 @@ def _learned(site: Site) -> Metric:
         return site.learned(to_tensor(weights, point.x) @ point.jacobian)
     before = last.gradient.numpy()
     change = last.weights.dot(point.jacobian.numpy()) - before
+    if _is_curved(point) and _is_rounding(change, last.weights, point.jacobian.numpy()):
+        # Affine pieces leave nothing to learn, and the subproblem has the curvature of h itself.
+        return Dense(metric.factor * _AFFINE_GROWTH**0.5)
     return metric.learn_on_host(last.shift.numpy(), change, last.expected(before))
+
+
+def _is_curved(point: Point) -> bool:
+    return bool(point.objective.terms.are_curved or point.objective.terms.eigenvalue)
+
+
+def _is_rounding(change: np.ndarray, weights: np.ndarray, jacobian: np.ndarray) -> bool:
+    return bool((np.abs(change) <= 1e-14 * np.abs(weights).dot(np.abs(jacobian))).all())
 
 
 class _OverPolytope(Jacobian):

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..pieces.evaluation import to_array
 from ..pieces.layout import Layout, flatten_result
 from .family import Family
 from .smoothing import Smoothed
@@ -56,6 +57,8 @@ class Objective:
         super().__init_subclass__(**options)
         if "value" in vars(cls) and "_value_of" not in vars(cls):
             cls._value_of = Objective._value_of  # type: ignore[method-assign]
+        if "maximiser" in vars(cls) and "_maximiser_of" not in vars(cls):
+            cls._maximiser_of = Objective._maximiser_of  # type: ignore[method-assign]
 
     def value(self, pieces: Tensor) -> Tensor:
         """Return h(pieces), 0-d. The default is y·c − p(y) at the maximiser."""
@@ -99,6 +102,10 @@ class Objective:
     def _value_of(self, pieces: np.ndarray) -> float:
         """`value` for an array. Beside its own `value`, a class may spare it the way by torch."""
         return float(self.value(torch.from_numpy(pieces)))
+
+    def _maximiser_of(self, pieces: np.ndarray) -> np.ndarray:
+        """The same for `maximiser`."""
+        return to_array(self.maximiser(torch.from_numpy(pieces)))
 
     def _signature(self) -> object:
         """Return something hashable that changes when the user changes a setting."""

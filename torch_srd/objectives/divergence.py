@@ -44,6 +44,9 @@ class Divergence(Objective):
     def maximiser(self, pieces: Tensor) -> Tensor:
         return torch.from_numpy(self._solution(to_array(pieces))[1].copy())
 
+    def _maximiser_of(self, pieces: np.ndarray) -> np.ndarray:
+        return self._solution(pieces)[1].copy()
+
     def penalty(self, weights: Tensor) -> float:
         if not self.strength:
             return 0.0

@@ -1,12 +1,16 @@
 """The largest eigenvalue."""
 
 import math
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..pieces.layout import Layout
 from .base import Objective, SupportObjective
+
+_Vector = TypeVar("_Vector", Tensor, np.ndarray)
 
 
 class MaxEigenvalue(SupportObjective):
@@ -25,6 +29,13 @@ class MaxEigenvalue(SupportObjective):
         top = torch.linalg.eigh(_symmetric(pieces))[1][:, -1]
         return torch.outer(top, top).reshape(-1)
 
+    def _value_of(self, pieces: np.ndarray) -> float:
+        return float(np.linalg.eigvalsh(_symmetric(pieces))[-1])
+
+    def _maximiser_of(self, pieces: np.ndarray) -> np.ndarray:
+        top = np.linalg.eigh(_symmetric(pieces))[1][:, -1]
+        return (top[:, None] * top).ravel()
+
     def _bind(self, layout: Layout) -> Objective:
         shape = layout.shapes[0]
         if len(layout.shapes) > 1 or len(shape) != 2 or shape[0] != shape[1]:
@@ -33,14 +44,15 @@ class MaxEigenvalue(SupportObjective):
         return self
 
     def _check(self, pieces: Tensor) -> None:
-        skew = float((pieces - _symmetric(pieces).reshape(-1)).abs().max())
-        if skew > 1e-3 * float(pieces.abs().max()) and skew > 1e-12:
+        entries = pieces.numpy()
+        skew = float(np.abs(entries - _symmetric(entries).ravel()).max())
+        if skew > 1e-3 * float(np.abs(entries).max()) and skew > 1e-12:
             raise ValueError(
                 f"MaxEigenvalue needs a symmetric matrix, but this one differs from its transpose "
                 f"by {2 * skew:.3g}. Return (C + C.T) / 2 if its symmetric part is what you mean."
             )
 
 
-def _symmetric(pieces: Tensor) -> Tensor:
-    matrix = pieces.view(math.isqrt(len(pieces)), -1)
+def _symmetric(pieces: _Vector) -> _Vector:
+    matrix = pieces.reshape(math.isqrt(len(pieces)), -1)
     return (matrix + matrix.T) / 2

@@ -22,6 +22,10 @@ class L2(SupportObjective):
     def maximiser(self, pieces: Tensor) -> Tensor:
         return pieces / (norm(pieces) or 1.0)
 
+    def _maximiser_of(self, pieces: np.ndarray) -> np.ndarray:
+        length = self._value_of(pieces)
+        return pieces / length if 1e-100 < length < np.inf else super()._maximiser_of(pieces)
+
     def _curvature(self, pieces: np.ndarray, weights: np.ndarray) -> Curvature | None:
         size = float(weights @ pieces)
         return Curvature(np.full(len(pieces), 1 / size), weights[None]) if size > 1e-300 else None

@@ -86,7 +86,7 @@ class Structure:
         return value if math.isfinite(value) else math.inf
 
     def maximiser(self, pieces: np.ndarray) -> np.ndarray:
-        weights = to_array(self._objective.maximiser(torch.from_numpy(pieces)))
+        weights = self._objective._maximiser_of(pieces)
         if weights.shape != pieces.shape or not np.isfinite(weights).all():
             raise ValueError(
                 f"the maximiser of {self._objective!r} must be {len(pieces)} finite weights, one "

@@ -55,6 +55,15 @@ class Certificate:
         slack = max(self.slack, self._tol or 0.0)
         return min(self.directions, key=lambda d: (max(d.gap, slack), d.stationarity))
 
+    def tightest(self) -> Direction:
+        """Return the smallest gap among the directions that are about as good as that one."""
+        best = self.best()
+        close = (d for d in self.directions if d.stationarity <= 2 * best.stationarity)
+        return best if self._tol is not None else min(close, key=self._gap_first, default=best)
+
+    def _gap_first(self, direction: Direction) -> tuple[float, float]:
+        return max(direction.gap, self.resolution), direction.stationarity
+
     @property
     def slack(self) -> float:
         """How far f may be above its least value nearby, when a search can do no more."""

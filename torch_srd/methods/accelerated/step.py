@@ -106,7 +106,7 @@ def _exact_step(
         step = endgame.run(may_step_blind=settings.tol is not None and improving)
     if isinstance(step, Status):
         # A later step is on new data or asks for a second opinion, and should start afresh.
-        return Outcome(step, point, certificate.best(), 0.0, Carried(reach))
+        return Outcome(step, point, certificate.tightest(), 0.0, Carried(reach))
     epsilon = search.next_epsilon(step) / settings.rate
     past = search.model.carry(step.direction, step.point, search.met_kink)
     if _is_swollen(search.model, step, settings.rate):
