@@ -71,14 +71,11 @@ def test_a_probe_does_not_leave_a_minimum_for_where_f_outruns_the_prices():
         assert result.nit < 100
 
 
-def test_prices_from_far_away_do_not_drown_the_objective():
-    x = variable(1.0, 0.0)
-    opt, closure = SRDescent([x]), lambda: Constrained(x[0] + x[1], None, x @ x - 1)
-    opt.step(closure)
-    prices = opt._progress.prices
-    opt._progress = replace(opt._progress, prices=replace(prices, current=1e25 * prices.current))
-    info = run_until_done(opt, closure)
-    assert info.status is Status.CONVERGED and info.value == pytest.approx(-(2**0.5))
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_prices_from_a_steep_start_do_not_drown_the_objective(dtype):
+    circle = lambda x: Constrained((5 * x.sum()).exp() + x.sum(), None, x @ x - 1)
+    result = minimize(circle, torch.tensor([5.0, 2.0], dtype=dtype))
+    assert result.success and result.fun == pytest.approx(np.exp(-5 * 2**0.5) - 2**0.5, rel=1e-4)
 
 
 @pytest.mark.parametrize("gram", ["auto", "atoms"])

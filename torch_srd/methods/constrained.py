@@ -37,8 +37,9 @@ _MOST_WITH_FACES = 1000
 _FAR = 10
 # If it gains this multiple of what was predicted, only so small a move counts.
 _WINDFALL, _NEAR = 100, 1e-4
-# Prices that have risen so far put a verdict in doubt.
-_INFLATED = 1e4
+# A verdict is checked again if the balance is worse than this many roots of the rounding, and the
+# prices are this far above those that a run from here would start with.
+_BALANCE, _INFLATED = 10, 30
 
 
 @record("prices", "current least slopes")
@@ -63,8 +64,11 @@ def constrained_step(
     if outcome.status is Status.STALLED and may_face and not faces:
         # Clipped steps can jam where a kink meets a bound.
         return _priced_step(start, settings, None, None, quick, True)
-    if outcome.status is Status.CONVERGED and after and _is_drowned(start, outcome, after):
-        return _priced_step(start, settings, None, None, quick, faces)
+    if outcome.status is Status.CONVERGED and after and _is_in_doubt(start, outcome):
+        count = sum(start.evaluation.layout.constraints)
+        fresh = _first_prices(start.with_faces() if faces else start, count, quick)
+        if (after.current > _INFLATED * fresh.current).any():
+            return _priced_step(start, settings, None, fresh, quick, faces)
     return outcome, after
 
 
@@ -155,12 +159,16 @@ def _ran_away(point: Point, outcome: Outcome, prices: Prices) -> np.ndarray:
     return violations(outcome.point) > _FAR * (before + (_NEAR if windfall else 1.0) * moved)
 
 
-def _is_drowned(point: Point, outcome: Outcome, prices: Prices) -> bool:
-    """Whether prices from far away may have hidden f's slope in the penalty's rounding."""
-    if not (prices.current > _INFLATED * prices.least).any():
+def _is_in_doubt(point: Point, outcome: Outcome) -> bool:
+    """Whether the multipliers fail to balance f. The rounding of a high penalty can hide that."""
+    direction, evaluation = outcome.direction, point.evaluation
+    if (
+        point.box is None
+        and not direction.weights[evaluation.own_count : len(evaluation.values)].any()
+    ):
         return False
-    slope = norm(point.gradients(point.maximiser[None])[0])
-    return outcome.direction.stationarity > point.roundoff**0.25 * slope
+    slope, size = norm(point.gradients(point.maximiser[None])[0]), max(norm(point.x), 1.0)
+    return direction.stationarity + direction.gap / size > _BALANCE * point.roundoff**0.5 * slope
 
 
 def _dominates(point: Point, start: Point) -> bool:
