@@ -78,6 +78,12 @@ def test_prices_from_a_steep_start_do_not_drown_the_objective(dtype):
     assert result.success and result.fun == pytest.approx(np.exp(-5 * 2**0.5) - 2**0.5, rel=1e-4)
 
 
+def test_slopes_from_a_steep_start_do_not_hide_a_violation():
+    steep = lambda x: Constrained((x + 1).square(), None, x.exp() - 2)
+    result = minimize(steep, torch.tensor([20.0]))
+    assert result.success and result.x.item() == pytest.approx(np.log(2), rel=1e-4)
+
+
 @pytest.mark.parametrize("gram", ["auto", "atoms"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_report(gram, dtype):

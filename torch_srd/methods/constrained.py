@@ -38,7 +38,7 @@ _FAR = 10
 # If it gains this multiple of what was predicted, only so small a move counts.
 _WINDFALL, _NEAR = 100, 1e-4
 # A verdict is checked again if the balance is worse than this many roots of the rounding, and the
-# prices are this far above those that a run from here would start with.
+# scales are this far above those that a run from here would start with.
 _BALANCE, _INFLATED = 10, 30
 
 
@@ -65,10 +65,10 @@ def constrained_step(
         # Clipped steps can jam where a kink meets a bound.
         return _priced_step(start, settings, None, None, quick, True)
     if outcome.status is Status.CONVERGED and after and _is_in_doubt(start, outcome):
-        count = sum(start.evaluation.layout.constraints)
-        fresh = _first_prices(start.with_faces() if faces else start, count, quick)
-        if (after.current > _INFLATED * fresh.current).any():
-            return _priced_step(start, settings, None, fresh, quick, faces)
+        point = start.with_faces() if faces else start
+        fresh = _first_prices(point, sum(start.evaluation.layout.constraints), quick)
+        if _are_stale(after, fresh, point, outcome):
+            return _priced_step(start, settings, Carried(outcome.state.reach), fresh, quick, faces)
     return outcome, after
 
 
@@ -160,14 +160,21 @@ def _ran_away(point: Point, outcome: Outcome, prices: Prices) -> np.ndarray:
 
 
 def _is_in_doubt(point: Point, outcome: Outcome) -> bool:
-    """Whether the multipliers fail to balance f. The rounding of a high penalty can hide that."""
-    direction, evaluation = outcome.direction, point.evaluation
-    if (
-        point.box is None
-        and not direction.weights[evaluation.own_count : len(evaluation.values)].any()
-    ):
+    """Whether any constraint or bound may have had a say in the verdict."""
+    own, count = point.evaluation.own_count, len(point.evaluation.values)
+    pressed = outcome.direction.weights[own:count].any() or violations(point).any()
+    return bool(pressed) or point.box is not None
+
+
+def _are_stale(old: Prices, fresh: Prices, point: Point, outcome: Outcome) -> bool:
+    """Whether scales from a steeper place hide a violation, or drown the objective's slope."""
+    size, direction = max(norm(point.x), 1.0), outcome.direction
+    broken = violations(point) > point.roundoff**0.25 * fresh.slopes * size
+    if (broken & (old.slopes > _INFLATED * fresh.slopes)).any():
+        return True
+    if not (old.current > _INFLATED * fresh.current).any():
         return False
-    slope, size = norm(point.gradients(point.maximiser[None])[0]), max(norm(point.x), 1.0)
+    slope = norm(point.gradients(point.maximiser[None])[0])
     return direction.stationarity + direction.gap / size > _BALANCE * point.roundoff**0.5 * slope
 
 

@@ -91,3 +91,13 @@ def test_a_maximum_of_many_squares_ends_at_zero():
     start = np.arange(1.0, 401) * (-1) ** np.arange(400)
     result = minimize(torch.square, start)
     assert result.success and result.fun < 1e-6
+
+
+@pytest.mark.parametrize("rate", [60.0, 120.0])
+def test_a_tiny_entry_with_a_steep_slope_does_not_end_the_run(rate):
+    # The best constant for 1 and 3 is 2. The first entry only matters to the last residual.
+    targets = torch.tensor([1.0, 3.0, 0.5]).double()
+    fit = lambda x: torch.stack([x[1], x[1], math.exp(rate) * x[0]]) - targets
+    for start in np.random.default_rng(0).normal(scale=30, size=(5, 2)):
+        result = minimize(fit, start, MaxAbs())
+        assert result.success and result.fun == pytest.approx(1)

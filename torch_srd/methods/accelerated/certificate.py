@@ -20,6 +20,8 @@ _FINEST = 1e-14
 _FARTHEST = 1e12
 # A smooth f leaves a few times the root of that in its gradient.
 _WHITENED_MULTIPLE, _MOST_WHITENED = 5, 3e-4
+# The former sizes rule the resolution once they make it so many times coarser.
+_DOMINANT = 30
 
 
 def grow_reach(reach: Tensor | None, point: Point) -> Tensor:
@@ -105,6 +107,22 @@ class Certificate:
         if left * _FARTHEST * max(norm(self._reach), 1.0) <= self.resolution:
             return True
         return left / 2 <= slack * (self._curvature(direction, excess / left) / left)
+
+    def narrower_reach(self) -> Tensor | None:
+        """Return the parameters' present sizes, if their former ones alone have ended the search.
+
+        That is as it should be where f vanishes with them. But from a far start, a small entry
+        with a steep slope can hide all that f has left to gain.
+        """
+        point, direction, root = self._point, self.directions[0], math.sqrt(self._point.roundoff)
+        if not self._scale(direction, 0.0, root) > _DOMINANT * self._scale(direction, 1.0, 0.0):
+            return None
+        sizes = point.x.abs()
+        zeroed = point.at(point.x * (sizes > math.sqrt(root) * self._reach))
+        if zeroed.value == 0:
+            return None
+        narrower = torch.where(sizes < root * self._reach, sizes, self._reach)
+        return None if torch.equal(narrower, self._reach) else narrower
 
     def _scale(self, direction: Direction, of_x: float, of_reach: float) -> float:
         """The size of the terms in f, plus what a change of x by these shares does to them."""

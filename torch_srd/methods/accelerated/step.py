@@ -105,6 +105,9 @@ def _exact_step(
         endgame = Endgame(search, reach, settings.rate)
         step = endgame.run(may_step_blind=settings.tol is not None and improving)
     if isinstance(step, Status):
+        if (narrower := certificate.narrower_reach()) is not None:
+            anew = Certificate(point, narrower, settings.tol)
+            return _exact_step(point, settings, Carried(narrower), anew, checked)
         # A later step is on new data or asks for a second opinion, and should start afresh.
         return Outcome(step, point, certificate.tightest(), 0.0, Carried(reach))
     epsilon = search.next_epsilon(step) / settings.rate
