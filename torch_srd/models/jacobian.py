@@ -19,7 +19,7 @@ from ..subproblems.small import SmallDirect
 from .base import Model, Site, Step
 from .bundle import BundleModel, exact_cuts
 
-_AFFINE_GROWTH = 1000
+_AFFINE_GROWTH, _MOST_CURVED_SOLVES = 1000, 60
 
 
 def may_assemble(site: Site) -> bool:
@@ -54,7 +54,7 @@ class Jacobian(Model):
             kind = SmallDirect if point.is_small else Direct
             return _OverPolytope(site, metric, kind(point, weight_set, metric, weights))
         if _is_curved(point):
-            return Jacobian(site, metric, Curved(point, metric))
+            return _Curved(site, metric, Curved(point, metric))
         exact = exact_cuts(point, cuts, mix, point.jacobian)
         return _Priced(site, metric, Priced.assembled(point, exact, metric))
 
@@ -97,6 +97,13 @@ class _OverPolytope(Jacobian):
         values = np.where(finite, here, here.max())
         direction = self._subproblem.solve_for(step.direction.epsilon, values)
         return None if np.array_equal(direction.weights, step.direction.weights) else direction
+
+
+class _Curved(Jacobian):
+    @property
+    def allowance(self) -> float:
+        """Each solve is an iteration of its own, and never costs next to nothing."""
+        return min(super().allowance, _MOST_CURVED_SOLVES)
 
 
 class _Priced(BundleModel, Jacobian):
