@@ -101,3 +101,12 @@ def test_a_tiny_entry_with_a_steep_slope_does_not_end_the_run(rate):
     for start in np.random.default_rng(0).normal(scale=30, size=(5, 2)):
         result = minimize(fit, start, MaxAbs())
         assert result.success and result.fun == pytest.approx(1)
+
+
+def test_a_steep_column_does_not_hide_the_slope_of_a_flat_one():
+    # Meyer's model, which fits exactly. The start is far up its curved valley.
+    t = torch.arange(50.0, 126, 5).double()
+    model = lambda b: b[0] * (b[1] / (t + b[2])).exp()
+    targets = model(torch.tensor([0.0056, 6181, 345]).double())
+    result = minimize(lambda b: model(b) - targets, [4e-12, 3e5, 8.3e3], L2(), max_steps=60)
+    assert not result.success or result.fun < 1e-6

@@ -20,8 +20,6 @@ _FINEST = 1e-14
 _FARTHEST = 1e12
 # A smooth f leaves a few times the root of that in its gradient.
 _WHITENED_MULTIPLE, _MOST_WHITENED = 5, 3e-4
-# The former sizes rule the resolution once they make it so many times coarser.
-_DOMINANT = 30
 
 
 def grow_reach(reach: Tensor | None, point: Point) -> Tensor:
@@ -75,7 +73,7 @@ class Certificate:
         """Whether the gradients cancel in every coordinate, as at a vertex, to rounding."""
         if self._tol is not None or direction.gap > self.resolution:
             return False
-        return not _uncancelled(direction, max(4 * self._point.roundoff, 1e-13)).any()
+        return not self._uncancelled(direction, max(4 * self._point.roundoff, 1e-13)).any()
 
     @property
     def terms(self) -> float:
@@ -102,27 +100,35 @@ class Certificate:
         direction, slack = self.best(), self.slack
         if self._tol is not None or direction.gap > slack:
             return False
-        excess = _uncancelled(direction, math.sqrt(self._point.roundoff))
+        excess = self._uncancelled(direction, math.sqrt(self._point.roundoff))
         left = norm(excess)
         if left * _FARTHEST * max(norm(self._reach), 1.0) <= self.resolution:
             return True
         return left / 2 <= slack * (self._curvature(direction, excess / left) / left)
 
     def narrower_reach(self) -> Tensor | None:
-        """Return the parameters' present sizes, if their former ones alone have ended the search.
+        """Return the parameters' present sizes, if their former ones rule the verdict.
 
         That is as it should be where f vanishes with them. But from a far start, a small entry
         with a steep slope can hide all that f has left to gain.
         """
-        point, direction, root = self._point, self.directions[0], math.sqrt(self._point.roundoff)
-        if not self._scale(direction, 0.0, root) > _DOMINANT * self._scale(direction, 1.0, 0.0):
+        point, direction, share = self._point, self.directions[0], self._point.roundoff**0.25
+        if not self._scale(direction, 0.0, share) > self._scale(direction, 1.0, 0.0):
             return None
-        sizes = point.x.abs()
-        zeroed = point.at(point.x * (sizes > math.sqrt(root) * self._reach))
-        if zeroed.value == 0:
+        shrunk = point.x.abs() < share * self._reach
+        if point.at(point.x * ~shrunk).value == 0:
             return None
-        narrower = torch.where(sizes < root * self._reach, sizes, self._reach)
+        narrower = torch.where(shrunk, point.x.abs(), self._reach)
         return None if torch.equal(narrower, self._reach) else narrower
+
+    def _uncancelled(self, direction: Direction, share: float) -> Tensor:
+        """Return what is left of each entry of g beyond that share of the terms that made it."""
+        magnitude, gradient, reach = direction.magnitude, direction.gradient, self._reach
+        # The QP leaves stray weights at the rounding level of float64. That a tiny entry is steep
+        # says nothing of what they add to a large one.
+        in_own_units = torch.where(reach > 0, (magnitude * reach).max() / reach, math.inf)
+        limit = share * magnitude + 1e-15 * in_own_units.clamp_(max=magnitude.max())
+        return gradient - gradient.clamp(-limit, limit)
 
     def _scale(self, direction: Direction, of_x: float, of_reach: float) -> float:
         """The size of the terms in f, plus what a change of x by these shares does to them."""
@@ -162,11 +168,3 @@ def gradient_change(point: Point, direction: Direction, shift: Tensor) -> Tensor
     # A curved h bends f as well, through the weights.
     weights = direction.weights if point.objective.weight_set else probe.maximiser
     return probe.gradients(weights[None])[0] - direction.gradient
-
-
-def _uncancelled(direction: Direction, share: float) -> Tensor:
-    """Return what is left of each entry of g beyond that share of the terms that made it."""
-    magnitude, gradient = direction.magnitude, direction.gradient
-    # The QP leaves stray weights at the rounding level of float64.
-    limit = share * magnitude + 1e-15 * float(magnitude.max())
-    return gradient - gradient.clamp(-limit, limit)
