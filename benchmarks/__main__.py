@@ -16,6 +16,7 @@ SECTIONS = [
     "cvar",
     "regression",
     "convex",
+    "kinks",
     "constraints",
     "minibatch",
     "qp",

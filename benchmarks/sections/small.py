@@ -11,7 +11,8 @@ from ..timing import BASELINES, OURS, SLSQP, median_time, srdescent, tuned_runs,
 
 
 def run(report: Report, full: bool) -> None:
-    methods = {**OURS, "SRDescent, step loop": [partial(srdescent, batches="auto")], **SLSQP}
+    loop, pure = partial(srdescent, batches="auto"), partial(srdescent, solver="numpy")
+    methods = {**OURS, "SRDescent, step loop": [loop], "SRDescent, no Numba": [pure], **SLSQP}
     if full:
         methods |= {
             "BFGS": BASELINES["BFGS"],
@@ -21,7 +22,7 @@ def run(report: Report, full: bool) -> None:
     warm_up(methods)
     times = {
         problem.name: [
-            median_time(tuned_runs(grid, [problem] * (5 if index < 3 else 1), 1e-6, 0.5))
+            median_time(tuned_runs(grid, [problem] * (5 if index < 4 else 1), 1e-6, 0.5))
             for index, grid in enumerate(methods.values())
         ]
         for problem in MINIMAX
@@ -33,7 +34,14 @@ def run(report: Report, full: bool) -> None:
         solved = [row for row in times.values() if max(row[0], row[index]) < math.inf]
         ratio = geometric_mean(row[index] / row[0] for row in solved)
         failures = sum(row[index] == math.inf for row in times.values())
-        return [name, failures, 1e3 * geometric_mean(row[index] for row in solved), ratio]
+        total = sum(row[index] for row in solved) / sum(row[0] for row in solved)
+        return [name, failures, 1e3 * geometric_mean(row[index] for row in solved), ratio, total]
 
-    header = ["method", f"failures of {len(MINIMAX)}", "geometric mean, ms", "time over ours"]
+    header = [
+        "method",
+        f"failures of {len(MINIMAX)}",
+        "geometric mean, ms",
+        "over ours",
+        "total over ours",
+    ]
     report.table("Over the problems solved", header, (totals(*each) for each in enumerate(methods)))
