@@ -76,15 +76,17 @@ def network() -> Iterator[list[object]]:
         loss, limits = program(model)
         return loss + task.decay / 2 * sum(p.square().sum() for p in model.parameters()), limits
 
+    times = []
     for rates in itertools.product((0.008, 0.02, 0.05), (0.004, 0.02, 0.1)):
         model = task.model(0)
         _, seconds = timed(
             lambda m=model, r=rates: peers.cooper(m, lambda: with_decay(m), r, STEPS)
         )
+        times.append(seconds)
         yield [f"Cooper, rates {rates}", *(f"{f:.5g}" for f in figures(model)), seconds]
     model, started = task.model(0), time.perf_counter()
     opt = SRDescent(model.parameters(), Mean(), weight_decay=task.decay)
-    while not opt.done and time.perf_counter() - started < seconds:
+    while not opt.done and time.perf_counter() - started < min(times):
         opt.step(lambda: Constrained(*program(model)))
     yield ["SRDescent", *(f"{f:.5g}" for f in figures(model)), time.perf_counter() - started]
 
