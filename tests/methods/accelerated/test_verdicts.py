@@ -110,3 +110,13 @@ def test_a_steep_column_does_not_hide_the_slope_of_a_flat_one():
     targets = model(torch.tensor([0.0056, 6181, 345]).double())
     result = minimize(lambda b: model(b) - targets, [4e-12, 3e5, 8.3e3], L2(), max_steps=60)
     assert not result.success or result.fun < 1e-6
+
+
+def test_smoothed_steps_give_way_on_a_large_linear_model():
+    rng = np.random.default_rng(0)
+    a, b = (rng.normal(size=(900, 560)) + 3) * 10 ** rng.uniform(-2, 4, 560), rng.normal(size=900)
+    basis = np.linalg.qr(a)[0]
+    a, best = torch.tensor(a), np.mean((b - basis @ (b @ basis)) ** 2)
+    squares = lambda x: (a @ x - torch.tensor(b)).square()
+    result = minimize(squares, np.zeros(560), Mean(), max_steps=200)
+    assert result.success and result.fun == pytest.approx(best, rel=1e-9)

@@ -41,6 +41,8 @@ _MOST_MOVES, _MOST_TRIALS, _RESTARTS, _RESTART_WIDTH = 25, 12, 3, 0.1
 _CRAWL, _CRAWL_WITH_FEW, _NEAR_ROUNDING = 1e-6, 1e-4, 10
 # Before this, slow progress may only mean that ε is still growing from a small `lr`.
 _FEWEST_MOVES = 15
+# On one layer, this many moves for each row of the Gram matrix cost as much as an exact solution.
+_MOVES_A_ROW = 0.15
 
 
 @record("smoothing", "width progress epsilon metric shift gradient moves")
@@ -167,5 +169,10 @@ def suits_smoothing(point: Point, gram: str) -> bool:
 
 
 def crawls(state: Smoothing, point: Point) -> bool:
-    share = _CRAWL_WITH_FEW if jacobian_is_affordable(point) else _CRAWL
-    return state.moves >= _FEWEST_MOVES and state.progress < share * abs(point.value)
+    if state.moves < _FEWEST_MOVES:
+        return False
+    affordable = jacobian_is_affordable(point)
+    exact_is_due = state.moves >= _MOVES_A_ROW * min(len(point.values), len(point.x))
+    if affordable and point.evaluation.layers == 1 and exact_is_due:
+        return True
+    return state.progress < (_CRAWL_WITH_FEW if affordable else _CRAWL) * abs(point.value)
