@@ -25,8 +25,6 @@ _FEW_PARAMETERS = 30
 _POOR = 0.15
 # The share of its predicted decrease that a step on nearly linear pieces gains.
 _STRAIGHT = 0.9
-# A later step that had to shrink to this share starts the metric again.
-_SWOLLEN = 0.01
 
 
 def accelerated_step(point: Point, settings: Settings, carried: Carried | None) -> Outcome:
@@ -112,8 +110,6 @@ def _exact_step(
         return Outcome(step, point, certificate.tightest(), 0.0, Carried(reach))
     epsilon = search.next_epsilon(step) / settings.rate
     past = search.model.carry(step.direction, step.point, search.met_kink)
-    if _is_swollen(search.model, step, settings.rate):
-        epsilon, past = 1.0, replace(past, metric=None, last=None)
     carried = Carried(reach, epsilon, past, min(carried.least_stationarity, first.stationarity))
     return Outcome(Status.RUNNING, step.point, first, step.direction.epsilon, carried)
 
@@ -127,13 +123,3 @@ def _misleads(model: Model, step: Step, rate: float) -> bool:
     objective = step.point.objective
     bent = step.ratio < _STRAIGHT and bool(objective.weight_set) and objective.terms.are_residuals
     return bent or step.direction.epsilon < _POOR * rate
-
-
-def _is_swollen(model: Model, step: Step, rate: float) -> bool:
-    """Steps between vertices show little curvature, so the metric can grow beyond all use."""
-    learned = model.has_jacobian and model.site.past.last is not None
-    return (
-        learned
-        and step.direction.epsilon < _SWOLLEN * rate
-        and len(step.point.x) <= _FEW_PARAMETERS
-    )
