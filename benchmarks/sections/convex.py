@@ -15,7 +15,7 @@ def run(report: Report, full: bool) -> None:
     # Keeps the imports off the clock.
     Generated.of(0, 3).verdict(Generated.of(0, 3).solve())
     # These seeds were not used in development.
-    for seed in range(20_000, 22_000 if full else 20_140):
+    for seed in range(30_000, 32_000 if full else 30_140):
         problem = Generated.of(seed)
         optimum, theirs = problem.reference
         if math.isnan(optimum):

@@ -9,10 +9,12 @@ from .dense import DENSE_LIMIT, Dense
 from .diagonal import Diagonal
 from .layerwise import Layerwise
 from .limited import Limited
-from .whitening import gauss_newton
+from .whitening import MOST_COLUMNS, gauss_newton
 
 # With fewer rows than one for so many parameters, a penalty's rows would make the whole metric.
 _PARAMETERS_A_ROW = 10
+# A full matrix forgets nothing, but costs its entries. Each step taken pays for this many.
+_ENTRIES_A_STEP = 1000
 
 
 def layerwise_metric(
@@ -27,6 +29,15 @@ def whitened_metric(point: Point, shares: Tensor | None) -> Metric | None:
     telling = point.objective.terms.informative * _PARAMETERS_A_ROW > len(point.x)
     suits = shares is None and point.objective.convex and point.evaluation.layers <= 1 and telling
     return gauss_newton(point) if suits else None
+
+
+def dense_when_due(metric: Metric, point: Point, steps: int) -> Metric:
+    """Give a long run a full matrix. Its pieces are too few for one from the Jacobian."""
+    size = len(point.x)
+    due = DENSE_LIMIT < size <= MOST_COLUMNS and steps * _ENTRIES_A_STEP >= size * size
+    if not due or isinstance(metric, Dense) or len(point.evaluation.values) > size:
+        return metric
+    return metric if point.is_network else Dense(metric.root(point.x))
 
 
 def learn(

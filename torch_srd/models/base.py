@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ..metrics.base import Metric
-from ..metrics.choice import layerwise_metric, learn, whitened_metric
+from ..metrics.choice import dense_when_due, layerwise_metric, learn, whitened_metric
 from ..metrics.diagonal import Diagonal
 from ..problem.point import Point
 from ..subproblems.cuts import Cuts
@@ -59,6 +59,7 @@ class Site:
             metric = first or Diagonal.unit_step(gradient, self.shares)
         else:
             metric = self.past.metric.moved_to(self.point, weights, None)
+            metric = dense_when_due(metric, self.point, self.past.ledger.steps)
         if last is None:
             return metric
         change = self.point.comparable(gradient - last.gradient, last.shift)

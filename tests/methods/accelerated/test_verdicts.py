@@ -120,3 +120,13 @@ def test_smoothed_steps_give_way_on_a_large_linear_model():
     squares = lambda x: (a @ x - torch.tensor(b)).square()
     result = minimize(squares, np.zeros(560), Mean(), max_steps=200)
     assert result.success and result.fun == pytest.approx(best, rel=1e-9)
+
+
+def test_an_ill_conditioned_scalar_takes_no_more_steps_just_above_300_parameters():
+    def steps(size):
+        stiffness = torch.logspace(0, 4, size).double()
+        result = minimize(lambda x: stiffness @ (x - 1).square() + 1, np.zeros(size))
+        assert result.success and result.fun == pytest.approx(1, abs=1e-10)
+        return result.nit
+
+    assert steps(302) < 1.3 * steps(300)
