@@ -57,6 +57,19 @@ def test_a_convex_program_agrees_with_cvxpy(objective, scaled):
     assert (c @ result.x).max() <= 0.6 + 1e-9 and abs(result.x.sum() - 1) <= 1e-9
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_divergence_in_a_box_with_many_constraints(seed):
+    rng, z = np.random.default_rng(seed), cp.Variable(50)
+    a, b, c = rng.normal(size=(120, 50)), 3 * rng.normal(size=120), rng.normal(size=(40, 50))
+    objective = ChiSquare(radius=0.3)
+    goal = cp.Minimize(translate(objective, (a @ z - b) ** 2))
+    best = cp.Problem(goal, [c @ z <= 0.5, z >= -0.1, z <= 1]).solve(cp.CLARABEL)
+    a, b, c = map(torch.tensor, (a, b, c))
+    program = lambda x: Constrained((a @ x - b) ** 2, c @ x - 0.5)
+    result = minimize(program, rng.normal(size=50), objective, bounds=[(-0.1, 1)] * 50)
+    assert result.success and result.fun == pytest.approx(best, rel=1e-6)
+
+
 @pytest.mark.parametrize("program", PROGRAMS, ids=lambda p: str(p.number))
 def test_hock_and_schittkowski(program):
     result = program.solve()

@@ -48,6 +48,8 @@ class Newton:
                     break
             else:
                 return None
+            # High prices magnify the QP's rounding, so a gain may be promised that never comes.
+            spent = min(gain, height - reached) <= noise
             u, height, weights = trial, reached, self._weights(pieces)
             allowed = _ACCURACY * (first - height) + noise
             # Near a kink the gain is small too, but the weights do not balance the step.
@@ -55,7 +57,7 @@ class Newton:
             balanced = epsilon * error * error <= 2 * allowed
             if length == 1 and balanced:
                 return u, weights
-            if gain <= noise and error <= _IMBALANCE * float(np.abs(weights) @ lengths):
+            if spent and error <= _IMBALANCE * float(np.abs(weights) @ lengths):
                 return u, weights
         return None
 
