@@ -69,8 +69,8 @@ def minimize(
         x0: the start, which is left unchanged. Lists and integers become float64.
         objective: how the pieces combine. The default is `Max()`.
         args: further arguments for `fn`.
-        bounds: one (low, high) pair for each entry of `x0`, where None is no bound; or a
-            `scipy.optimize.Bounds`.
+        bounds: one (low, high) pair for each entry of `x0` or one for all, where None is no
+            bound; or a `scipy.optimize.Bounds`.
         max_steps: the most steps to take.
         progress: whether to show a progress bar.
         callback: called with a copy of x and the report after each step. Return True to stop.
@@ -119,7 +119,7 @@ def _ends(bounds: Any, shape: torch.Size) -> tuple[np.ndarray, ...]:
         ends = [np.asarray(bounds.lb, dtype=float), np.asarray(bounds.ub, dtype=float)]
     else:
         pairs = np.array(bounds.tolist() if isinstance(bounds, Tensor) else list(bounds), object)
-        if pairs.shape != (shape.numel(), 2):
+        if pairs.shape not in ((shape.numel(), 2), (1, 2)):
             raise ValueError(
                 f"bounds must have one (low, high) pair for each of the {shape.numel()} variables, "
                 f"got shape {pairs.shape}."

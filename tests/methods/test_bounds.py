@@ -9,7 +9,19 @@ from torch import nn
 
 from benchmarks.problems.convex import translate
 from tests.support import flat, run_until_done, untouched, variable
-from torch_srd import L1, L2, CVaR, MaxAbs, Mean, SRDescent, Status, minimize
+from torch_srd import (
+    L1,
+    L2,
+    Constrained,
+    CVaR,
+    MaxAbs,
+    MaxEigenvalue,
+    Mean,
+    Min,
+    SRDescent,
+    Status,
+    minimize,
+)
 
 
 @pytest.mark.parametrize("objective", [Mean(), L1(), L2(), MaxAbs(), CVaR(0.3)], ids=repr)
@@ -97,3 +109,42 @@ def test_bad_bounds(bounds, error, message):
 def test_minimize_needs_a_pair_for_each_variable():
     with pytest.raises(ValueError, match="each of the 2 variables"):
         minimize(torch.square, [1.0, 2.0], bounds=(0, 1))
+
+
+@pytest.mark.parametrize("size", [1001, 3000])
+def test_a_kink_at_a_corner_of_a_large_box(size):
+    rng, z = np.random.default_rng(1), cp.Variable(size)
+    a, b = rng.normal(size=(10, size)), rng.normal(size=10) * size / 8
+    best = cp.Problem(cp.Minimize(cp.norm(a @ z - b, "inf")), [cp.abs(z) <= 0.1]).solve(cp.CLARABEL)
+    a, b = torch.tensor(a), torch.tensor(b)
+    result = minimize(lambda x: a @ x - b, np.zeros(size), MaxAbs(), bounds=[(-0.1, 0.1)])
+    assert result.success and result.fun == pytest.approx(best, rel=1e-7)
+
+
+def test_equal_bounds_do_not_blur_a_verdict():
+    rng, z = np.random.default_rng(0), cp.Variable(30)
+    a, b = rng.normal(size=(4, 4, 30)), 3 * rng.normal(size=(4, 4))
+    a, b = (a + a.swapaxes(0, 1)).reshape(16, 30), (b + b.T).ravel()
+    low = rng.normal(size=30)
+    high = low + rng.random(30) * (np.arange(30) % 3 > 0)
+    goal = cp.Minimize(cp.lambda_max(cp.reshape(a @ z - b, (4, 4), order="C")))
+    best = cp.Problem(goal, [z >= low, z <= high]).solve(cp.CLARABEL)
+    a, b = torch.tensor(a).float(), torch.tensor(b).float()
+    matrix = lambda x: (a @ x - b).view(4, 4)
+    result = minimize(matrix, torch.zeros(30), MaxEigenvalue(), bounds=np.c_[low, high])
+    assert result.fun == pytest.approx(best, abs=1e-3)
+
+
+def test_a_box_of_one_point():
+    result = minimize(lambda x: x.square(), [3.0, 4.0], bounds=[(1, 1), (2, 2)], tol=1e-8)
+    assert result.success and result.x.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_tie_at_a_bound_is_left_by_its_open_side(side):
+    wells = lambda x: torch.cat([x + side, x - side]).square()
+    for result in (
+        minimize(wells, [0.0], Min(), bounds=[(0, 2)]),
+        minimize(lambda x: Constrained(wells(x), -x), [0.0], Min()),
+    ):
+        assert result.success and result.x.item() == pytest.approx(1)

@@ -28,6 +28,7 @@ from torch_srd import (
     Spectral,
     SRDescent,
     Status,
+    Weighted,
     group_means,
     log_to_tensorboard,
     minimize,
@@ -124,6 +125,55 @@ def test_an_infeasible_problem_says_so(rules, violation):
     result = minimize(lambda x: Constrained((x - 5).square().sum(), *rules(x)), [3.0, -1.0])
     assert result.status is Status.INFEASIBLE and not result.success
     assert violation - 1e-6 <= result.info.violation <= 2 * violation + 1e-6
+
+
+@pytest.mark.parametrize("other, dtype", [(1e5, torch.float32), (1e12, torch.float64)])
+def test_a_large_parameter_excuses_no_other_ones_violation(other, dtype):
+    rules = lambda x: Constrained((x[0] / other - 1) ** 2 + x[1] ** 2, [0.5 - x[1], x[1]])
+    assert minimize(rules, torch.tensor([other, 0], dtype=dtype)).status is Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("total", [1e-9, 3e4, 1e6, 1e12])
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_a_budget_of_any_size_is_met(start, total, dtype):
+    budget = lambda x: Constrained(x.square(), None, x.sum() - total)
+    result = minimize(budget, torch.full((3,), start * min(total, 1), dtype=dtype), Mean())
+    assert result.success and result.x.tolist() == pytest.approx([total / 3] * 3, rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("tol, dtype", [(0, torch.float64), (1e-9, torch.float32)])
+def test_a_tolerance_below_rounding_is_not_infeasibility(tol, dtype):
+    root = lambda x: Constrained((x - 3).square(), None, x.square() - 2)
+    result = minimize(root, torch.ones(1, dtype=dtype), tol=tol)
+    assert result.status is Status.STALLED and result.x.item() == pytest.approx(2**0.5)
+
+
+@pytest.mark.parametrize(
+    "program, least",
+    [
+        (lambda x: Constrained(x[0] ** 2 + 2 * x[1] ** 2, None, x @ x - 1), 1),
+        (lambda x: Constrained(x @ x, 1 - x[0] * x[1]), 2),
+        (lambda x: Constrained(x @ x, 1 + x[0] * x[1]), 2),
+    ],
+)
+def test_a_start_at_a_peak_or_saddle_of_the_violation(program, least):
+    result = minimize(program, [0.0, 0.0])
+    assert result.success and result.fun == pytest.approx(least)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("square", [lambda x: (x - 1) ** 2, lambda x: x * x - 2 * x + 1])
+def test_a_constraint_that_one_point_meets_is_not_infeasible(square, dtype):
+    result = minimize(lambda x: Constrained(x, square(x)), torch.tensor([3.0], dtype=dtype))
+    assert result.status is not Status.INFEASIBLE and result.x.item() == pytest.approx(1, abs=5e-3)
+
+
+def test_a_chunk_with_no_samples_left():
+    x, chunks = variable(0.0), [([1.0, 3.0], [1, 1]), ([7.0, 9.0], [0, 0])]
+    fit = lambda chunk: Constrained(Weighted((x - torch.tensor(chunk[0])) ** 2, chunk[1]), x - 1.5)
+    info = run_until_done(SRDescent([x], Mean()), Chunked(fit, chunks))
+    assert info.status is Status.CONVERGED and info.value == pytest.approx(1.25)
 
 
 def test_a_constraint_against_a_bound_is_infeasible():

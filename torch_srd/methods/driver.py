@@ -16,7 +16,8 @@ from ..subproblems.cuts import Cuts, atom_at
 from ..subproblems.direction import Direction
 from .accelerated.carried import Carried
 from .accelerated.step import accelerated_step
-from .constrained import Prices, constrained_step
+from .constrained.prices import Prices
+from .constrained.step import constrained_step
 from .minibatch.averages import LARGE, Averages
 from .minibatch.hindsight import looks_blown_up, looks_familiar, undone
 from .minibatch.step import minibatch_step

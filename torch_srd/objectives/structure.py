@@ -40,6 +40,7 @@ class Structure:
     ) -> None:
         """`constraints` has their prices, and which are equalities. The piece for decay is last."""
         self._unpriced, self._own, objective = (bound, count, own, decay), own or bound, bound
+        self._constraints = constraints
         self.prices = np.zeros(0) if constraints is None else constraints[0]
         if constraints is not None and len(self.prices):
             objective = Blocks([bound, ExactPenalty(*constraints)], [count, len(self.prices)])
@@ -71,7 +72,8 @@ class Structure:
         bound, count, own, decay = self._unpriced
         if self.convex or not all(t._convex or type(t) is Min for t, _ in bound._parts(count)):
             return self
-        return Structure(bound._convexified(torch.from_numpy(pieces[:count])), count, own, decay)
+        convex = bound._convexified(torch.from_numpy(pieces[:count]))
+        return Structure(convex, count, own, decay, self._constraints)
 
     def value(self, pieces: np.ndarray) -> float:
         return self._objective._value_of(pieces)

@@ -88,12 +88,22 @@ class Box:
         """Return where a step against `gradient` would leave the box at once."""
         return torch.where(gradient > 0, x <= self.low, (x >= self.high) & (gradient < 0))
 
+    def pinning(self, x: Tensor, held: Tensor) -> Box:
+        """Return the box in which those entries cannot leave `x`."""
+        return Box(torch.where(held, x, self.low), torch.where(held, x, self.high))
+
+    @cached_property
+    def pinned(self) -> Tensor:
+        return self.low == self.high
+
     @cached_property
     def faces(self) -> tuple[Tensor, np.ndarray]:
-        """N and b, such that the box is N x ≤ b."""
-        limits = to_array(torch.cat([-self.low, self.high]))
-        identity, finite = np.eye(len(self.low)), np.isfinite(limits)
-        return to_tensor(np.vstack([-identity, identity])[finite], self.low), limits[finite]
+        """N and b, such that N x ≤ b bounds the entries that are not pinned."""
+        limits, size = to_array(torch.cat([-self.low, self.high])), len(self.low)
+        (kept,) = (np.isfinite(limits) & ~self.pinned.repeat(2).numpy(force=True)).nonzero()
+        normals = np.zeros((len(kept), size))
+        normals[np.arange(len(kept)), kept % size] = np.where(kept < size, -1, 1)
+        return to_tensor(normals, self.low), limits[kept]
 
 
 class WithFaces(Evaluation):

@@ -151,5 +151,6 @@ def _joined(
     if not shares_constraints:
         return interleave(np.stack(sizes), local, notes)
     order, layout = interleave(np.stack(sizes)[:, :-2], local, notes)
-    noted = layout.noted and layout.noted + np.ones((sum(local.constraints), 2)).tobytes()
+    ones = np.ones((sum(local.constraints), 2))
+    noted = None if layout.noted is None else layout.noted + ones.tobytes()
     return order, replace(layout, shapes=layout.shapes + local.shapes[-2:], noted=noted)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from torch import Tensor
 
 from ..pieces.evaluation import norm, to_array, to_tensor
 from .point import Point
@@ -18,18 +19,24 @@ def violations(point: Point) -> np.ndarray:
     return np.where(evaluation.equal, np.abs(values), values.clip(0))
 
 
+def constraint_slopes(point: Point, assemble: bool, sizes: Tensor | None = None) -> np.ndarray:
+    """Return the length of each constraint's gradient, with the parameters in units of `sizes`."""
+    first, count = point.evaluation.own_count, len(point.evaluation.values)
+    sized = lambda vectors: vectors if sizes is None else vectors * sizes
+    if assemble:
+        return np.linalg.norm(to_array(sized(point.jacobian[first:count])), axis=1)
+    if count - first <= _FEW:
+        units = (np.eye(1, len(point.values), row) for row in range(first, count))
+        return np.array([norm(sized(point.gradients(unit)[0])) for unit in units])
+    probes = np.random.default_rng(0).standard_normal((_PROBES, len(point.x)))
+    changes = [point.derivative(sized(to_tensor(each, point.x)))[first:count] for each in probes]
+    return np.sqrt(np.square(changes).mean(axis=0))
+
+
 def natural_prices(point: Point, assemble: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return the multiplier at which each constraint would balance f alone, and its slope."""
     first, count = point.evaluation.own_count, len(point.evaluation.values)
-    if assemble:
-        slopes = np.linalg.norm(to_array(point.jacobian[first:count]), axis=1)
-    elif count - first <= _FEW:
-        units = (np.eye(1, len(point.values), row) for row in range(first, count))
-        slopes = np.array([norm(point.gradients(unit)[0]) for unit in units])
-    else:
-        probes = np.random.default_rng(0).standard_normal((_PROBES, len(point.x)))
-        changes = [point.derivative(to_tensor(probe, point.x))[first:count] for probe in probes]
-        slopes = np.sqrt(np.square(changes).mean(axis=0))
+    slopes = constraint_slopes(point, assemble)
     # Where a gradient happens to vanish, the value tells the unit.
     size = max(norm(point.x), 1.0)
     slopes = np.maximum(slopes, 1e-2 * np.abs(point.values[first:count]) / size)

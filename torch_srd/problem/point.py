@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..objectives.structure import Structure
-from ..pieces.box import WithFaces
+from ..pieces.box import Box, WithFaces
 from ..pieces.closure import Pieces
 from ..pieces.evaluation import Evaluation, has_float64, in_blocks, to_tensor
 from ..pieces.layers.evaluation import FEWEST_PARAMETERS
@@ -34,6 +35,8 @@ class Function:
     faces: bool = False
     #: Whether some entries are held at their bounds, so that `movable` differs between steps.
     holds: bool = False
+    #: A box inside the user's, which takes its place.
+    narrowed: Box | None = None
 
 
 class Point:
@@ -48,7 +51,7 @@ class Point:
         self.is_small = function.pieces.parameters.are_few
         #: The work of the whole step so far.
         self.counts = function.pieces.counts
-        self.box, self.values = function.pieces.box, evaluation.values
+        self.box, self.values = function.narrowed or function.pieces.box, evaluation.values
         if function.decay is not None:
             self.values = np.concatenate((self.values, (_decay_term(function.decay, x),)))
         self.value = self.objective.value_or_infinity(self.values)
@@ -106,19 +109,42 @@ class Point:
             point.jacobian = self.jacobian
         return point
 
+    def other_sides(self) -> Iterator[Point]:
+        """At a tie under `Min`, return this point with each other tied piece as the lowest."""
+        slack, objective = self.roundoff**0.75 * abs(self.value), self.objective
+        mixed = objective.terms.across_ties(self.values, self.maximiser, slack)
+        for index in np.flatnonzero((mixed != 0) & (self.maximiser == 0)):
+            lowered = self.values.copy()
+            lowered[index] -= 2 * slack + 1
+            function = replace(self._function, objective=objective.upper_model(lowered))
+            yield Point(function, self.x, self.evaluation)
+
     def with_faces(self) -> Point:
         assert self.box is not None
         evaluation = WithFaces(self.evaluation, self.box, self.x)
         objective = self.objective.priced(np.zeros(len(evaluation.equal)), evaluation.equal)
-        return Point(replace(self._function, objective=objective, faces=True), self.x, evaluation)
+        function = replace(self._function, objective=objective, faces=True)
+        if self.box.pinned.any():
+            # Two opposite faces could have any multipliers, and large ones would drown f's slope.
+            function = replace(function, movable=self._movable_but(self.box.pinned))
+        return Point(function, self.x, evaluation)
+
+    def pinning(self, held: Tensor) -> Point:
+        """Return this point in a box that lets only the other entries move."""
+        assert self.box is not None
+        function = replace(self._function, narrowed=self.box.pinning(self.x, held))
+        return Point(function, self.x, self.evaluation)
 
     def holding(self, held: Tensor) -> Point:
         """Return this point with those entries fixed."""
-        movable = ~held if self._function.movable is None else self._function.movable & ~held
-        return Point(replace(self._function, movable=movable, holds=True), self.x, self.evaluation)
+        function = replace(self._function, movable=self._movable_but(held), holds=True)
+        return Point(function, self.x, self.evaluation)
+
+    def _movable_but(self, held: Tensor) -> Tensor:
+        return ~held if self._function.movable is None else self._function.movable & ~held
 
     def like(self, other: Point) -> Point:
-        """Return this point's f at the other point, which one of those three has changed."""
+        """Return this point's f at the other point, which one of the above has changed."""
         evaluation = other.evaluation
         return Point(self._function, other.x, getattr(evaluation, "inner", evaluation))
 

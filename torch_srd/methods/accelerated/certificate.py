@@ -165,6 +165,9 @@ def gradient_change(point: Point, direction: Direction, shift: Tensor) -> Tensor
     probe = point.at(point.x + shift)
     if not math.isfinite(probe.value):
         return None
-    # A curved h bends f as well, through the weights.
-    weights = direction.weights if point.objective.weight_set else probe.maximiser
+    weights = direction.weights
+    if not point.objective.weight_set:
+        # A curved h bends f as well, through its weights. A constraint's jump is no curvature.
+        own = point.evaluation.own_count
+        weights = np.concatenate([probe.maximiser[:own], weights[own:]])
     return probe.gradients(weights[None])[0] - direction.gradient

@@ -5,14 +5,13 @@ The entries that press against a bound are held there, and each trial is clipped
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
-from ..pieces.evaluation import norm
-from ..problem.point import Point
-from .accelerated.carried import Carried
-from .accelerated.step import accelerated_step
-from .outcome import Outcome, Settings, Status
+from ...problem.point import Point
+from ..accelerated.carried import Carried
+from ..accelerated.step import accelerated_step
+from ..outcome import Outcome, Settings, Status
+from .working_set import all_press
 
 _MOST_ROUNDS = 6
 
@@ -32,9 +31,8 @@ def projected_step(start: Point, settings: Settings, carried: Carried | None) ->
         # The verdict's weights may press against other bounds than those that were held.
         gradient = start.gradients(outcome.direction.weights[None])[0]
         pressing = start.box.blocks(start.x, gradient)
-        freed = norm(gradient * (held & ~pressing))
         if outcome.status is Status.CONVERGED:
-            if freed <= math.sqrt(start.roundoff) * norm(gradient * held):
+            if all_press(start, gradient, held):
                 return outcome
         elif not (pressing ^ held).any():
             break

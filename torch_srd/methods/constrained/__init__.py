@@ -1,0 +1,1 @@
+"""Full-batch steps under constraints or bounds, around the accelerated step."""
