@@ -122,16 +122,21 @@ def test_a_kink_at_a_corner_of_a_large_box(size):
 
 
 def test_equal_bounds_do_not_blur_a_verdict():
-    rng, z = np.random.default_rng(0), cp.Variable(30)
-    a, b = rng.normal(size=(4, 4, 30)), 3 * rng.normal(size=(4, 4))
-    a, b = (a + a.swapaxes(0, 1)).reshape(16, 30), (b + b.T).ravel()
-    low = rng.normal(size=30)
-    high = low + rng.random(30) * (np.arange(30) % 3 > 0)
+    rng, z = np.random.default_rng(0), cp.Variable(20)
+    a, b, c = rng.normal(size=(4, 4, 20)), 3 * rng.normal(size=(4, 4)), rng.normal(size=(60, 20))
+    a, b = (a + a.swapaxes(0, 1)).reshape(16, 20), (b + b.T).ravel()
+    low = rng.normal(size=20)
+    high, limits = low + rng.random(20) * (np.arange(20) % 3 > 0), c @ low + 1
     goal = cp.Minimize(cp.lambda_max(cp.reshape(a @ z - b, (4, 4), order="C")))
-    best = cp.Problem(goal, [z >= low, z <= high]).solve(cp.CLARABEL)
-    a, b = torch.tensor(a).float(), torch.tensor(b).float()
-    matrix = lambda x: (a @ x - b).view(4, 4)
-    result = minimize(matrix, torch.zeros(30), MaxEigenvalue(), bounds=np.c_[low, high])
+    rules = [z >= low, z <= high, c @ z <= limits, cp.sum_squares(z - low) <= 0.3]
+    best = cp.Problem(goal, rules).solve(cp.CLARABEL)
+    a, b, c, limits, centre = (torch.tensor(each).float() for each in (a, b, c, limits, low))
+
+    def program(x):
+        ball = (x - centre).square().sum() - 0.3
+        return Constrained((a @ x - b).view(4, 4), [c @ x - limits, ball])
+
+    result = minimize(program, torch.zeros(20), MaxEigenvalue(), bounds=np.c_[low, high])
     assert result.fun == pytest.approx(best, abs=1e-3)
 
 

@@ -94,22 +94,8 @@ def are_stale(old: Prices, fresh: Prices, point: Point, outcome: Outcome) -> boo
         return True
     if not (old.current > _INFLATED * fresh.current).any():
         return False
-    return _is_unbalanced(point, outcome, norm(point.gradients(point.maximiser[None])[0]))
-
-
-def is_drowned(point: Point, outcome: Outcome) -> bool:
-    """Whether multipliers that cancel each other have passed the objective's slope as rounding."""
-    rows, weights = np.abs(to_array(point.jacobian)), np.abs(outcome.direction.weights)
-    weights[point.evaluation.own_count : len(point.evaluation.values)] = 0
-    own = float(np.linalg.norm(weights @ rows))
-    direction = outcome.direction
-    inflated = norm(direction.magnitude) > _INFLATED * max(own, direction.stationarity)
-    return inflated and own > 0 and _is_unbalanced(point, outcome, own)
-
-
-def _is_unbalanced(point: Point, outcome: Outcome, slope: float) -> bool:
-    left = outcome.direction.stationarity + outcome.direction.gap / max(norm(point.x), 1.0)
-    return left > _BALANCE * point.roundoff**0.5 * slope
+    slope, direction = norm(point.gradients(point.maximiser[None])[0]), outcome.direction
+    return direction.stationarity + direction.gap / size > _BALANCE * point.roundoff**0.5 * slope
 
 
 def dominates(point: Point, start: Point) -> bool:

@@ -25,7 +25,6 @@ from .prices import (
     are_stale,
     dominates,
     first_prices,
-    is_drowned,
     ran_away,
     too_low,
     with_firm_faces,
@@ -113,10 +112,7 @@ def _checked_step(
         point = start.with_faces() if faces else start
         fresh = first_prices(point, sum(start.evaluation.layout.constraints), quick)
         if are_stale(after, fresh, point, outcome):
-            carried = Carried(outcome.state.reach)
-            outcome, after = _priced_step(start, settings, carried, fresh, quick, faces)
-        if outcome.status is Status.CONVERGED and quick and is_drowned(start, outcome):
-            outcome = replace(outcome, status=Status.STALLED)
+            return _priced_step(start, settings, Carried(outcome.state.reach), fresh, quick, faces)
     return outcome, after
 
 
