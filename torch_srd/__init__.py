@@ -24,9 +24,8 @@ from .oracles.goldstein import Goldstein
 from .oracles.moreau import Moreau
 from .oracles.protocol import Oracle, ScalarFunction
 from .pieces.chunks import Chunked
-from .pieces.given import WithJacobian
 from .pieces.groups import group_means
-from .pieces.wrappers import Constrained, Weighted
+from .pieces.wrappers import Constrained, Weighted, WithJacobian
 from .qp import solve_simplex_qp
 
 __all__ = [

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from tests.support import flat
-from torch_srd import Constrained, CVaR, Max, SRDescent, group_means
+from torch_srd import Constrained, CVaR, Max, SRDescent, Weighted, group_means
 
 SETUPS = {
     "basic": (4, Max(), {"method": "basic"}),
@@ -28,6 +28,7 @@ SETUPS = {
     "minibatch of groups": (4, CVaR(0.5), {}),
     "constraints": (4, CVaR(0.3), {"bounds": (-2.0, torch.tensor(2.0))}),
     "constraints on a minibatch": (4, CVaR(0.3), {}),
+    "minibatch of weighted groups": (4, CVaR(0.5), {}),
     "rotated minibatch": (210, CVaR(0.3), {}),
 }
 
@@ -48,6 +49,9 @@ class Training:
             return group_means(nn.functional.dropout(losses), [*"abc"] * 8)
         if self.name == "minibatch of groups":
             return group_means(nn.functional.dropout(losses), torch.arange(24) % 4)
+        if self.name == "minibatch of weighted groups":
+            means = group_means(nn.functional.dropout(losses), [*"abc"] * 8, torch.rand(24))
+            return Constrained(Weighted(means, [1, 2, 3]), [means - 9, -means])
         pieces = nn.functional.dropout(losses) if "minibatch" in self.name else losses
         limit = self.model[0].weight.square().sum() - 3
         return Constrained(pieces, limit) if "constraints" in self.name else pieces

@@ -132,3 +132,30 @@ def test_a_mask_leaves_a_sum_of_maxima_its_rows():
     pieces = torch.tensor([[9.0, 1, 2], [7, 8, 9], [3, 4, 9]])
     assert SumOfMax()(pieces) == 27
     assert SumOfMax()(Weighted(pieces, [[0, 1, 1], [0, 0, 0], [1, 1, 0]])) == 6
+
+
+@pytest.mark.parametrize("keepdim", [False, True])
+def test_a_missing_target_may_pass_through_a_norm(keepdim):
+    x, targets = variable(1.0, 1.0), torch.tensor([[4.0, 5], [torch.nan] * 2, [1, 0]]).double()
+    distances = (x - targets).norm(dim=1, keepdim=keepdim)
+    (gradient,) = torch.autograd.grad(srd.Mean()(Weighted(distances, [1, 0, 1])), x)
+    assert gradient.tolist() == pytest.approx([-0.3, 0.1])
+
+
+@pytest.mark.parametrize("unit", [1e-60, 1e60])
+def test_weights_may_be_beyond_the_range_of_the_losses(unit):
+    means = group_means(torch.tensor([1.0, 5, 7]), [0, 0, 1], np.array([3, 1, 2]) * unit)
+    assert means.dtype == torch.float32 and means.tolist() == [2, 7]
+
+
+def test_a_given_jacobian_has_rows_for_masked_pieces_and_constraints():
+    targets, rows = torch.tensor([0.0, torch.nan, 4]), torch.tensor([[1.0], [9], [1], [-1]])
+
+    def program(x):
+        pieces = Weighted(x.detach() - targets, [1, 0, 1])
+        return srd.WithJacobian(srd.Constrained(pieces, 3 - x.detach()), rows)
+
+    result = minimize(program, [7.0], srd.MaxAbs())
+    assert result.success and result.x.item() == pytest.approx(3)
+    with pytest.raises(TypeError, match=r"write WithJacobian\(Constrained"):
+        minimize(lambda x: srd.Constrained(srd.WithJacobian(x, rows[:1]), 3 - x), [7.0])

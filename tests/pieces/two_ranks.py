@@ -47,6 +47,8 @@ CASES = {
     "sum": ("sum", Sum(Mean(), L1()), 4, {}),
     "chunks": ("chunks", Max(), 4, {}),
     "weights": ("weights", CVaR(0.2), 4, {}),
+    "weights, none on a rank": ("mask", CVaR(0.2), 4, {}),
+    "weighted limits, minibatch": ("weighted limits", Mean(), 4, {"batches": "mini"}),
     "limits on groups": ("limits", CVaR(0.2), 4, {"bounds": (-1, 1)}),
     "limits on groups, minibatch": ("limits", Mean(), 4, {"batches": "mini"}),
     "limits on samples": ("caps", Mean(), 4, {}),
@@ -78,6 +80,11 @@ def setup(name, rank):
     closure = {
         "weights": lambda: Weighted(losses(x), groups + 1),
         "limits": lambda: Constrained(losses(x), group_means(losses(x), groups) - 1),
+        "mask": lambda: Weighted(losses(x), groups == 50),
+        "weighted limits": lambda: Constrained(
+            Weighted(losses(x), groups + 1),
+            [(means := group_means(losses(x), groups, x[:, 0].abs())) - 1, -means],
+        ),
         "caps": lambda: Constrained(losses(x), losses(x) - 9),
         "centred": lambda: (model[2](centred(model[:2](x))).squeeze(1) - x.prod(dim=1)).square(),
         "samples": lambda: losses(x),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import warnings
 
@@ -14,6 +15,7 @@ from .base import Objective, Undefined
 from .exact_penalty import ExactPenalty
 from .extremes import Max, Min
 from .family import Family
+from .separable import Mean
 from .smoothing import Smoothed
 from .sum import Blocks, PlusLast, Sum
 from .tail import TailMean
@@ -97,11 +99,23 @@ class Structure:
             )
         return weights
 
-    def maximiser_over_groups(self, losses: np.ndarray) -> np.ndarray:
+    def maximiser_over_groups(self, losses: np.ndarray, chances: np.ndarray | None) -> np.ndarray:
         """Return the user's own objective's weights, for any number of pieces."""
-        return to_array(
-            self._own._bound(Layout((losses.shape,))).maximiser(torch.from_numpy(losses))
-        )
+        noted = None if chances is None else np.c_[chances, np.arange(len(losses)) == 0].tobytes()
+        bound = self._own._bound(Layout((losses.shape,), noted=noted))
+        return to_array(bound.maximiser(torch.from_numpy(losses)))
+
+    @property
+    def sample_terms(self) -> list[slice]:
+        """The pieces of each term that takes sample weights as probabilities."""
+        bound, count = self._unpriced[:2]
+        terms = self._own.terms if isinstance(self._own, Sum) else [self._own]
+        sizes = bound.sizes if isinstance(bound, Blocks) else [count]
+        return [
+            slice(end - size, end)
+            for term, size, end in zip(terms, sizes, itertools.accumulate(sizes))
+            if term._over_samples or isinstance(term, Mean)
+        ]
 
     def penalty(self, weights: np.ndarray) -> float | None:
         """Return p(weights), or None if the objective does not know it."""

@@ -16,6 +16,7 @@ from .graph import depends_on
 from .groups import GroupSums, group_merger
 from .layers.moments import Moments, Request
 from .layout import Layout, flatten_result
+from .naming import name_constraints, name_pieces
 from .wrappers import Constrained
 
 
@@ -145,6 +146,7 @@ class ChunkedEvaluation(Evaluation):
         tables = [np.c_[p.values, p.layout.notes] if noted else p.values[:, None] for p in parts]
         blocks = [np.split(t, np.cumsum(p.layout.sizes[:-1])) for t, p in zip(tables, parts)]
         joined, places, shares, start = [], [], [], 0
+        totals: Grouping = {}
         for tensor, own in enumerate(zip(*blocks)):
             key = tensor if tensor in first.groups else tensor - len(first.layout.shapes)
             if key in first.groups:
@@ -157,7 +159,7 @@ class ChunkedEvaluation(Evaluation):
                 table[:, 0] = to_array(total.sums) / total.counts
                 index = [total.places_of(each) for each in groups]
                 shares.append([ranks * g.counts / total.counts[i] for g, i in zip(groups, index)])
-                self._name(key, total.labels)
+                totals[key] = total
             else:
                 table = np.concatenate(own)
                 index = np.split(
@@ -175,13 +177,12 @@ class ChunkedEvaluation(Evaluation):
         notes = whole[:, 1:].tobytes() if noted else None
         if first.groups:
             self.shared_from = 0 if 0 in first.groups else sum(map(len, joined[:-2]))
+        if 0 in totals:
+            name_pieces(self, totals[0])
+        if first.layout.constrained:
+            sides = [(len(joined[side]), totals.get(side)) for side in (-2, -1)]
+            name_constraints(self, [side for side in sides if side[0]])
         return whole[:, 0].copy(), replace(first.layout, shapes=shapes, noted=notes, removal=None)
-
-    def _name(self, tensor: int, labels: np.ndarray) -> None:
-        if tensor == 0:
-            self.labels = labels
-        elif sum(self._parts[0].layout.constraints) == self._parts[0].layout.sizes[tensor]:
-            self.constraint_labels = labels
 
     def gradients(self, weights: np.ndarray) -> Tensor:
         total: list[Tensor] = []

@@ -17,16 +17,17 @@ from .box import Box
 from .chunks import Chunked, ChunkedEvaluation, Grouping, run_chunk
 from .evaluation import DETACHED, Counts, Evaluation
 from .gathered import GatheredEvaluation
-from .given import GivenEvaluation, WithJacobian
-from .graph import GraphTraits, depends_on, survey
+from .given import GivenEvaluation
+from .graph import GraphTraits, survey
 from .groups import GroupSums, group_merger
 from .layers.evaluation import FEWEST_PARAMETERS, LayeredEvaluation, NarrowEvaluation
 from .layout import EMPTY, Layout, flatten_result
+from .naming import Call, name_constrained, name_pieces
 from .parameters import FlatParameters
 from .ranks import Ranks
 from .replay import Acquaintance, Replay
 from .stale import STALE, computed_nodes
-from .wrappers import Constrained
+from .wrappers import Constrained, WithJacobian
 
 CALLED_BACKWARD = (
     "the closure called backward(). SRDescent differentiates the pieces itself: return the losses "
@@ -80,8 +81,8 @@ class Pieces:
         self._replay = Replay(parameters, memory.modules)
         self._ambience, self._recorded = Ambience(parameters.devices), False
         self._as_the_user_set = self._ambience.as_the_user_set
-        #: The labels and the result of each call of `group_means` in this evaluation.
-        self._calls: list[tuple[np.ndarray, Tensor]] = []
+        #: The calls of `group_means` in this evaluation.
+        self._calls: list[Call] = []
         self._computed: set[object] | None = None
         self._portions: np.ndarray | float = 1.0
         self._kind: type[AutogradEvaluation] = LayeredEvaluation
@@ -234,26 +235,16 @@ class Pieces:
             self._check_fresh(flat, traits)
         evaluation = self._kind(flat, layout, x, self.parameters, traits, self.counts, recompute)
         if isinstance(result, Constrained):
-            self._label_constrained(evaluation, result)
+            if self._calls:
+                name_constrained(evaluation, result, self._calls)
             return evaluation
         evaluation.shared_from = 0 if self._calls else None
-        if len(self._calls) == 1 and len(self._calls[0][0]) == len(flat):
-            evaluation.labels, evaluation.portions = self._calls[0][0], self._portions
+        if len(self._calls) == 1 and len(self._calls[0][1]) == len(flat):
+            name_pieces(evaluation, self._calls[0][0])
+            evaluation.portions = self._portions
         elif not self._fixed and _is_listed(flat, layout):
             evaluation.listed = True
         return evaluation
-
-    def _label_constrained(self, evaluation: Evaluation, result: Constrained) -> None:
-        if not self._calls:
-            return
-        own, count = flatten_result(result.pieces)[0], evaluation.own_count
-        grouped = False
-        for labels, means in self._calls:
-            if depends_on(own, [means]):
-                grouped, evaluation.labels = True, labels if len(labels) == count else None
-            if len(labels) == len(evaluation.values) - count:
-                evaluation.constraint_labels = labels
-        evaluation.shared_from = 0 if grouped else count
 
     def _check_fresh(self, flat: Tensor, traits: GraphTraits) -> None:
         computed = computed_nodes(flat, self.parameters.tensors)
@@ -297,7 +288,7 @@ class Pieces:
         if ranks > 1:
             self._portions = ranks * total.portions_of(own)
         means = own.means() if ranks == 1 else total.means_through(own, ranks)
-        self._calls.append((total.labels, means))
+        self._calls.append((total, means))
         return means
 
     def _across_ranks(self, own: GroupSums) -> tuple[GroupSums, int]:

@@ -61,6 +61,9 @@ class Evaluation:
     #: What identifies each piece from batch to batch, if anything does.
     labels: np.ndarray | None = None
     constraint_labels: np.ndarray | None = None
+    #: The total sample weight under each of those labels, if the samples have weights.
+    masses: np.ndarray | None = None
+    constraint_masses: np.ndarray | None = None
     #: This rank's share of each group's samples, times the number of ranks.
     portions: np.ndarray | float = 1.0
     #: Whether the pieces were put together one by one, as in `[loss_a, loss_b]`.

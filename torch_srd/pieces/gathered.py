@@ -38,7 +38,8 @@ class GatheredEvaluation(Evaluation):
         self.collective, self._counts = bool(collective.any()), counts.tolist()
         common = _common([each[k:] for each, k in zip(values, counts)], local)
         if local.shared_from == 0 and not counts.any():
-            self._order, layout, self.labels = np.arange(0), own, local.labels
+            self._order, layout = np.arange(0), own
+            self.labels, self.masses = local.labels, local.masses
         else:
             notes = (
                 [
@@ -51,6 +52,7 @@ class GatheredEvaluation(Evaluation):
             self._order, layout = _joined(sizes, own, notes, local.shared_from is not None)
         if local.shared_from is not None:
             self.constraint_labels = local.constraint_labels
+            self.constraint_masses = local.constraint_masses
         start, total = sum(self._counts[: ranks.rank]), len(self._order)
         places = np.argsort(self._order)[start : start + count], total + np.arange(len(common))
         self._own = np.concatenate(places)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -13,24 +12,7 @@ from torch import Tensor
 from .evaluation import Evaluation, to_array, to_tensor
 from .layout import Layout
 from .parameters import FlatParameters
-
-Jacobian = Tensor | Sequence[Tensor]
-
-
-@dataclass(frozen=True)
-class WithJacobian:
-    """Return this from a closure to hand over the Jacobian. The pieces then need no graph.
-
-    Args:
-        pieces: what the closure would otherwise return, m numbers in all.
-        jacobian: an m × n tensor over the trainable parameters, flattened in the optimizer's
-            order; or a list with one tensor of shape `(m, *parameter.shape)` for each of them; or
-            a function of no arguments that returns either. A function is called only at the
-            points where the Jacobian is needed.
-    """
-
-    pieces: Tensor | Sequence[Tensor]
-    jacobian: Jacobian | Callable[[], Jacobian]
+from .wrappers import Jacobian
 
 
 class GivenEvaluation(Evaluation):
@@ -58,7 +40,7 @@ class GivenEvaluation(Evaluation):
             return self._flatten(self._source())
 
     def _flatten(self, jacobian: Jacobian) -> Tensor:
-        count, parameters = len(self.values), self._parameters
+        parameters = self._parameters
         if isinstance(jacobian, Tensor):
             blocks, sizes = [jacobian], [parameters.size]
         elif isinstance(jacobian, (list, tuple)) and all(isinstance(b, Tensor) for b in jacobian):
@@ -67,7 +49,9 @@ class GivenEvaluation(Evaluation):
             raise TypeError(
                 f"the Jacobian must be a tensor or a list of them, got {type(jacobian).__name__}."
             )
-        leading = ((count,), self.layout.shapes[0])
+        kept, removal = self.layout.kept, self.layout.removal
+        count = len(self.values) if kept is None else len(kept)
+        leading = ((count,), (self.layout.shapes if removal is None else removal[0])[0])
         if len(blocks) != len(sizes) or not all(
             block.numel() == count * size and any(block.shape[: len(s)] == s for s in leading)
             for block, size in zip(blocks, sizes)
@@ -77,7 +61,8 @@ class GivenEvaluation(Evaluation):
                 f"for each of the {parameters.size} trainable numbers, got shape "
                 f"{' and '.join(str(tuple(block.shape)) for block in blocks)}."
             )
-        return torch.cat([b.detach().reshape(count, -1).to(self._x) for b in blocks], dim=1)
+        matrix = torch.cat([b.detach().reshape(count, -1).to(self._x) for b in blocks], dim=1)
+        return matrix if kept is None else matrix[torch.from_numpy(kept).to(matrix.device)]
 
     def gradients(self, weights: np.ndarray) -> Tensor:
         return to_tensor(weights, self._matrix) @ self._matrix

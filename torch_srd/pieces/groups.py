@@ -29,13 +29,18 @@ class GroupSums:
     sums: Tensor
     counts: np.ndarray
     dtype: torch.dtype
+    weighted: bool
+
+    @property
+    def masses(self) -> np.ndarray | None:
+        return self.counts if self.weighted else None
 
     @staticmethod
     def merged(parts: Sequence[GroupSums]) -> GroupSums:
         labels, index = np.unique(joined([p.labels for p in parts]), return_inverse=True)
         counts = np.bincount(index, np.concatenate([p.counts for p in parts]), len(labels))
         sums = _add_up(torch.cat([p.sums for p in parts]), index, len(labels))
-        return GroupSums(labels, sums, counts, parts[0].dtype)
+        return GroupSums(labels, sums, counts, parts[0].dtype, parts[0].weighted)
 
     def places_of(self, own: GroupSums) -> np.ndarray:
         return self.labels.searchsorted(own.labels.astype(self.labels.dtype))
@@ -50,7 +55,9 @@ class GroupSums:
         """Merge with the other ranks' groups. The result has no graph."""
         own = encoded(self.labels), to_array(self.sums), self.counts.astype(np.float64)
         parts = [
-            GroupSums(decoded(labels), to_tensor(sums, self.sums), counts, self.dtype)
+            GroupSums(
+                decoded(labels), to_tensor(sums, self.sums), counts, self.dtype, self.weighted
+            )
             for labels, sums, counts in ranks.exchange(Topic.GROUPS, *own)
         ]
         return GroupSums.merged(parts)
@@ -115,12 +122,14 @@ def _group_means(
     if members is not None:
         flat = flat[torch.from_numpy(members).to(flat.device)]
     labels, index, counts = distinct(names)
+    # Rounding in a long float32 sum would hide the last decreases from the line search, and
+    # weights may be beyond float32's range.
+    plain = len(flat) <= _FEW and masses is None
+    wide = flat if plain or not has_float64(flat.device) else flat.double()
     if masses is not None:
-        flat, counts = flat * to_tensor(masses, flat), np.bincount(index, masses, len(labels))
-    # Rounding in a long float32 sum would hide the last decreases from the line search.
-    wide = flat if len(flat) <= _FEW or not has_float64(flat.device) else flat.double()
+        wide, counts = wide * to_tensor(masses, wide), np.bincount(index, masses, len(labels))
     sums = _add_up(wide, index, len(labels))
-    return group_merger.get()(GroupSums(labels, sums, counts, flat.dtype))
+    return group_merger.get()(GroupSums(labels, sums, counts, flat.dtype, masses is not None))
 
 
 def _memberships(

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .masks import kept_entries, sample_weights
-from .wrappers import Constrained, Weighted
+from .wrappers import Constrained, Weighted, WithJacobian
 
 EMPTY = "the closure returned no pieces: its result is empty, or all its weights are zero."
 Shape = tuple[int, ...]
@@ -55,6 +55,13 @@ class Layout:
     def constraints(self) -> tuple[int, int]:
         """The numbers of inequalities and equalities."""
         return (self.shapes[-2][0], self.shapes[-1][0]) if self.constrained else (0, 0)
+
+    @property
+    def kept(self) -> np.ndarray | None:
+        """If any were removed: which of the closure's pieces and constraints stayed."""
+        if self.removal is None:
+            return None
+        return np.append(np.frombuffer(self.removal[1], bool), np.ones(sum(self.constraints), bool))
 
     @property
     def own(self) -> Layout:
@@ -180,10 +187,12 @@ def _with_constraints(result: Constrained) -> tuple[Tensor, Layout]:
     return _joined([flat, *sides]), replace(layout, shapes=shapes, noted=noted, constrained=True)
 
 
+def constraint_parts(given: object) -> Sequence[Any]:
+    return given if isinstance(given, (list, tuple)) else [given][: given is not None]
+
+
 def constraint_vector(given: object, name: str, like: Tensor) -> Tensor:
-    parts: Sequence[Any] = (
-        given if isinstance(given, (list, tuple)) else [given][: given is not None]
-    )
+    parts = constraint_parts(given)
     for part in parts:
         if not (isinstance(part, Tensor) and part.is_floating_point()):
             got = part.dtype if isinstance(part, Tensor) else type(part).__name__
@@ -218,6 +227,11 @@ def _entries_in(result: object) -> list[Tensor | Weighted]:
         raise TypeError("the closure returned None. Return the tensor of piece losses.")
     if isinstance(result, Constrained):
         raise TypeError("Constrained must be the closure's whole result, not a part of it.")
+    if isinstance(result, WithJacobian):
+        raise TypeError(
+            "WithJacobian must be the closure's whole result. For constraints, write "
+            "WithJacobian(Constrained(...), jacobian), with their rows after the pieces'."
+        )
     raise TypeError(
         f"the closure returned a {type(result).__name__}, but pieces must be a tensor or a list "
         "or tuple of tensors. Return them with their graph: no .item(), float() or .numpy()."

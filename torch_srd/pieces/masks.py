@@ -56,12 +56,16 @@ def kept_entries(flat: Tensor, kept: np.ndarray) -> Tensor:
 
 
 def _zero_times_nan_is_zero(results: Any, given: Any) -> Any:
-    """Only entry by entry: a NaN that a matrix product has spread stays, and is an error."""
+    """Only by entries and rows: a NaN that a matrix product has spread stays, and is an error."""
     if len(given) != 1 or given[0] is None:
         return None
-    return tuple(
-        torch.where((given[0] == 0) & each.isnan(), 0.0, each)
-        if each is not None and each.shape == given[0].shape and not each.is_sparse
-        else each
-        for each in results
-    )
+    return tuple(each if each is None else _without_nan(each, given[0] == 0) for each in results)
+
+
+def _without_nan(gradient: Tensor, unused: Tensor) -> Tensor:
+    while unused.shape[-1:] == (1,):
+        unused = unused[..., 0]
+    if gradient.is_sparse or not unused.ndim or gradient.shape[: unused.ndim] != unused.shape:
+        return gradient
+    rows = unused[(..., *[None] * (gradient.ndim - unused.ndim))]
+    return torch.where(rows & gradient.isnan(), 0.0, gradient)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,3 +41,23 @@ class Constrained:
     pieces: Any
     inequalities: Tensor | Sequence[Tensor] | None = None
     equalities: Tensor | Sequence[Tensor] | None = None
+
+
+Jacobian = Tensor | Sequence[Tensor]
+
+
+@dataclass(frozen=True)
+class WithJacobian:
+    """Return this from a closure to hand over the Jacobian. The pieces then need no graph.
+
+    Args:
+        pieces: what the closure would otherwise return, m numbers in all. Masked pieces count,
+            and so do the inequalities and then the equalities of a `Constrained`.
+        jacobian: an m × n tensor over the trainable parameters, flattened in the optimizer's
+            order; or a list with one tensor of shape `(m, *parameter.shape)` for each of them; or
+            a function of no arguments that returns either. A function is called only at the
+            points where the Jacobian is needed.
+    """
+
+    pieces: Any
+    jacobian: Jacobian | Callable[[], Jacobian]

@@ -79,8 +79,8 @@ class Point:
         if not math.isfinite(summary):
             raise ValueError(
                 "the pieces are finite at the current parameters, but their gradient is NaN "
-                "or infinite. The usual causes are sqrt or a power at 0, and a NaN in the "
-                "unused branch of torch.where."
+                "or infinite. The usual causes are sqrt or a power at 0, a NaN in the unused "
+                "branch of torch.where, and a NaN in a masked sample's data: use nan_to_num."
             )
 
     def at(self, x: Tensor) -> Point:

@@ -16,6 +16,7 @@ from ...pieces.layers.evaluation import FEWEST_PARAMETERS
 from ...problem.point import Point
 from ...records import record
 from .group_weights import GroupHistory
+from .masses import Masses
 from .multipliers import Multipliers
 from .rotation import Rotation
 
@@ -40,7 +41,7 @@ _NEAR = 0.8
 @record(
     "minibatch",
     "steps epsilon momentum squares energy curvature level log_level groups constant_rate idle "
-    "agreement rotation trusted untried before distance multipliers",
+    "agreement rotation trusted untried before distance multipliers masses",
 )
 @dataclass(frozen=True)
 class Averages:
@@ -71,6 +72,7 @@ class Averages:
     #: How far one batch's pieces usually are from the next one's.
     distance: float = 0.0
     multipliers: Multipliers | None = None
+    masses: Masses | None = None
 
     @staticmethod
     def at(point: Point, rate: float) -> Averages:

@@ -35,7 +35,7 @@ _LONGEST_CREDIT, _REPAYMENT = 5, 0.15
 _FIRST_WIDTH, _SMOOTHED_STEPS = 3.0, 300
 
 
-@record("groups", "labels scores variance steps valid losses visits ages waits owed")
+@record("groups", "labels scores variance steps valid losses visits ages waits owed chances")
 @dataclass(frozen=True)
 class GroupHistory:
     """One score for each label seen: under `Max` its log weight, otherwise its running loss."""
@@ -54,6 +54,8 @@ class GroupHistory:
     waits: np.ndarray | None = None
     #: The batches that a group has not yet stood in for.
     owed: np.ndarray | None = None
+    #: The weight that `Weighted` last gave each group.
+    chances: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -65,27 +67,37 @@ class BatchWeights:
     report: GroupReport | None = None
     #: The share of the objective's weight that a typical batch holds.
     coverage: float = 1.0
-    #: The size of the objective over all the groups, if the batch lacks some.
+    #: The size of the objective with absent groups and broken constraints, if there are any.
     level: float | None = None
     #: The width over which the objective was smoothed.
     width: float = 0.0
+    #: The weights before they were scaled by the batch's masses.
+    unscaled: np.ndarray | None = None
 
     def value(self, point: Point) -> float:
         """Return the objective that the weights are the gradient of."""
         own = point.objective.smoothed(point.values, self.width)[0] if self.width else point.value
         constraints = slice(point.evaluation.own_count, len(point.evaluation.values))
-        return own + float(self.weights[constraints] @ point.values[constraints])
+        plain = self.weights if self.unscaled is None else self.unscaled
+        scaling = 0.0 if plain is self.weights else float((self.weights - plain) @ point.values)
+        return own + scaling + float(plain[constraints] @ point.values[constraints])
 
     def within(self, point: Point) -> np.ndarray:
         """Return the weights for a report on this batch alone: with the objective's own total."""
-        count, weights = point.evaluation.own_count, self.weights.copy()
+        count = point.evaluation.own_count
+        weights = (self.weights if self.unscaled is None else self.unscaled).copy()
         if self.history is not None and (total := np.abs(weights[:count]).sum()) > 0:
             weights[:count] *= np.abs(point.maximiser[:count]).sum() / total
         return weights
 
 
-def batch_weights(point: Point, old: GroupHistory | None, steps: int | None) -> BatchWeights:
-    """`steps` counts the batches so far. None asks for no smoothing over samples."""
+def batch_weights(
+    point: Point, old: GroupHistory | None, steps: int | None, masses: np.ndarray | float
+) -> BatchWeights:
+    """`steps` counts the batches so far, or is None for no smoothing over samples.
+
+    `masses` says how much this batch's loss of each group counts.
+    """
     present, losses = point.evaluation.labels, point.values[: point.evaluation.own_count]
     worst_only = point.objective.is_max
     if present is None and worst_only and point.evaluation.listed:
@@ -99,7 +111,10 @@ def batch_weights(point: Point, old: GroupHistory | None, steps: int | None) -> 
     old = old or GroupHistory(present[:0], np.zeros(0))
     if old.losses is None and not worst_only:
         old = replace(old, losses=old.scores)
-    labels, place, (scores, running, visits, ages, waits, owed) = _with_labels(old, present, losses)
+    labels, place, table = _with_labels(old, present, losses)
+    scores, running, visits, ages, waits, owed, chances = table
+    if weighted := point.evaluation.layout.noted is not None:
+        chances[place] = point.evaluation.layout.notes[: len(losses), 0]
     ages += 1 - _FREQUENCY * ages
     visits *= 1 - _FREQUENCY
     visits[place] += 1
@@ -115,8 +130,10 @@ def batch_weights(point: Point, old: GroupHistory | None, steps: int | None) -> 
     waits[place] = 0
     awake = waits <= _OVERDUE * usual
     latest = running.copy()
-    latest[place] = losses
-    running[place] += np.minimum(_LOSS * waited, 1 - _LEAST_MEMORY) * (losses - running[place])
+    surprise = losses - running[place]
+    latest[place] = losses + (masses - 1) * surprise
+    share = np.minimum(_LOSS * waited, 1 - _LEAST_MEMORY)
+    running[place] += np.minimum(share * masses, 1) * surprise
 
     overall, variance = np.zeros(len(labels)), old.variance
     if worst_only:
@@ -132,13 +149,14 @@ def batch_weights(point: Point, old: GroupHistory | None, steps: int | None) -> 
         overall[awake] = _softmax(scores[awake])
     else:
         scores = running
-        overall[awake] = point.objective.maximiser_over_groups(running[awake])
+        overall[awake] = point.objective.maximiser_over_groups(
+            running[awake], chances[awake] if weighted else None
+        )
     # The piece for weight decay, if any, comes last.
     weights = np.ones(len(point.values))
     weights[: len(losses)] = overall[place] * waited
-    history = GroupHistory(
-        labels, scores, variance, old.steps + 1, True, running, visits, ages, waits, owed
-    )
+    columns = running, visits, ages, waits, owed, chances if weighted else None
+    history = GroupHistory(labels, scores, variance, old.steps + 1, True, *columns)
     named = point.evaluation.labels is not None
     coverage = float(np.abs(overall) @ (visits / ages)) / (float(np.abs(overall).sum()) or 1.0)
     report = GroupReport(labels, running, overall) if named else None
@@ -162,12 +180,12 @@ def _with_labels(
     """Return all labels, the places of the present ones, and a copy of the history's columns."""
     same = np.array_equal(old.labels, present)
     labels = old.labels if same else np.unique(joined([old.labels, present]))
-    place, table = labels.searchsorted(present), np.zeros((6, len(labels)))
-    table[1], table[3] = losses.mean(), len(labels) / len(present) - 1
+    place, table = labels.searchsorted(present), np.zeros((7, len(labels)))
+    table[1], table[3], table[6] = losses.mean(), len(labels) / len(present) - 1, 1
     table[1, place] = losses
     if len(old.labels):
         kept = labels.searchsorted(old.labels)
-        columns = old.scores, old.losses, old.visits, old.ages, old.waits, old.owed
+        columns = old.scores, old.losses, old.visits, old.ages, old.waits, old.owed, old.chances
         for row, column in enumerate(columns):
             if column is not None:
                 table[row, kept] = column

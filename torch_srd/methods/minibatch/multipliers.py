@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...pieces.labels import joined
+from ...pieces.labels import extended
 from ...problem.constraints import natural_prices
 from ...problem.point import Point
 from ...records import record
@@ -20,6 +21,16 @@ _MEAN, _SQUARE = 0.1, 0.05
 _LEAST_UNIT = 0.3
 # A constraint that cannot be met must not overflow its multiplier.
 _MOST = 1e6
+# The typical violation is known after so many visits, and is at least the newest over this.
+_FIRST_VISITS, _OUTLIER = 4, 10
+# A constraint that comes in few batches moves faster, as far as one in this many.
+_RAREST = 25
+
+_CHANGED_COUNT = (
+    "the number of constraints changed between batches, and they are known only by their position, "
+    "so their multipliers are mixed up. Return as many each time, or list tensors that each come "
+    "from group_means, as in [means - high, low - means]."
+)
 
 
 @record("multipliers", "labels table")
@@ -30,24 +41,33 @@ class Multipliers:
     table: np.ndarray
 
 
-def batch_multipliers(point: Point, old: Multipliers | None) -> tuple[np.ndarray, Multipliers]:
+def batch_multipliers(
+    point: Point, values: np.ndarray, old: Multipliers | None, steps: int
+) -> tuple[np.ndarray, Multipliers]:
     """Return the weights of this batch's constraints, and the state for the next."""
-    evaluation = point.evaluation
-    values, named = evaluation.values[evaluation.own_count :], evaluation.constraint_labels
-    present = np.arange(len(values)) if named is None else named
-    labels = np.unique(joined([present] if old is None else [old.labels, present]))
-    place, table = labels.searchsorted(present), np.zeros((5, len(labels)))
-    if old is not None:
-        table[:, labels.searchsorted(old.labels)] = old.table
-    multiplier, natural, mean, square, visits = table[:, place]
+    evaluation, present = point.evaluation, point.evaluation.constraint_labels
+    if present is None:
+        present = np.arange(len(values))
+        if old is not None and len(old.labels) != len(present):
+            warnings.warn(_CHANGED_COUNT, stacklevel=2)
+    labels, place, table = extended((old.labels, old.table) if old else None, present, 5)
+    multiplier, natural, mean, earlier, visits = table[:, place]
     if not visits.all():
         natural = np.where(visits > 0, natural, natural_prices(point, False)[0])
     visits += 1
     mean += np.maximum(_MEAN, 1 / visits) * (values - mean)
-    square += np.maximum(_SQUARE, 1 / visits) * (values**2 - square)
-    unit = np.maximum(np.abs(multiplier), _LEAST_UNIT * natural) / np.sqrt(square + 1e-300)
-    most = _MOST * natural
-    least = -most * evaluation.equal
-    multiplier = (multiplier + _RATE * unit * values).clip(least, most)
+    square = earlier + np.maximum(_SQUARE, 1 / visits) * (values**2 - earlier)
+    # A violation that went into its own yardstick would count for less the larger it is.
+    typical = np.where(
+        visits < _FIRST_VISITS, square, np.maximum(earlier, (values / _OUTLIER) ** 2)
+    )
+    rate = _RATE * np.sqrt(np.minimum(steps / visits, _RAREST))
+    change = (rate * values / np.sqrt(typical + 1e-300)).clip(-1, 1)
+    floor, most = _LEAST_UNIT * natural, _MOST * natural
+    least, unit = -most * evaluation.equal, np.maximum(np.abs(multiplier), floor)
+    # As a factor 1 + change, noise alone would shrink it, and only a lasting violation hold it up.
+    scaled = multiplier * np.exp(np.sign(multiplier) * change)
+    multiplier = np.where(unit > floor, scaled, multiplier + floor * change).clip(least, most)
     table[:, place] = multiplier, natural, mean, square, visits
-    return (multiplier + _LEAD * unit * mean).clip(least, most), Multipliers(labels, table)
+    lead = _LEAD * unit * mean / np.sqrt(square + 1e-300)
+    return (multiplier + lead).clip(least, most), Multipliers(labels, table)

@@ -16,6 +16,7 @@ from ...subproblems.direction import Direction
 from ..outcome import Outcome, Settings, Status
 from .averages import LARGE, MOST_GROWTH, Averages
 from .group_weights import BatchWeights, batch_weights
+from .masses import relative_masses
 from .multipliers import batch_multipliers
 from .rotation import Rotation
 
@@ -44,14 +45,7 @@ def minibatch_step(
     point: Point, settings: Settings, old: Averages | None, must_descend: bool
 ) -> Outcome:
     old = old or Averages.at(point, settings.rate)
-    batch = batch_weights(point, old.groups, None if must_descend else old.steps)
-    if any(point.evaluation.layout.constraints):
-        weights, (own, multipliers) = (
-            batch.weights.copy(),
-            batch_multipliers(point, old.multipliers),
-        )
-        weights[point.evaluation.own_count : len(point.evaluation.values)] = own
-        batch, old = replace(batch, weights=weights), replace(old, multipliers=multipliers)
+    batch, old = _weighed(point, old, must_descend)
     rows = point.gradients(batch.weights[None], checked=False)
     large, length = len(point.x) >= LARGE, old.epsilon * settings.rate
     overdue = old.untried >= min(_MOST_UNTRIED, old.steps // _SLOWING)
@@ -80,6 +74,28 @@ def minibatch_step(
         # The same for every step, or the log would jump at each trial.
         value=point.value if large and not must_descend else None,
     )
+
+
+def _weighed(point: Point, old: Averages, must_descend: bool) -> tuple[BatchWeights, Averages]:
+    """Return the weights of this batch's pieces and constraints, and what they leave behind."""
+    evaluation = point.evaluation
+    own, limits = slice(evaluation.own_count), slice(evaluation.own_count, len(evaluation.values))
+    factors, masses = relative_masses(point, old.masses)
+    steps = None if must_descend else old.steps
+    batch = batch_weights(point, old.groups, steps, 1.0 if factors is None else factors[own])
+    if any(evaluation.layout.constraints):
+        weights, values = batch.weights.copy(), point.values * (1 if factors is None else factors)
+        weights[limits], multipliers = batch_multipliers(
+            point, values[limits], old.multipliers, old.steps + 1
+        )
+        # Beside f alone, a large multiplier would look like noise and stop the steps it calls for.
+        penalty = float((weights[limits] * values[limits]).clip(0).sum())
+        batch = replace(batch, weights=weights, level=(batch.level or abs(point.value)) + penalty)
+        old = replace(old, multipliers=multipliers)
+    if factors is None:
+        return batch, old
+    batch = replace(batch, weights=batch.weights * factors, unscaled=batch.weights)
+    return batch, replace(old, masses=masses)
 
 
 def _absorb(
