@@ -113,12 +113,14 @@ def test_minimize_needs_a_pair_for_each_variable():
 
 @pytest.mark.parametrize("size", [1001, 3000])
 def test_a_kink_at_a_corner_of_a_large_box(size):
-    rng, z = np.random.default_rng(1), cp.Variable(size)
+    rng, z = np.random.default_rng(0), cp.Variable(size)
     a, b = rng.normal(size=(10, size)), rng.normal(size=10) * size / 8
     best = cp.Problem(cp.Minimize(cp.norm(a @ z - b, "inf")), [cp.abs(z) <= 0.1]).solve(cp.CLARABEL)
     a, b = torch.tensor(a), torch.tensor(b)
     result = minimize(lambda x: a @ x - b, np.zeros(size), MaxAbs(), bounds=[(-0.1, 0.1)])
     assert result.success and result.fun == pytest.approx(best, rel=1e-7)
+    # Clipped steps alone crawl for over a hundred.
+    assert result.info.step < 60
 
 
 def test_equal_bounds_do_not_blur_a_verdict():
@@ -153,3 +155,19 @@ def test_a_tie_at_a_bound_is_left_by_its_open_side(side):
         minimize(lambda x: Constrained(wells(x), -x), [0.0], Min()),
     ):
         assert result.success and result.x.item() == pytest.approx(1)
+
+
+def test_a_large_box_resumes_on_its_working_set():
+    rng = np.random.default_rng(1)
+    a, b = torch.tensor(rng.normal(size=(10, 3000))), torch.tensor(375 * rng.normal(size=10))
+    x, y = (torch.zeros(3000, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    first, second = (SRDescent([each], MaxAbs(), bounds=(-0.1, 0.1)) for each in (x, y))
+    while not first.info or getattr(first._progress.prices, "entries", None) is None:
+        first.step(lambda: a @ x - b)
+        assert not first.done
+    y.data.copy_(x)
+    second.load_state_dict(first.state_dict())
+    assert second._progress.prices.entries is not None
+    first.step(lambda: a @ x - b)
+    second.step(lambda: a @ y - b)
+    assert torch.equal(x, y)

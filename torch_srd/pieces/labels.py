@@ -62,7 +62,7 @@ def extended(
         known, present = known.astype(str), present.astype(str)
     labels = np.union1d(known, present)
     table = np.zeros((rows, len(labels)))
-    table[:, labels.searchsorted(known)] = columns
+    table[: len(columns), labels.searchsorted(known)] = columns
     return labels, labels.searchsorted(present), table
 
 

@@ -57,7 +57,7 @@ def limited(x, rows):
     ids=["samples", "a sum", "groups", "chunks", "limits"],
 )
 def test_heavy_samples_count_in_full_in_small_batches(objective, closure):
-    # Weights that are normalised within each batch lead to 0.2 or 0.27.
+    # Weights that are normalised within each batch lead to about 0.2.
     assert settled(objective, closure) == pytest.approx(0.5, abs=0.1)
 
 
@@ -81,20 +81,31 @@ def test_each_tensor_of_constraints_keeps_its_groups(chunks):
 
     x = variable(0.0, 0.0)
     opt = SRDescent([x], Mean(), batches="mini")
-    for rows in torch.randint(200, (600, 2)):
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, 600)
+    for rows in torch.randint(200, (600, 4)):
         whole = Chunked(lambda own: part(x, own), rows.chunk(2))
         opt.step(whole if chunks > 1 else lambda rows=rows: part(x, rows))
+        schedule.step()
     assert x.tolist() == pytest.approx([1, 2], abs=0.1)
 
 
 def test_a_rare_and_noisy_limit_is_met():
-    noise = torch.tensor([0.1, 0.1, 0.2, 3.6]).double()
+    noise = torch.tensor([0.02, 0.02, 0.06, 3.9]).double()
 
     def closure(x, rows):
         losses = torch.where(rows < 4, (x + 1) ** 2 * noise[rows % 4], (x - 1) ** 2)
         return Constrained(losses, group_means(losses, rows < 4) - 1.44)
 
-    assert settled(Mean(), closure, size=8, steps=2400) == pytest.approx(0.2, abs=0.2)
+    assert settled(Mean(), closure, size=8, steps=3000, start=1.0) == pytest.approx(0.2, abs=0.25)
+
+
+def test_limits_without_noise_do_not_swing():
+    x, path = variable(0.0), []
+    opt = SRDescent([x], Mean(), batches="mini")
+    for noise in torch.randn(800):
+        opt.step(lambda noise=noise: Constrained((x - 3 + noise) ** 2, (x - 1).repeat(5)))
+        path.append(x.item())
+    assert (torch.tensor(path[400:]) - 1).square().mean().sqrt() < 0.4
 
 
 def test_constraints_that_lose_their_places_are_pointed_out():

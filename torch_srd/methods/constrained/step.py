@@ -36,6 +36,8 @@ from .working_set import MOST_WITH_FACES, all_press, choose_entries, outside_of
 _SLOW_RISE = 1.1
 # After so many rises in one step, a step that moves is taken as it is.
 _PATIENCE, _MOST_RISES = 8, 60
+# A clipped step that gains less than this share of f is crawling.
+_CRAWL = 1e-4
 _MOST_TIES, _MOST_WORKING_SETS = 64, 6
 
 
@@ -60,21 +62,33 @@ def _bounded_step(
 ) -> tuple[Outcome, Prices | None]:
     """Keep the bounds as faces in the QP, for all entries or for some, or else by clipping."""
     if start.box is not None and prices is not None and prices.entries is not None:
-        return _working_set_step(start, settings, carried, prices, prices.entries)
+        outcome, after = _working_set_step(start, settings, carried, prices, prices.entries)
+        if outcome.status is not Status.STALLED or after is not None:
+            return outcome, after
+        carried, prices = None, None
     quick = settings.gram != "atoms" and jacobian_is_quick(start)
     may_face = start.box is not None and len(start.x) <= MOST_WITH_FACES
     faced = prices is not None and len(prices.current) > len(violations(start))
     faces = may_face and (quick or faced)
     outcome, after = _checked_step(start, settings, carried, prices, quick, faces)
-    if outcome.status is not Status.STALLED or start.box is None or faces:
+    if start.box is None or faces or not _is_jammed(start, outcome, quick):
         return outcome, after
-    # Clipped steps can jam where a kink meets a bound.
     if may_face:
         return _checked_step(start, settings, None, None, quick, True)
     entries = choose_entries(start, start.gradients(outcome.direction.weights[None])[0])
     if entries is None or not jacobian_is_within_reach(start):
         return outcome, after
-    return _working_set_step(start, settings, None, None, entries)
+    exact = _working_set_step(start, settings, None, None, entries)
+    gave_up = exact[0].status is Status.STALLED and outcome.status is Status.RUNNING
+    return (outcome, after) if gave_up else exact
+
+
+def _is_jammed(start: Point, outcome: Outcome, quick: bool) -> bool:
+    """Clipped steps can crawl or stop where a kink meets a bound."""
+    if outcome.status is not Status.RUNNING:
+        return outcome.status is Status.STALLED
+    gain, kinked = start.value - outcome.point.value, start.objective.terms.kinks is not None
+    return quick and kinked and 0 <= gain < _CRAWL * abs(start.value)
 
 
 def _working_set_step(

@@ -17,6 +17,8 @@ from ...records import record
 _RATE, _LEAD = 0.04, 0.7
 # The newest batch's share in a constraint's running mean and mean square.
 _MEAN, _SQUARE = 0.1, 0.05
+# The lead looks as many steps ahead as the momentum lags.
+_AHEAD = 10
 # A multiplier's unit is its own size, but at least this share of its natural price.
 _LEAST_UNIT = 0.3
 # A constraint that cannot be met must not overflow its multiplier.
@@ -37,7 +39,8 @@ _CHANGED_COUNT = (
 @dataclass(frozen=True)
 class Multipliers:
     labels: np.ndarray
-    #: Rows: the multiplier, its natural price, the running mean and mean square, and the visits.
+    #: Rows: the multiplier, its natural price, the running mean and mean square, the visits, the
+    #: last value, the variance between batches and the mean's drift. The last three may be absent.
     table: np.ndarray
 
 
@@ -50,13 +53,19 @@ def batch_multipliers(
         present = np.arange(len(values))
         if old is not None and len(old.labels) != len(present):
             warnings.warn(_CHANGED_COUNT, stacklevel=2)
-    labels, place, table = extended((old.labels, old.table) if old else None, present, 5)
-    multiplier, natural, mean, earlier, visits = table[:, place]
+    labels, place, table = extended((old.labels, old.table) if old else None, present, 8)
+    multiplier, natural, mean, earlier, visits, last, noise, drift = table[:, place]
     if not visits.all():
         natural = np.where(visits > 0, natural, natural_prices(point, False)[0])
-    visits += 1
-    mean += np.maximum(_MEAN, 1 / visits) * (values - mean)
-    square = earlier + np.maximum(_SQUARE, 1 / visits) * (values**2 - earlier)
+    known, visits = visits > 0, visits + 1
+    newest = np.maximum(_SQUARE, 1 / visits)
+    square = earlier + newest * (values**2 - earlier) + 1e-300
+    noise += newest * (known * (values - last) ** 2 / 2 - noise)
+    # A mean that lags feeds the swings, so it is smoothed only as far as the noise asks.
+    noisy = (noise / square).clip(_MEAN**2, 1)
+    newest = np.maximum(_MEAN / np.sqrt(noisy), 1 / visits)
+    move = newest * (values - mean)
+    mean, drift = mean + move, drift + newest * (known * move - drift)
     # A violation that went into its own yardstick would count for less the larger it is.
     typical = np.where(
         visits < _FIRST_VISITS, square, np.maximum(earlier, (values / _OUTLIER) ** 2)
@@ -68,6 +77,7 @@ def batch_multipliers(
     # As a factor 1 + change, noise alone would shrink it, and only a lasting violation hold it up.
     scaled = multiplier * np.exp(np.sign(multiplier) * change)
     multiplier = np.where(unit > floor, scaled, multiplier + floor * change).clip(least, most)
-    table[:, place] = multiplier, natural, mean, square, visits
-    lead = _LEAD * unit * mean / np.sqrt(square + 1e-300)
+    table[:, place] = multiplier, natural, mean, square, visits, values, noise, drift
+    foreseen = mean + _AHEAD * (1 - noisy) * drift * visits / steps
+    lead = _LEAD * unit * foreseen / np.sqrt(square)
     return (multiplier + lead).clip(least, most), Multipliers(labels, table)
