@@ -159,3 +159,11 @@ def test_a_given_jacobian_has_rows_for_masked_pieces_and_constraints():
     assert result.success and result.x.item() == pytest.approx(3)
     with pytest.raises(TypeError, match=r"write WithJacobian\(Constrained"):
         minimize(lambda x: srd.Constrained(srd.WithJacobian(x, rows[:1]), 3 - x), [7.0])
+
+
+@pytest.mark.parametrize("shape", [(), (1,)])
+def test_a_masked_loss_that_was_computed_alone_may_be_nan(shape):
+    x = variable(3.0)
+    losses = torch.stack([(x.view(shape) - target) ** 2 for target in (1.0, torch.nan)])
+    (gradient,) = torch.autograd.grad(srd.Mean()(Weighted(losses, [1, 0])), x)
+    assert gradient.tolist() == [4]

@@ -65,7 +65,7 @@ def _zero_times_nan_is_zero(results: Any, given: Any) -> Any:
 def _without_nan(gradient: Tensor, unused: Tensor) -> Tensor:
     while unused.shape[-1:] == (1,):
         unused = unused[..., 0]
-    if gradient.is_sparse or not unused.ndim or gradient.shape[: unused.ndim] != unused.shape:
+    if gradient.is_sparse or gradient.shape[: unused.ndim] != unused.shape:
         return gradient
     rows = unused[(..., *[None] * (gradient.ndim - unused.ndim))]
     return torch.where(rows & gradient.isnan(), 0.0, gradient)
