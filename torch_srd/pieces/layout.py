@@ -181,8 +181,8 @@ def _with_constraints(result: Constrained) -> tuple[Tensor, Layout]:
         raise TypeError("Constrained cannot hold another. Give it lists of constraints instead.")
     flat, layout = flatten_result(result.pieces)
     sides = [constraint_vector(getattr(result, n), n, flat) for n in ("inequalities", "equalities")]
-    ones = np.ones((sum(map(len, sides)), 2))
-    noted = None if layout.noted is None else layout.noted + ones.tobytes()
+    if (noted := layout.noted) is not None:
+        noted += np.ones((sum(map(len, sides)), 2)).tobytes()
     shapes = (*layout.shapes, *((len(side),) for side in sides))
     return _joined([flat, *sides]), replace(layout, shapes=shapes, noted=noted, constrained=True)
 
