@@ -1,6 +1,5 @@
 """Full-batch training: how soon we reach the final value of the best tuned peer."""
 
-import math
 from collections.abc import Iterator
 from statistics import median
 
@@ -19,12 +18,20 @@ NETWORKS = [
 ]
 # The float32 losses of a separated data set end at or near 0. Below this all count as equal.
 ZERO = 1e-7
-HEADER = ["task", "best peer", "its value", "its seconds", "ours by a quarter of that"]
-HEADER += ["our share of its time", "tuned Adam's value", "our share of Adam's time"]
+# We are given this many times the peer's whole run.
+_PATIENCE = 2
+HEADER = ["task", "best peer", "its value", "its seconds to it", "our share of that time"]
+HEADER += ["tuned Adam's value", "our share of Adam's time"]
 
 
 def train(peer: Peer, task: Task, seed: int, every: int = EVALUATIONS) -> Watch:
     return peer.train(task, task.model(seed), [ALL] * EVALUATIONS, every)
+
+
+def share(ours: Watch, peer: Watch) -> float:
+    """Both clocks stop when they first reach the peer's final value."""
+    target = max(peer.final, ZERO)
+    return ours.time_to(target) / peer.time_to(target)
 
 
 def row(task: Task, seeds: int, panels: dict[str, Curves]) -> list[object]:
@@ -36,36 +43,18 @@ def row(task: Task, seeds: int, panels: dict[str, Curves]) -> list[object]:
     train_full_batch(task, task.model(0), 0.0)
     figures = []
     for seed in range(seeds):
-        every = 10 if plotted and not seed else EVALUATIONS
-        peer = train(best, task, seed, every)
-        seconds, target = peer.trace[-1][0], max(peer.final, ZERO)
-        ours = train_full_batch(
-            task, task.model(seed), seconds, -math.inf if every == 10 else target
-        )
-        early = min((v for t, v in ours.trace if t <= seconds / 4), default=math.inf)
-        figures.append([peer.final, seconds, early, ours.time_to(target) / seconds])
+        peer = train(best, task, seed, every=1)
+        target = max(peer.final, ZERO)
+        ours = train_full_batch(task, task.model(seed), _PATIENCE * peer.trace[-1][0], target)
+        figures.append([peer.final, peer.time_to(target), share(ours, peer)])
         if not seed:
-            plain = peer if adam == best else train(adam, task, seed, every)
-            against_adam = [plain.final, ours.time_to(max(plain.final, ZERO)) / plain.trace[-1][0]]
+            plain = peer if adam == best else train(adam, task, seed, every=1)
+            against_adam = [f"{plain.final:.4g}", share(ours, plain)]
             if plotted:
-                title = f"{task.network}, {task.risk}"
-                panels[title] = {
-                    "SRDescent": ours.trace,
-                    "best peer": peer.trace,
-                    "Adam": plain.trace,
-                }
-    value, seconds, early, share = map(median, zip(*figures))
-    adam_value, adam_share = against_adam
-    return [
-        task,
-        best,
-        f"{value:.4g}",
-        seconds,
-        f"{early:.4g}",
-        share,
-        f"{adam_value:.4g}",
-        adam_share,
-    ]
+                curves = {"SRDescent": ours.trace, "best peer": peer.trace, "Adam": plain.trace}
+                panels[f"{task.network}, {task.risk}"] = curves
+    value, seconds, median_share = map(median, zip(*figures))
+    return [task, best, f"{value:.4g}", seconds, median_share, *against_adam]
 
 
 def tasks(risk: str, full: bool) -> Iterator[Task]:

@@ -1,14 +1,12 @@
 """Convex regression on real data, against cvxpy with Clarabel."""
 
-import time
-from dataclasses import replace
-
-from torch_srd import L1, CVaR, MaxAbs, Objective
+from torch_srd import L1, CVaR, MaxAbs, Objective, minimize
 
 from ..problems import cvxpy_optimum, regression
 from ..report import Report
-from ..timing import OURS, median_time, tuned_runs, warm_up
+from ..timing import seconds_of
 
+_REPEATS = 3
 LOSSES = [
     (CVaR(0.1), "squared"),
     (CVaR(0.1), "absolute"),
@@ -18,20 +16,23 @@ LOSSES = [
 
 
 def row(data: str, objective: Objective, loss: str) -> list[object]:
-    problem = regression(data, objective, loss)
-    started = time.perf_counter()
-    optimum = cvxpy_optimum(data, objective, loss, tolerance=1e-7)
-    theirs = time.perf_counter() - started
-    ours = median_time(
-        tuned_runs(OURS["SRDescent"], [replace(problem, optimum=optimum)] * 3, 1e-6, 60)
-    )
-    return [f"{data}, {objective!r}, {loss}", ours, theirs, theirs / ours]
+    """Each side is timed to its own verdict, from the data."""
+    results, optima = [], []
+
+    def solve() -> None:
+        problem = regression(data, objective, loss)
+        results.append(minimize(problem.pieces, problem.start, objective))
+
+    ours = seconds_of(solve, _REPEATS)
+    theirs = seconds_of(lambda: optima.append(cvxpy_optimum(data, objective, loss, 1e-7)), _REPEATS)
+    excess = f"{results[-1].fun / optima[-1] - 1:.0e}"
+    name = f"{data}, {objective!r}, {loss}"
+    return [name, results[-1].status.name, excess, ours, theirs, theirs / ours]
 
 
 def run(report: Report, full: bool) -> None:
-    warm_up(OURS)
-    cvxpy_optimum("diabetes", L1(), "residual")
     rows = (
         row(data, *each) for data in ("diabetes", "randhie") for each in LOSSES[: 4 if full else 1]
     )
-    report.table("Seconds to 1e-6", ["problem", "SRDescent", "cvxpy", "cvxpy over ours"], rows)
+    header = ["problem", "status", "relative excess", "SRDescent", "cvxpy", "cvxpy over ours"]
+    report.table("Seconds to the verdict", header, rows)
