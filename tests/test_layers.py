@@ -1,6 +1,7 @@
 """The rules of docs/architecture.md that a program can check."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import torch_srd
@@ -8,7 +9,8 @@ import torch_srd
 PACKAGE = Path(torch_srd.__file__).parent
 TOP_DOWN = """
     trainers __init__ minimize monitoring optimizer param_groups checkpoint info methods oracles
-    models subproblems metrics problem objectives pieces qp records arguments
+    models subproblems metrics problem objectives closure autodiff pieces qp records arguments
+    tensors limits
 """.split()  # noqa: SIM905
 
 
@@ -23,6 +25,23 @@ def test_no_import_points_up():
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 target = (node.module or node.names[0].name).split(".")[0]
                 assert TOP_DOWN.index(target) > TOP_DOWN.index(parts[0]), (parts, target)
+
+
+def imported_files(parts, tree, files):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            module = (*parts[: -node.level], *(node.module.split(".") if node.module else ()))
+            for alias in node.names:
+                choices = (*module, alias.name), module, (*module, "__init__")
+                yield next(choice for choice in choices if choice in files)
+
+
+def test_no_files_import_each_other_in_a_cycle():
+    """Imports inside functions, and those for type checking alone, count too."""
+    trees = dict(sources())
+    graph = {parts: set(imported_files(parts, tree, trees)) for parts, tree in trees.items()}
+    assert ("tensors",) in graph["pieces", "groups"]
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_only_objectives_use_their_private_hooks():

@@ -1,5 +1,7 @@
 """A PyTorch optimizer for worst-group, CVaR, minimax and other nonsmooth objectives."""
 
+from .checkpoint.pickles import register_former_names as _register_former_names
+from .closure.chunks import Chunked
 from .info import StepInfo
 from .methods.outcome import Status
 from .minimize import Result, minimize
@@ -23,10 +25,11 @@ from .oracles.bundle import Bundle
 from .oracles.goldstein import Goldstein
 from .oracles.moreau import Moreau
 from .oracles.protocol import Oracle, ScalarFunction
-from .pieces.chunks import Chunked
 from .pieces.groups import group_means
 from .pieces.wrappers import Constrained, Weighted, WithJacobian
 from .qp import solve_simplex_qp
+
+_register_former_names()
 
 __all__ = [
     "Bundle",

@@ -98,9 +98,11 @@ def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
     polyhedral = start.objective.weight_set is not None
     gap = direction.gap if polyhedral else start.gap(direction.weights, direction.gap)
     weights = direction.weights[: len(evaluation.values)]
-    count, constrained = evaluation.own_count, evaluation.layout.constrained
-    if groups is None and evaluation.labels is not None:
-        groups = GroupReport(evaluation.labels, evaluation.values[:count], weights[:count])
+    count, constrained = evaluation.piece_count, evaluation.layout.constrained
+    if groups is None and evaluation.identity.pieces is not None:
+        groups = GroupReport(
+            evaluation.identity.pieces.names, evaluation.values[:count], weights[:count]
+        )
     known = outcome.point if outcome.value is None else start
     return StepInfo(
         value=outcome.point.value if outcome.value is None else outcome.value,

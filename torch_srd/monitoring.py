@@ -63,10 +63,10 @@ def log_to_tensorboard(
             return
         for name in _SCALARS:
             writer.add_scalar(f"{prefix}/{name}", getattr(info, name), info.step)
-        losses, shares = info.group_losses, info.group_weights
+        losses, group_weights = info.group_losses, info.group_weights
         for label in heapq.nlargest(_MOST_GROUPS, losses, key=losses.__getitem__):
             writer.add_scalar(f"{prefix}_group_loss/{label}", losses[label], info.step)
-            writer.add_scalar(f"{prefix}_group_weight/{label}", shares[label], info.step)
+            writer.add_scalar(f"{prefix}_group_weight/{label}", group_weights[label], info.step)
         if info.multipliers is not None and len(info.multipliers):
             writer.add_scalar(f"{prefix}/violation", info.violation, info.step)
             multipliers = info.multipliers.tolist()

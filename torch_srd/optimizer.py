@@ -14,28 +14,31 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .arguments import check_choice, check_number
-from .checkpoint import pack_state, unpack_state
+from .autodiff.parameters import check_parameter
+from .checkpoint import describe, pack_state, unpack_state
 from .checkpoint.embedded import embed, extract
+from .checkpoint.pickles import packed_from_objects
+from .closure.box import Bounds, check_bounds
+from .closure.lazy import materialise
+from .closure.ranks import Ranks
+from .closure.runner import ClosureCache, ClosureRunner
 from .info import StepInfo, report
-from .methods.driver import METHODS, Progress, check_takes_constraints, starting_point, take_step
+from .methods.driver import METHODS, RunState, check_takes_constraints, starting_point, take_step
 from .methods.outcome import Settings, Status
-from .methods.printed.inner_loop import Constants
+from .methods.paper.inner_loop import Constants
+from .objectives.adapter.structure import Binder
 from .objectives.base import Objective
 from .objectives.extremes import Max
-from .objectives.structure import Binder
 from .objectives.sum import check_objective
 from .oracles.named import check_oracle
 from .oracles.protocol import Oracle
 from .param_groups import MOMENTUM, FlatGroups, check_group, habitual_lr
-from .pieces.box import Bounds, check_bounds
-from .pieces.closure import Memory, Pieces
-from .pieces.lazy import materialise
-from .pieces.parameters import check_parameter
-from .pieces.ranks import Ranks
-from .problem.point import Function, Point
+from .problem.function import Function
+from .problem.point import Point
+from .problem.start import check_start
 from .qp import check_solver
 
-_SETTINGS = ("objective", "method", "tol", "solver", "gram", "batches", "distributed", "_constants")
+_SETTINGS = ("objective", "method", "tol", "solver", "gram", "batches", "distributed")
 
 _Proceed = Callable[[StepInfo], bool] | None
 
@@ -70,7 +73,7 @@ class SRDescent(torch.optim.Optimizer):
         epsilon_decay: θ_ε.
         initial_target: ν₀, the first stationarity target.
         target_decay: θ_ν.
-        armijo: α, the share of the predicted decrease that a step must gain.
+        armijo: α, the fraction of the predicted decrease that a step must gain.
         epsilon_tol: ε_tol. None means `tol`.
         sequence: t ↦ aₜ, for "adaptive". None means 1/t.
     """
@@ -120,7 +123,7 @@ class SRDescent(torch.optim.Optimizer):
             check_oracle(oracle, method),
         )
         self._info: StepInfo | None = None
-        self._progress: Progress | None = None
+        self._run_state: RunState | None = None
         self._clear_caches()
         defaults: dict[str, Any] = {"lr": lr, "weight_decay": weight_decay, "momentum": MOMENTUM}
         check_group(defaults)
@@ -182,18 +185,18 @@ class SRDescent(torch.optim.Optimizer):
         groups = self._groups
         groups.refresh(self.param_groups)
         may_warm_up = self._info is None or "initial_lr" in self.param_groups[0]
-        rates = groups.rate, groups.shares, groups.table
+        rates = groups.rate, groups.lr_scales, groups.table
         settings = Settings(self.tol, self.gram, self.batches, *rates, groups.momentum, may_warm_up)
-        pieces = Pieces(
-            closure, groups.parameters, self._memory, ranks, self.batches == "fixed", groups.box
+        runner = ClosureRunner(
+            closure, groups.parameters, self._cache, ranks, self.batches == "fixed", groups.box
         )
-        with pieces:
-            evaluation = pieces.begin()
+        with runner:
+            evaluation = runner.begin()
             bound = self._binder.bind(self.objective, evaluation.layout, groups.decay is not None)
             decays = tuple(row.weight_decay for row in groups.table)
-            function = Function(pieces, bound, groups.decay, decays, groups.movable, self.solver)
+            function = Function(runner, bound, groups.decay, decays, groups.movable, self.solver)
             start, last = starting_point(
-                Point(function, pieces.start, evaluation), settings, self._progress
+                Point(function, runner.start, evaluation), settings, self._run_state
             )
             info = self._info
             while True:
@@ -203,12 +206,12 @@ class SRDescent(torch.optim.Optimizer):
                 if info.minibatch and not was_minibatch:
                     self._warn_of_habitual_lr()
                 going_on = outcome.status is Status.RUNNING and outcome.untried is None
-                pieces.settle(outcome.x, outcome.point.evaluation if going_on else None)
-                if not (proceed and pieces.carry_on(partial(proceed, info))):
+                runner.settle(outcome.x, outcome.point.evaluation if going_on else None)
+                if not (proceed and runner.carry_on(partial(proceed, info))):
                     break
                 start = outcome.point
-                start.check()
-        self._progress, self._info = last, info
+                check_start(start)
+        self._run_state, self._info = last, info
         dtype = torch.promote_types(start.evaluation.dtype, torch.float32)
         return torch.scalar_tensor(start.value, dtype=dtype, device=start.device)
 
@@ -226,16 +229,17 @@ class SRDescent(torch.optim.Optimizer):
             raise
 
     def state_dict(self) -> dict[str, Any]:
-        def add_own(_: object, state_dict: dict[str, Any]) -> None:
+        def add_state(_: object, state_dict: dict[str, Any]) -> None:
             # Under a key of its own: torch casts whatever is in "state" to the parameters' dtype.
             tensors = self._tensors()
-            state_dict["srd"] = pack_state(self.method, tensors, self._progress, self._info)
+            packed = pack_state(self._run_state, self._info)
+            state_dict["srd"] = packed | describe(self.method, tensors)
             if vars(self).pop("_probed", False):
                 trainable = [index for index, tensor in enumerate(tensors) if tensor.requires_grad]
                 embed(state_dict, state_dict["srd"], trainable)
 
         # Hooks of ours, so that the user's see all of the state.
-        with self.register_state_dict_post_hook(add_own, prepend=True):
+        with self.register_state_dict_post_hook(add_state, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -244,13 +248,14 @@ class SRDescent(torch.optim.Optimizer):
         bounds = [group.get("bounds") for group in self.param_groups]
 
         def unpack(_: object, state_dict: dict[str, Any]) -> None:
-            loaded[:] = unpack_state(extract(state_dict), self.method, self._tensors())
+            tensors = self._tensors()
+            loaded[:] = unpack_state(extract(state_dict), tensors, describe(self.method, tensors))
 
         def adopt(_: object) -> None:
-            self._progress, self._info = loaded
-            for group, own in zip(self.param_groups, bounds):
-                if own is not None:
-                    group.setdefault("bounds", own)
+            self._run_state, self._info = loaded
+            for group, given in zip(self.param_groups, bounds):
+                if given is not None:
+                    group.setdefault("bounds", given)
 
         vars(self).pop("_probed", None)
         with (
@@ -260,11 +265,27 @@ class SRDescent(torch.optim.Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        names = (*_SETTINGS, "_progress", "_info")
-        return {**super().__getstate__(), **{name: getattr(self, name) for name in names}}
+        """No private class is named in a pickle, so that they are free to change."""
+        settings = {name: getattr(self, name) for name in _SETTINGS}
+        packed = pack_state(self._run_state, self._info)
+        return {
+            **super().__getstate__(),
+            **settings,
+            "_constants": vars(self._constants),
+            "srd": packed,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_progress" in state:
+            state["srd"] = packed_from_objects(state.pop("_progress"), state.pop("_info"))
+            state["_constants"] = vars(state["_constants"])
+        packed = state.pop("srd", None)
         super().__setstate__(state)
+        # `load_state_dict` comes here too, with the groups alone.
+        if packed is not None:
+            self._constants = Constants(**state["_constants"])
+            self._run_state, self._info = unpack_state(packed, self._tensors())
         self._clear_caches()
 
     def __repr__(self) -> str:
@@ -280,7 +301,7 @@ class SRDescent(torch.optim.Optimizer):
         return with_grads and not any(group["lr"] for group in self.param_groups)
 
     def _clear_caches(self) -> None:
-        self._groups, self._memory, self._binder = FlatGroups(), Memory(), Binder()
+        self._groups, self._cache, self._binder = FlatGroups(), ClosureCache(), Binder()
 
     def _warn_of_habitual_lr(self) -> None:
         if (lr := habitual_lr(self.param_groups)) is not None:

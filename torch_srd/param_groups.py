@@ -7,11 +7,11 @@ from typing import Any
 from torch import Tensor
 
 from .arguments import check_number
-from .methods.outcome import Share
-from .pieces.box import Box, check_bounds
-from .pieces.parameters import FlatParameters, check_parameter
+from .autodiff.parameters import FlatParameters, check_parameter
+from .closure.box import Box, check_bounds
+from .methods.outcome import TensorOptions
 
-MOMENTUM = 0.9
+MOMENTUM = 0.9  # Adam's β₁.
 # Nobody who means to scale a measured step starts this low. It is a habit from Adam.
 _HABITUAL_LR = 0.05
 
@@ -30,7 +30,7 @@ def check_group(group: dict[str, Any]) -> tuple[float, float]:
 
 
 class FlatGroups:
-    """The trainable parameters, with each entry's weight decay and share of the largest `lr`."""
+    """The trainable parameters, with each entry's weight decay and fraction of the largest `lr`."""
 
     parameters: FlatParameters
     #: Zero if every group is frozen.
@@ -38,10 +38,10 @@ class FlatGroups:
     #: For minibatch steps. Schedulers such as `OneCycleLR` set it.
     momentum: float
     #: One entry for each trainable tensor.
-    table: tuple[Share, ...] = ()
+    table: tuple[TensorOptions, ...] = ()
     #: Each of these is None where it would make no difference.
     decay: Tensor | None
-    shares: Tensor | None
+    lr_scales: Tensor | None
     movable: Tensor | None
     box: Box | None = None
 
@@ -68,14 +68,14 @@ class FlatGroups:
         self.momentum = max(check_number("momentum", m, at_least=0, below=1) for m in momenta)
         self.rate = max(lr for _, _, lr, _ in trainable)
         table = tuple(
-            Share(index, lr / self.rate if self.rate else 1.0, decay)
+            TensorOptions(index, lr / self.rate if self.rate else 1.0, decay)
             for index, _, lr, decay in trainable
         )
         if table != self.table:
-            shares, decays = [row.lr for row in table], [row.weight_decay for row in table]
+            lr_scales, decays = [row.lr for row in table], [row.weight_decay for row in table]
             self.decay = self.parameters.spread(decays) if any(decays) else None
-            self.shares = self.parameters.spread(shares) if min(shares) < 1 else None
-            self.movable = None if all(shares) else self.parameters.spread(shares) > 0
+            self.lr_scales = self.parameters.spread(lr_scales) if min(lr_scales) < 1 else None
+            self.movable = None if all(lr_scales) else self.parameters.spread(lr_scales) > 0
             self.table = table
 
     def _refresh_box(self, groups: list[dict[str, Any]]) -> None:
@@ -87,6 +87,6 @@ class FlatGroups:
         ]
         if key != self._bounds:
             checked = [(check_bounds(g.get("bounds"), ()), g["params"]) for g in groups]
-            bounds = [own for own, tensors in checked for t in tensors if t.requires_grad]
+            bounds = [pair for pair, tensors in checked for t in tensors if t.requires_grad]
             self.box = Box.of(bounds, self.parameters.tensors, self.parameters.dtype)
             self._bounds, self._held = key, ends

@@ -87,7 +87,11 @@ def test_a_stored_checkpoint_opens_whole_and_goes_on_descending(file, name):
     assert not Counter(leaves(saved["optimizer"])) - kept
     report, info = saved["optimizer"]["srd"]["info"], training.opt.info
     assert info.stationarity == report.get("fields", report)["stationarity"]
+    assert_goes_on_descending(training)
 
+
+def assert_goes_on_descending(training):
+    info, name = training.opt.info, training.name
     decay = training.opt.param_groups[0]["weight_decay"]
     squares = lambda: flat(training.model.parameters()).square().sum().item()
 

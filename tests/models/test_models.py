@@ -11,7 +11,7 @@ from torch_srd.models.base import MODELS
 
 @pytest.mark.parametrize("name", ["sketch", "atoms", "jacobian", "rough", "family"])
 def test_each_model_alone_finds_the_smallest_circle(name, monkeypatch):
-    monkeypatch.setattr(choice, "_first_model", lambda site: MODELS[name])
+    monkeypatch.setattr(choice, "_first_model", lambda context: MODELS[name])
     corners, x = torch.tensor([[1.0, 0], [-1, 0], [0, 1], [0, 0.2]]).double(), variable(3.0, 2.0)
     info = run(SRDescent([x], Max(), gram="atoms"), lambda: (x - corners).square().sum(dim=1))
     assert info.value == pytest.approx(1, abs=1e-9)

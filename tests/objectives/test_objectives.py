@@ -32,7 +32,7 @@ from torch_srd import (
     TopK,
     minimize,
 )
-from torch_srd.objectives.structure import Structure
+from torch_srd.objectives.adapter.structure import Structure
 from torch_srd.subproblems.semidefinite import Semidefinite
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
+from ..autodiff.parameters import vector_device
 from ..info import StepInfo
-from ..methods.driver import Progress
-from ..pieces.parameters import vector_device
+from ..methods.driver import RunState
 from . import format_1
 from .packing import pack, unpack
 
@@ -17,21 +17,18 @@ FORMAT_VERSION = 2
 _MIGRATIONS = {1: format_1.migrate}
 
 
-def pack_state(
-    method: str, tensors: list[Tensor], progress: Progress | None, info: StepInfo | None
-) -> dict[str, Any]:
-    return {
-        "format_version": FORMAT_VERSION,
-        "method": method,
-        "shapes": [list(tensor.shape) for tensor in tensors],
-        "progress": pack(progress),
-        "info": pack(info),
-    }
+def pack_state(run_state: RunState | None, info: StepInfo | None) -> dict[str, Any]:
+    return {"format_version": FORMAT_VERSION, "progress": pack(run_state), "info": pack(info)}
+
+
+def describe(method: str, tensors: list[Tensor]) -> dict[str, Any]:
+    """What a state must fit, when it comes without its optimizer."""
+    return {"method": method, "shapes": [list(tensor.shape) for tensor in tensors]}
 
 
 def unpack_state(
-    saved: object, method: str, tensors: list[Tensor]
-) -> tuple[Progress | None, StepInfo | None]:
+    saved: object, tensors: list[Tensor], expected: dict[str, Any] | None = None
+) -> tuple[RunState | None, StepInfo | None]:
     if not isinstance(saved, dict) or not isinstance(saved.get("format_version"), int):
         raise ValueError("this state_dict was not saved by SRDescent: it has no format version.")
     if not 1 <= saved["format_version"] <= FORMAT_VERSION:
@@ -40,7 +37,8 @@ def unpack_state(
             f"reads versions 1 to {FORMAT_VERSION}. Upgrade to a newer torch_srd to load it."
         )
     try:
-        _check_fit(saved, method, [list(tensor.shape) for tensor in tensors])
+        if expected is not None:
+            _check_fit(saved, **expected)
         parts = saved["progress"], saved["info"]
         for version in range(saved["format_version"], FORMAT_VERSION):
             parts = _MIGRATIONS[version](parts)

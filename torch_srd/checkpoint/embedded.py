@@ -18,8 +18,8 @@ def embed(state_dict: dict[str, Any], packed: dict[str, Any], trainable: list[in
 
 def extract(state_dict: dict[str, Any]) -> object:
     """Return the packed state from either place, and leave none of it under the parameters."""
-    states = [own for own in state_dict.get("state", {}).values() if isinstance(own, dict)]
-    blobs = [own["srd"] for own in states if own.get("srd")]
+    states = [entry for entry in state_dict.get("state", {}).values() if isinstance(entry, dict)]
+    blobs = [entry["srd"] for entry in states if entry.get("srd")]
     if not blobs:
         return state_dict.get("srd")
     state_dict["state"] = {}

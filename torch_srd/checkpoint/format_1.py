@@ -2,7 +2,7 @@
 
 from typing import Any
 
-_KINDS = {
+KINDS = {
     "array": "array",
     "Status": "status",
     "StepInfo": "report",
@@ -26,7 +26,7 @@ def migrate(value: Any) -> Any:
         return type(value)(migrate(item) for item in value)
     if not isinstance(value, dict):
         return value
-    kind = _KINDS[value["type"]]
+    kind = KINDS[value["type"]]
     if "fields" not in value:
         return {"kind": kind, "value": value["value"]}
     fields = {name: migrate(item) for name, item in value["fields"].items()}

@@ -9,15 +9,17 @@ import torch
 from torch import Tensor
 
 from ..methods.outcome import Status
-from ..pieces.evaluation import has_float64
 from ..records import BY_CLASS, BY_KIND
+from ..tensors import has_float64
 
 
 def pack(value: Any) -> Any:
     if (schema := BY_CLASS.get(type(value))) is not None:
         # A record may hold scratch space, which it leaves out here.
         value = value.for_storage() if hasattr(value, "for_storage") else value
-        fields = {name: pack(getattr(value, own)) for name, own in schema.attributes.items()}
+        fields = {
+            name: pack(getattr(value, attribute)) for name, attribute in schema.attributes.items()
+        }
         return {"kind": schema.kind, **fields}
     if isinstance(value, Status):
         return {"kind": "status", "value": value.value}

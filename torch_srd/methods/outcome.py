@@ -29,7 +29,7 @@ class Status(enum.Enum):
 
 @record("tensor", "index lr weight_decay")
 @dataclass(frozen=True)
-class Share:
+class TensorOptions:
     """One trainable tensor: its place among all parameters, and its `lr` over the largest."""
 
     index: int
@@ -42,10 +42,10 @@ class Settings:
     tol: float | None
     gram: str
     batches: str
-    #: The largest learning rate, and each entry's share of it unless all are equal.
+    #: The largest learning rate, and each entry's fraction of it unless all are equal.
     rate: float
-    shares: Tensor | None
-    table: tuple[Share, ...]
+    lr_scales: Tensor | None
+    table: tuple[TensorOptions, ...]
     momentum: float
     #: Whether a `rate` of 0, before anything has moved, may be the start of a warm-up.
     may_warm_up: bool

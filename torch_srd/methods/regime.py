@@ -13,10 +13,9 @@ from dataclasses import dataclass, replace
 
 from ..records import record
 
-# This many steps on the same pieces mean that they are not one batch of many. The number rises
-# toward the second if the user turns out to take that many steps on each batch.
-_SETTLED, _LONG_RUN = 5, 50
-_MARGIN = 2
+_SETTLED = 5  # This many steps on the same pieces mean that they are not one batch of many.
+_LONG_RUN = 50  # That number rises toward this if the user takes as many steps on each batch.
+_MARGIN = 2  # It stays this far above their habit.
 
 
 class Regime(enum.Enum):

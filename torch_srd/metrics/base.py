@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..pieces.evaluation import to_array, to_floats, to_tensor
 from ..problem.point import Point
+from ..tensors import FLOAT64_EPS, to_array, to_floats, to_tensor
 
-# Powell's constant: a pair may lower the believed curvature along its step to this share.
+# Powell's constant: a pair may lower the believed curvature along its step to this fraction.
 _DAMPING = 0.2
 
 Vector = TypeVar("Vector", Tensor, np.ndarray)
@@ -40,31 +40,31 @@ class Metric(Protocol):
         # Scaled to a unit diagonal, so that parameters of very different sizes survive.
         matrix = to_array(self.apply(torch.ones_like(like).diag()))
         # Rounding can leave a diagonal entry far below what its row allows.
-        least = np.finfo(float).eps ** 2 * np.abs(matrix).max(axis=1)
+        least = FLOAT64_EPS**2 * np.abs(matrix).max(axis=1)
         units = np.sqrt(np.maximum(matrix.diagonal(), least).clip(torch.finfo(like.dtype).tiny))
         spectrum, basis = np.linalg.eigh(matrix / units / units[:, None])
         return to_tensor(units[:, None] * basis * np.sqrt(spectrum.clip(0)), like)
 
 
-def scaled_and_gram(rows: Tensor, metric: Metric) -> tuple[Tensor, np.ndarray]:
+def preconditioned_and_gram(rows: Tensor, metric: Metric) -> tuple[Tensor, np.ndarray]:
     """Return the rows times H, and their Gram matrix under H, exactly symmetric."""
-    scaled = metric.apply(rows)
-    gram = to_array(scaled @ rows.T)
-    return scaled, (gram + gram.T) / 2
+    preconditioned = metric.apply(rows)
+    gram = to_array(preconditioned @ rows.T)
+    return preconditioned, (gram + gram.T) / 2
 
 
 def damped(step: Vector, change: Vector, expected: Vector) -> Vector | None:
     """Return a gradient change that is safe to learn, or None. `expected` is H⁻¹ times the step.
 
-    Powell's damping keeps H positive definite, and lets it grow along flat directions.
+    Powell's damping (1978) keeps H positive definite, and lets it grow along flat directions.
     """
     curvature, believed = to_floats(step.dot(change), step.dot(expected))
     if not believed > 0:
         return None
     if curvature < _DAMPING * believed:
-        share = (1 - _DAMPING) * believed / (believed - curvature)
-        change = change * share
-        change += expected * (1 - share)
+        fraction = (1 - _DAMPING) * believed / (believed - curvature)
+        change = change * fraction
+        change += expected * (1 - fraction)
         curvature = float(step.dot(change))
     return change if _least_curvature(step.itemsize) < curvature < math.inf else None
 

@@ -3,13 +3,14 @@
 import numpy as np
 from torch import Tensor
 
+from ..limits import DENSE_MATRIX, SMALL_MODEL
 from ..problem.point import Point
 from .base import Metric, damped
-from .dense import DENSE_LIMIT, Dense
+from .bfgs import BFGS
 from .diagonal import Diagonal
-from .layerwise import Layerwise
-from .limited import Limited
-from .whitening import MOST_COLUMNS, gauss_newton
+from .layerwise import LayerwiseLBFGS
+from .lbfgs import LBFGS
+from .whitening import gauss_newton
 
 # With fewer rows than one for so many parameters, a penalty's rows would make the whole metric.
 _PARAMETERS_A_ROW = 10
@@ -18,26 +19,32 @@ _ENTRIES_A_STEP = 1000
 
 
 def layerwise_metric(
-    point: Point, weights: np.ndarray, curvatures: np.ndarray | None, shares: Tensor | None
+    point: Point, weights: np.ndarray, curvatures: np.ndarray | None, lr_scales: Tensor | None
 ) -> Metric | None:
     """Return the first metric for a network. Anything else starts from a `Diagonal`."""
-    return Layerwise.first(point, weights, curvatures, shares) if point.evaluation.layers else None
+    return (
+        LayerwiseLBFGS.first(point, weights, curvatures, lr_scales)
+        if point.evaluation.layers
+        else None
+    )
 
 
-def whitened_metric(point: Point, shares: Tensor | None) -> Metric | None:
+def whitened_metric(point: Point, lr_scales: Tensor | None) -> Metric | None:
     """Return a first metric from the Jacobian, if it has rows enough to show the inputs' scales."""
     telling = point.objective.terms.informative * _PARAMETERS_A_ROW > len(point.x)
-    suits = shares is None and point.objective.convex and point.evaluation.layers <= 1 and telling
+    suits = (
+        lr_scales is None and point.objective.convex and point.evaluation.layers <= 1 and telling
+    )
     return gauss_newton(point) if suits else None
 
 
-def dense_when_due(metric: Metric, point: Point, steps: int) -> Metric:
+def bfgs_when_due(metric: Metric, point: Point, steps: int) -> Metric:
     """Give a long run a full matrix. Its pieces are too few for one from the Jacobian."""
     size = len(point.x)
-    due = DENSE_LIMIT < size <= MOST_COLUMNS and steps * _ENTRIES_A_STEP >= size * size
-    if not due or isinstance(metric, Dense) or len(point.evaluation.values) > size:
+    due = SMALL_MODEL < size <= DENSE_MATRIX and steps * _ENTRIES_A_STEP >= size * size
+    if not due or isinstance(metric, BFGS) or len(point.evaluation.values) > size:
         return metric
-    return metric if point.is_network else Dense(metric.root(point.x))
+    return metric if point.is_network else BFGS(metric.root(point.x))
 
 
 def learn(
@@ -50,11 +57,11 @@ def learn(
     safe = damped(step, change, expected)
     if safe is None:
         return metric
-    if again and isinstance(metric, Limited):
-        metric = metric.with_own_pairs()
+    if again and isinstance(metric, LBFGS):
+        metric = metric.with_copied_pairs()
     if isinstance(metric, Diagonal):
-        if len(step) <= DENSE_LIMIT:
-            metric = Dense(metric.learn(step, safe, expected).root(step))
-        elif Limited.can_hold(safe):
-            metric = Limited.empty(metric, step)
+        if len(step) <= SMALL_MODEL:
+            metric = BFGS(metric.learn(step, safe, expected).root(step))
+        elif LBFGS.can_hold(safe):
+            metric = LBFGS.empty(metric, step)
     return metric.learn(step, safe, expected)

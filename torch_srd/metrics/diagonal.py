@@ -8,36 +8,42 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..pieces.evaluation import norm
 from ..records import record
+from ..tensors import norm
 from .base import Metric
 
 
-@record("diagonal", "scale shares")
+@record("diagonal", "scale", shares="lr_scales")
 @dataclass(frozen=True)
 class Diagonal(Metric):
-    """H = `scale` · diag(`shares`)."""
+    """H = `scale` · diag(`lr_scales`)."""
 
     scale: float
-    shares: Tensor | None
+    lr_scales: Tensor | None
 
     @staticmethod
-    def unit_step(gradient: Tensor, shares: Tensor | None, sizes: Tensor | None = None) -> Diagonal:
+    def unit_step(
+        gradient: Tensor, lr_scales: Tensor | None, sizes: Tensor | None = None
+    ) -> Diagonal:
         """Return the metric whose step along `gradient` has length 1, in units of `sizes`."""
         if sizes is not None:
             gradient = gradient * sizes
-            shares = sizes.square() if shares is None else sizes.square() * shares
+            lr_scales = sizes.square() if lr_scales is None else sizes.square() * lr_scales
         length = norm(gradient)
-        return Diagonal(1 / length if length > 1e-150 else 1.0, shares)
+        return Diagonal(1 / length if length > 1e-150 else 1.0, lr_scales)
 
     def apply(self, rows: Tensor) -> Tensor:
-        return rows * (self.scale if self.shares is None else self.scale * self.shares)
+        return rows * (self.scale if self.lr_scales is None else self.scale * self.lr_scales)
 
     def learn(self, step: Tensor, change: Tensor, expected: Tensor) -> Diagonal:
         """Return the multiple of this metric that best explains the pair."""
-        energy = float(change.dot(self.apply(change)))
-        fit = self.scale * (float(step.dot(change)) / energy) if energy else 0.0
-        return Diagonal(fit, self.shares) if 0 < fit < math.inf else self
+        squared_metric_norm = float(change.dot(self.apply(change)))
+        fit = (
+            self.scale * (float(step.dot(change)) / squared_metric_norm)
+            if squared_metric_norm
+            else 0.0
+        )
+        return Diagonal(fit, self.lr_scales) if 0 < fit < math.inf else self
 
     def root(self, like: Tensor) -> Tensor:
         return self.apply(torch.ones_like(like)).sqrt().diag()

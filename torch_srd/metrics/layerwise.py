@@ -1,4 +1,4 @@
-"""L-BFGS on top of the Kronecker metric, which is measured again every few steps."""
+"""L-BFGS by Nocedal's two-loop recursion, with H₀ = K-FAC, measured again every few steps."""
 
 from __future__ import annotations
 
@@ -7,25 +7,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
-from ..pieces.layers.moments import Request
-from ..pieces.memory import copy_of
+from ..autodiff.layers.moments import Request
 from ..problem.point import Point
 from ..records import record
+from ..tensors import copy_of
 from .base import Metric
-from .kronecker import Kronecker
+from .kfac import KFAC
 
 # The layers already hold most of the curvature, and on a network old pairs mislead.
 _PAIRS = 10
-# The layers are measured at each of the first steps, then ever less often, down to this.
-_LONGEST_WAIT, _SLOWING = 10, 3
+_LONGEST_WAIT = 10  # The most steps between measurements of the layers, each of which costs a pass.
+_SLOWING = 3  # The wait grows by one in this many steps, since the layers change fastest at first.
 # Pieces without weight now may have it at the next step.
-_UNIFORM_SHARE = 0.2
+_UNIFORM_FRACTION = 0.2
 
 
 @record("layerwise", "base pairs steps due")
 @dataclass(frozen=True)
-class Layerwise(Metric):
-    base: Kronecker
+class LayerwiseLBFGS(Metric):
+    base: KFAC
     #: Each step, its gradient change and their product, oldest first. They are never copied.
     pairs: tuple[tuple[Tensor, Tensor, float], ...] = ()
     #: The steps so far, and the one at which the layers are next measured.
@@ -34,15 +34,15 @@ class Layerwise(Metric):
 
     @staticmethod
     def first(
-        point: Point, weights: np.ndarray, curvatures: np.ndarray | None, shares: Tensor | None
-    ) -> Layerwise | None:
-        base = _measured(point, weights, curvatures, shares, None)
-        return None if base is None else Layerwise(base)
+        point: Point, weights: np.ndarray, curvatures: np.ndarray | None, lr_scales: Tensor | None
+    ) -> LayerwiseLBFGS | None:
+        base = _measured(point, weights, curvatures, lr_scales, None)
+        return None if base is None else LayerwiseLBFGS(base)
 
     def moved_to(self, point: Point, weights: np.ndarray, curvatures: np.ndarray | None) -> Metric:
         if self.steps < self.due:
             return replace(self, steps=self.steps + 1)
-        base = _measured(point, weights, curvatures, self.base.shares, self.base) or self.base
+        base = _measured(point, weights, curvatures, self.base.lr_scales, self.base) or self.base
         due = self.steps + min(1 + self.steps // _SLOWING, _LONGEST_WAIT)
         return replace(
             self, base=replace(base, scale=self.base.scale), steps=self.steps + 1, due=due
@@ -50,16 +50,16 @@ class Layerwise(Metric):
 
     def apply(self, rows: Tensor) -> Tensor:
         """The two-loop recursion."""
-        result, shares = copy_of(rows).view(-1, rows.shape[-1]), []
+        result, alphas = copy_of(rows).view(-1, rows.shape[-1]), []
         for step, change, curvature in reversed(self.pairs):
-            shares.append(result @ step / curvature)
-            result.addcmul_(shares[-1][:, None], change, value=-1)
+            alphas.append(result @ step / curvature)
+            result.addcmul_(alphas[-1][:, None], change, value=-1)
         self.base.apply_(result)
         for step, change, curvature in self.pairs:
-            result.addcmul_((shares.pop() - result @ change / curvature)[:, None], step)
+            result.addcmul_((alphas.pop() - result @ change / curvature)[:, None], step)
         return result.view(rows.shape)
 
-    def learn(self, step: Tensor, change: Tensor, expected: Tensor) -> Layerwise:
+    def learn(self, step: Tensor, change: Tensor, expected: Tensor) -> LayerwiseLBFGS:
         base, curvature = self.base.fitted(step, change)
         return replace(self, base=base, pairs=(*self.pairs, (step, change, curvature))[-_PAIRS:])
 
@@ -68,15 +68,18 @@ def _measured(
     point: Point,
     weights: np.ndarray,
     curvatures: np.ndarray | None,
-    shares: Tensor | None,
-    old: Kronecker | None,
-) -> Kronecker | None:
+    lr_scales: Tensor | None,
+    old: KFAC | None,
+) -> KFAC | None:
     count = len(point.evaluation.values)
     weights = np.abs(weights[:count])
     if curvatures is None:
-        curvatures, weights = np.zeros(count), weights + _UNIFORM_SHARE * (weights.mean() - weights)
+        curvatures, weights = (
+            np.zeros(count),
+            weights + _UNIFORM_FRACTION * (weights.mean() - weights),
+        )
     request = Request(weights, curvatures[:count], old.probes() if old else {})
     moments = point.evaluation.moments(request)
     if moments is None:
         return None
-    return Kronecker.of(moments, request, point.sizes, point.decays, shares)
+    return KFAC.of(moments, request, point.sizes, point.decays, lr_scales)

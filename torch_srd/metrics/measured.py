@@ -8,18 +8,18 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
-from ..pieces.evaluation import to_array, to_tensor
-from .dense import Dense
+from ..tensors import to_array, to_tensor
+from .bfgs import BFGS
 
-# One round resolves curvatures down to this share of the largest. The next starts from its axes.
-_ROUNDS, _RESOLVED = 3, 1e-4
+_ROUNDS = 3  # Each starts from the last one's axes, and three span float32's range.
+_RESOLVED = 1e-4  # One round resolves curvatures down to this fraction of the largest.
 # Along a longer step than this over the dtype's rounding, in units of the shortest, all is noise.
 _LONGEST = 0.1
 
 
 def measured_metric(
     change_along: Callable[[Tensor], Tensor | None], sizes: Tensor, rise: float, roundoff: float
-) -> Dense | None:
+) -> BFGS | None:
     """Measure over steps that raise f by about `rise`, starting from one of each of `sizes`.
 
     `change_along` gives the change in the gradient over a step, or None if f is not finite there.
@@ -44,4 +44,4 @@ def measured_metric(
         axes *= np.minimum(_LONGEST / roundoff / lengths, 1)
         if curvatures.min() > _RESOLVED**0.5 * curvatures.max():
             break
-    return Dense(to_tensor(axes / math.sqrt(rise), sizes))
+    return BFGS(to_tensor(axes / math.sqrt(rise), sizes))

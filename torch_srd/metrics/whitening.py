@@ -1,4 +1,4 @@
-"""Coordinates in which the Jacobian's columns are orthonormal, whatever their units."""
+"""The Gauss-Newton metric H = (Jᵀ W J)⁻¹, as a basis in which J's columns are orthonormal."""
 
 from __future__ import annotations
 
@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..pieces.evaluation import to_array, to_tensor
+from ..limits import DENSE_MATRIX
 from ..problem.point import Point
-from .dense import Dense
+from ..tensors import to_array, to_tensor
+from .bfgs import BFGS
 
-MOST_COLUMNS = 2000
-# Beyond this much work, the columns' products replace the singular values, at half the digits.
-_MOST_SVD_WORK, _COARSE_CUT = 1 << 27, 1e-7
-_FINEST_CUT = 1e-13
+_MOST_SVD_WORK = 1 << 27  # Beyond this, JᵀJ's eigenvalues replace J's singular values.
+_COARSE_CUT = 1e-7  # That leaves half of float64's digits.
+_FINEST_CUT = 1e-13  # Smaller singular values are float64's rounding.
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Whitening:
         """With `weights`, scale the rows by them. Unless `wide`, rows must outnumber columns."""
         count, size = len(point.evaluation.values), len(point.x)
         rows = None if weights is None else np.flatnonzero(weights[:count])
-        if not (wide or size < (count if rows is None else len(rows))) or size > MOST_COLUMNS:
+        if not (wide or size < (count if rows is None else len(rows))) or size > DENSE_MATRIX:
             return None
         jacobian = to_array(point.jacobian[:count])
         if weights is not None and rows is not None:
@@ -55,7 +55,7 @@ class Whitening:
         return Whitening(basis, spectrum[0] / spectrum[seen][-1])
 
 
-def gauss_newton(point: Point) -> Dense | None:
+def gauss_newton(point: Point) -> BFGS | None:
     """Return the metric of Gauss and Newton, with weight decay, if there are rows enough."""
     stiffness = point.objective.terms.stiffness(point.values, point.maximiser)
     if (whitening := Whitening.at(point, np.sqrt(stiffness))) is None:
@@ -65,4 +65,4 @@ def gauss_newton(point: Point) -> Dense | None:
         decays = np.sqrt(np.repeat(point.decays, point.sizes))[:, None]
         _, spectrum, turn = np.linalg.svd(decays * factor)
         factor = factor @ turn.T / np.hypot(1, spectrum)
-    return Dense(to_tensor(factor, point.x)) if np.isfinite(factor).all() else None
+    return BFGS(to_tensor(factor, point.x)) if np.isfinite(factor).all() else None

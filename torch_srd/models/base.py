@@ -9,17 +9,19 @@ import numpy as np
 from torch import Tensor
 
 from ..metrics.base import Metric
-from ..metrics.choice import dense_when_due, layerwise_metric, learn, whitened_metric
+from ..metrics.choice import bfgs_when_due, layerwise_metric, learn, whitened_metric
 from ..metrics.diagonal import Diagonal
 from ..problem.point import Point
 from ..subproblems.cuts import Cuts
 from ..subproblems.direction import Direction, Subproblem
-from ..subproblems.route import jacobian_is_affordable
-from .past import LastStep, Ledger, Past
+from ..subproblems.route import JacobianCost, jacobian_cost
+from .state import LastStep, ModelState, WorkCount
 
-_KINK_MEMORY = 0.9
-FEWEST_SOLVES, MOST_SOLVES = 16, 1000
-_ENTRIES, _FEWEST_ROWS = 1 << 18, 30
+_KINK_MEMORY = 0.9  # A sign of a kink counts for about ten steps.
+FEWEST_SOLVES = 16  # One for each kind of probe, and its search.
+MOST_SOLVES = 1000  # Bounds the last step's time on tiny problems.
+_ENTRIES = 1 << 18  # Solves on this many entries in all take a few milliseconds.
+_FEWEST_ROWS = 30  # A solve's fixed overhead, in rows.
 #: Each model under its name, which checkpoints store.
 MODELS: dict[str, type[Model]] = {}
 
@@ -35,34 +37,38 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Site:
+class ModelContext:
     """Where a model is built, and from what."""
 
     point: Point
-    past: Past
-    #: The user's `gram`, and each entry's share of the largest `lr`.
+    model_state: ModelState
+    #: The user's `gram`, and each entry's fraction of the largest `lr`.
     gram: str
-    shares: Tensor | None
+    lr_scales: Tensor | None
 
     @property
     def affords_jacobian(self) -> bool:
         auto = self.gram == "auto"
-        return jacobian_is_affordable(self.point) if auto else self.gram == "jacobian"
+        return (
+            jacobian_cost(self.point) <= JacobianCost.AFFORDABLE
+            if auto
+            else self.gram == "jacobian"
+        )
 
     def learned(self, gradient: Tensor) -> Metric:
         """Return the metric after the last step, given Jᵀy here for that step's y."""
-        last = self.past.last
+        last = self.model_state.last
         weights = self.point.maximiser if last is None else last.weights
-        if self.past.metric is None:
-            first = whitened_metric(self.point, self.shares) if self.affords_jacobian else None
-            first = first or layerwise_metric(self.point, weights, None, self.shares)
-            metric = first or Diagonal.unit_step(gradient, self.shares)
+        if self.model_state.metric is None:
+            first = whitened_metric(self.point, self.lr_scales) if self.affords_jacobian else None
+            first = first or layerwise_metric(self.point, weights, None, self.lr_scales)
+            metric = first or Diagonal.unit_step(gradient, self.lr_scales)
         else:
-            metric = self.past.metric.moved_to(self.point, weights, None)
-            metric = dense_when_due(metric, self.point, self.past.ledger.steps)
+            metric = self.model_state.metric.moved_to(self.point, weights, None)
+            metric = bfgs_when_due(metric, self.point, self.model_state.work.steps)
         if last is None:
             return metric
-        change = self.point.comparable(gradient - last.gradient, last.shift)
+        change = self.point.function.comparable(gradient - last.gradient, last.shift)
         return learn(metric, last.shift, change, last.expected(last.gradient))
 
 
@@ -78,12 +84,12 @@ class Model:
         if "name" in vars(cls):
             MODELS[cls.name] = cls
 
-    def __init__(self, site: Site, metric: Metric, subproblem: Subproblem) -> None:
-        self.site, self.point, self.shares = site, site.point, site.shares
+    def __init__(self, context: ModelContext, metric: Metric, subproblem: Subproblem) -> None:
+        self.context, self.point, self.lr_scales = context, context.point, context.lr_scales
         self.metric, self._subproblem = metric, subproblem
 
     @classmethod
-    def build(cls, site: Site) -> Model:
+    def build(cls, context: ModelContext) -> Model:
         """Take the gradients that this model pays for, and let the metric learn from them."""
         raise NotImplementedError
 
@@ -139,15 +145,17 @@ class Model:
         """Return another direction, after a trial at which some pieces were not finite."""
         return None
 
-    def carry(self, direction: Direction, end: Point, met_kink: bool) -> Past:
+    def carry(self, direction: Direction, end: Point, met_kink: bool) -> ModelState:
         """Return what the next step's model should know, once `direction` has led to `end`."""
-        shift, past = end.x - self.point.x, self.site.past
+        shift, model_state = end.x - self.point.x, self.context.model_state
         cuts, mix = self._cuts_to_keep(direction)
         cuts = None if cuts is None else cuts.moved(shift)
         last = LastStep(shift, direction.epsilon, direction.weights, direction.gradient, cuts, mix)
-        work, old = self.point.counts.backward_passes, past.ledger
-        ledger = Ledger(old.steps + 1, work, old.spent + work, old.value)
-        return Past(self.name, self.metric, last, ledger, _KINK_MEMORY * past.kinks + met_kink)
+        passes, old = self.point.counts.backward_passes, model_state.work
+        work = WorkCount(old.steps + 1, passes, old.spent + passes, old.value)
+        return ModelState(
+            self.name, self.metric, last, work, _KINK_MEMORY * model_state.kinks + met_kink
+        )
 
     def _cuts_to_keep(self, direction: Direction) -> tuple[Cuts | None, np.ndarray | None]:
         return None, None

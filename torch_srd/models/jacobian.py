@@ -5,26 +5,32 @@ from __future__ import annotations
 import numpy as np
 
 from ..metrics.base import Metric
+from ..metrics.bfgs import BFGS
 from ..metrics.choice import whitened_metric
-from ..metrics.dense import Dense
-from ..pieces.evaluation import to_tensor
 from ..problem.point import Point
+from ..subproblems.column_generation import ColumnGeneration
 from ..subproblems.curved import Curved
 from ..subproblems.cuts import Cuts
 from ..subproblems.direct import Direct
 from ..subproblems.direction import Direction
-from ..subproblems.priced import Priced
-from ..subproblems.route import jacobian_fits
+from ..subproblems.route import JacobianCost, jacobian_cost
 from ..subproblems.small import SmallDirect
-from .base import Model, Site, Step
-from .bundle import BundleModel, exact_cuts
+from ..tensors import to_tensor
+from .base import Model, ModelContext, Step
+from .cutting_plane import BundleModel, exact_cuts
 
-_AFFINE_GROWTH, _MOST_CURVED_SOLVES = 1000, 60
+# On affine pieces H grows this fast, so that a few steps make it Newton's method.
+_AFFINE_GROWTH = 1000
+_MOST_CURVED_SOLVES = 60  # Each is an iteration of its own.
 
 
-def may_assemble(site: Site) -> bool:
+def may_assemble(context: ModelContext) -> bool:
     """Whether a model on atoms may give way to this one."""
-    return site.gram == "auto" and site.point.has_atoms and jacobian_fits(site.point)
+    return (
+        context.gram == "auto"
+        and context.point.has_atoms
+        and jacobian_cost(context.point) <= JacobianCost.FITS
+    )
 
 
 class Jacobian(Model):
@@ -32,43 +38,45 @@ class Jacobian(Model):
     has_jacobian = True
 
     @classmethod
-    def build(cls, site: Site) -> Model:
-        point, last = site.point, site.past.last
+    def build(cls, context: ModelContext) -> Model:
+        point, last = context.point, context.model_state.last
         weights, cuts, mix = (last.weights, last.cuts, last.mix) if last else (None, None, None)
-        anew = site.past.model not in (None, cls.name) and not isinstance(site.past.metric, Dense)
-        metric = whitened_metric(point, site.shares) if anew else None
-        metric = metric or _learned(site)
-        return cls.around(site, metric, weights, cuts, mix)
+        anew = context.model_state.model not in (None, cls.name) and not isinstance(
+            context.model_state.metric, BFGS
+        )
+        metric = whitened_metric(point, context.lr_scales) if anew else None
+        metric = metric or _learned(context)
+        return cls.around(context, metric, weights, cuts, mix)
 
     @staticmethod
     def around(
-        site: Site,
+        context: ModelContext,
         metric: Metric,
         weights: np.ndarray | None,
         cuts: Cuts | None,
         mix: np.ndarray | None,
     ) -> Model:
         """Return the model, started from a nearby solution."""
-        point, weight_set = site.point, site.point.objective.weight_set
+        point, weight_set = context.point, context.point.objective.weight_set
         if weight_set is not None:
             kind = SmallDirect if point.is_small else Direct
-            return _OverPolytope(site, metric, kind(point, weight_set, metric, weights))
+            return _OverPolytope(context, metric, kind(point, weight_set, metric, weights))
         if _is_curved(point):
-            return _Curved(site, metric, Curved(point, metric))
+            return _Curved(context, metric, Curved(point, metric))
         exact = exact_cuts(point, cuts, mix, point.jacobian)
-        return _Priced(site, metric, Priced.assembled(point, exact, metric))
+        return _OverColumns(context, metric, ColumnGeneration.assembled(point, exact, metric))
 
 
-def _learned(site: Site) -> Metric:
-    point, metric, last = site.point, site.past.metric, site.past.last
-    if last is None or not (point.is_small and isinstance(metric, Dense)) or point.holds:
+def _learned(context: ModelContext) -> Metric:
+    point, metric, last = context.point, context.model_state.metric, context.model_state.last
+    if last is None or not (point.is_small and isinstance(metric, BFGS)) or point.function.holds:
         weights = point.maximiser if last is None else last.weights
-        return site.learned(to_tensor(weights, point.x) @ point.jacobian)
+        return context.learned(to_tensor(weights, point.x) @ point.jacobian)
     before = last.gradient.numpy()
     change = last.weights.dot(point.jacobian.numpy()) - before
     if _is_curved(point) and _is_rounding(change, last.weights, point.jacobian.numpy()):
         # Affine pieces leave nothing to learn, and the subproblem has the curvature of h itself.
-        return Dense(metric.factor * _AFFINE_GROWTH**0.5)
+        return BFGS(metric.factor * _AFFINE_GROWTH**0.5)
     return metric.learn_on_host(last.shift.numpy(), change, last.expected(before))
 
 
@@ -106,7 +114,7 @@ class _Curved(Jacobian):
         return min(super().allowance, _MOST_CURVED_SOLVES)
 
 
-class _Priced(BundleModel, Jacobian):
+class _OverColumns(BundleModel, Jacobian):
     """Pricing has found every atom that matters, so a failed trial has none to teach."""
 
     def learn_atom(self, step: Step) -> bool:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from ..metrics.diagonal import Diagonal
 from ..subproblems.family import OverFamily, family_at
-from .base import FEWEST_SOLVES, Model, Site
-from .sketch import Sketch
+from .base import FEWEST_SOLVES, Model, ModelContext
+from .bundles import AggregateBundle
 
 
 class MarginalModel(Model):
@@ -17,12 +17,14 @@ class MarginalModel(Model):
         return FEWEST_SOLVES
 
     @classmethod
-    def build(cls, site: Site) -> Model:
-        past, family = site.past, family_at(site.point)
+    def build(cls, context: ModelContext) -> Model:
+        model_state, family = context.model_state, family_at(context.point)
         if family is None:
-            return Sketch.build(site)
-        subproblem = OverFamily(site.point, family, past.metric or Diagonal(1.0, None))
+            return AggregateBundle.build(context)
+        subproblem = OverFamily(context.point, family, model_state.metric or Diagonal(1.0, None))
         # The same weights would miss how the inner solution moves, so solve for new ones.
-        metric = site.learned(subproblem.solve(past.last.epsilon if past.last else 0.0).gradient)
+        metric = context.learned(
+            subproblem.solve(model_state.last.epsilon if model_state.last else 0.0).gradient
+        )
         subproblem.rescale(metric)
-        return cls(site, metric, subproblem)
+        return cls(context, metric, subproblem)

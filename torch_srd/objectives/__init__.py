@@ -1,1 +1,1 @@
-"""Objectives: h, its maximiser and its feasible set."""
+"""The public objectives h, each with its formula."""

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..pieces.evaluation import to_array
 from ..pieces.layout import Layout, flatten_result
-from .family import Family
-from .smoothing import Smoothed
-from .weight_set import WeightSet
+from ..tensors import to_array
+from .adapter.family import Family
+from .adapter.smoothing import Smoothed
+from .adapter.weight_set import WeightSet
 
 
 class Curvature(NamedTuple):
@@ -51,7 +51,7 @@ class Objective:
     _curved = False
     #: Whether it is the largest eigenvalue of its pieces as a matrix.
     _semidefinite = False
-    _prices_constraints = False
+    _penalises_constraints = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -132,12 +132,12 @@ class Objective:
 
     def _bound(self, layout: Layout) -> Objective:
         """The same, with the layout's sample weights."""
-        if layout.noted is None or np.ptp(masses := layout.notes[:, 0]) == 0:
+        if layout.metadata_bytes is None or np.ptp(counts := layout.piece_metadata[:, 0]) == 0:
             return self._bind(layout)
-        masses = masses / masses.max()
-        return self._weighted(masses / masses.sum())
+        counts = counts / counts.max()
+        return self._weighted(counts / counts.sum())
 
-    def _weighted(self, chances: np.ndarray) -> Objective:
+    def _weighted(self, probabilities: np.ndarray) -> Objective:
         """Return the objective for pieces with these probabilities, which differ."""
         raise ValueError(
             f"{self!r} can take a mask, but no other sample weights. Multiply the pieces by them, "

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .divergence import Divergence, average, centred, chances, slope_between_ends
+from .divergences.base import Divergence, average, centred, probabilities, slope_between_ends
 
 
 class ChiSquare(Divergence):
@@ -16,42 +16,44 @@ class ChiSquare(Divergence):
     """
 
     def _divergence(self, ratios: np.ndarray) -> float:
-        return average(np.square(ratios - 1), self._masses(len(ratios))) / 2
+        return average(np.square(ratios - 1), self._counts(len(ratios))) / 2
 
     def _weight_slopes(self, pieces: np.ndarray, weights: np.ndarray) -> np.ndarray:
         support = weights > 0
-        masses = self._masses(len(pieces))
-        return support * masses * slope_between_ends(pieces[support], (weights / masses)[support])
+        counts = self._counts(len(pieces))
+        return support * counts * slope_between_ends(pieces[support], (weights / counts)[support])
 
     def _solve(self, pieces: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
         # The weights are (cᵢ − threshold)₊ / (m·temperature), where the temperature is the
         # penalty plus the ball's multiplier. Once the support is known, both have closed forms.
-        count, masses = len(pieces), self._masses(len(pieces))
+        count, counts = len(pieces), self._counts(len(pieces))
         radius = math.inf if self.radius is None else self.radius
-        mean, deviations = centred(pieces, masses)
+        mean, deviations = centred(pieces, counts)
         if radius == 0:
-            return mean, chances(masses)
-        variance = average(np.square(deviations), masses)
+            return mean, probabilities(counts)
+        variance = average(np.square(deviations), counts)
         temperature = max(strength, math.sqrt(variance / (2 * radius)))
         if temperature >= -deviations.min():
             value = mean + variance / temperature * (1 - strength / temperature / 2)
-            return value, masses * (1 + deviations / temperature) / count
+            return value, counts * (1 + deviations / temperature) / count
 
         order = np.argsort(-pieces)
-        number, coldest, hottest = _support(pieces[order], masses[order].cumsum(), radius, strength)
+        number, coldest, hottest = _support(pieces[order], counts[order].cumsum(), radius, strength)
         support = pieces >= pieces[order[number - 1]]
-        own, size = masses[support], float(masses[support].sum())
-        mean, deviations = centred(pieces[support], own)
-        variance = float((own * np.square(deviations)).sum()) / count
+        support_counts, size = counts[support], float(counts[support].sum())
+        mean, deviations = centred(pieces[support], support_counts)
+        variance = float((support_counts * np.square(deviations)).sum()) / count
         least = (count - size) / (2 * size)  # D of equal weights on the support
         needed = math.sqrt(variance / (2 * (radius - least))) if radius > least else hottest
         # The bounds matter when radius − least is mostly rounding error.
         temperature = max(strength, coldest, min(needed, hottest))
         weights = np.zeros(count)
         if variance == 0:
-            weights[support] = own / size
+            weights[support] = support_counts / size
             return mean - strength * least, weights
-        weights[support] = own * np.maximum(1 / size + deviations / (count * temperature), 0.0)
+        weights[support] = support_counts * np.maximum(
+            1 / size + deviations / (count * temperature), 0.0
+        )
         gain = variance / temperature * (1 - strength / temperature / 2)
         return mean + gain - strength * least, weights
 

@@ -4,13 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..pieces.evaluation import patternless
 from ..qp import DenseGram, Polytope, solve_qp
+from ..tensors import patternless
+from .adapter.family import Family
+from .adapter.smoothing import Smoothed, smooth_tail
+from .adapter.weight_set import WeightSet
 from .base import SupportObjective
-from .family import Family
 from .separable import Combination
-from .smoothing import Smoothed, smooth_tail
-from .weight_set import WeightSet
 
 
 def one_hot(count: int, index: int, weight: float = 1.0) -> Tensor:
@@ -20,7 +20,7 @@ def one_hot(count: int, index: int, weight: float = 1.0) -> Tensor:
 
 
 class _Extreme(SupportObjective):
-    def _weighted(self, chances: np.ndarray) -> SupportObjective:
+    def _weighted(self, probabilities: np.ndarray) -> SupportObjective:
         """Repeating a piece changes no extreme."""
         return self
 
@@ -64,9 +64,9 @@ class Min(_Extreme):
         tied = pieces <= pieces.min() + slack
         if np.count_nonzero(tied) == 1:
             return weights
-        # Uneven shares, or the gradients of a symmetric pair would cancel.
-        shares = tied * patternless(len(pieces))
-        return shares / shares.sum()
+        # An uneven mix, or the gradients of a symmetric pair would cancel.
+        mix = tied * patternless(len(pieces))
+        return mix / mix.sum()
 
     def _family(self, pieces: Tensor, room: int) -> Family:
         """The sign flip: y minimises y·c + (ε/2) yᵀKy, over the lowest pieces that fit."""
@@ -80,8 +80,8 @@ class Min(_Extreme):
             nonlocal last
             # Row 0 holds what other terms add to the gradient.
             values, simplex = -excess - epsilon * gram[0, 1:], Polytope.simplex(len(lowest))
-            own = DenseGram(gram[1:, 1:].copy())
-            last = solve_qp(own, values, epsilon, simplex, last, "numpy")
+            block = DenseGram(gram[1:, 1:].copy())
+            last = solve_qp(block, values, epsilon, simplex, last, "numpy")
             return np.append(1.0, last), float(last @ excess)
 
         return Family(basis, solve)

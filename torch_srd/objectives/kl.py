@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from .divergence import Divergence, average, centred, chances, slope_between_ends
+from ..tensors import FLOAT64_EPS
+from .divergences.base import Divergence, average, centred, probabilities, slope_between_ends
 
-_EPS = 2.0**-52
-_SHARPEST = 1e120
-_MAX_STEPS = 200
+_SHARPEST = 1e120  # Stands in for the maximum. Its square does not overflow.
+_MAX_STEPS = 200  # Bisection alone reaches rounding in fewer.
 
 
 class KL(Divergence):
@@ -21,7 +21,7 @@ class KL(Divergence):
     def _divergence(self, ratios: np.ndarray) -> float:
         # The linear term sums to zero, but cancels the rounding error in the weights' total.
         terms = ratios * np.log(np.maximum(ratios, 1e-300)) - (ratios - 1)
-        return average(terms, self._masses(len(ratios)))
+        return average(terms, self._counts(len(ratios)))
 
     def _weight_slopes(self, pieces: np.ndarray, weights: np.ndarray) -> np.ndarray:
         support = weights > 1e-300
@@ -29,68 +29,68 @@ class KL(Divergence):
 
     def _solve(self, pieces: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
         # The weights are softmax(sharpness·c); 1 / sharpness is the penalty plus the multiplier.
-        masses = self._masses(len(pieces))
+        counts = self._counts(len(pieces))
         if self.radius == 0:
-            return centred(pieces, masses)[0], chances(masses)
+            return centred(pieces, counts)[0], probabilities(counts)
         top = float(pieces.max())
         shifted = pieces - top
         if not strength:
-            tied = masses * (shifted == 0)
+            tied = counts * (shifted == 0)
             ties = tied.sum()
             if self.radius is None or self.radius >= math.log(len(pieces) / ties):
                 return top, tied / ties
 
         limit = 1 / strength if strength else _SHARPEST
         if self.radius is None:
-            sharpness, weights = limit, masses * np.exp(limit * shifted)
+            sharpness, weights = limit, counts * np.exp(limit * shifted)
             total = float(weights.sum())
-            level = _log_mean_exp(limit * shifted, total, masses)
+            level = _log_mean_exp(limit * shifted, total, counts)
             weights /= total
         else:
-            sharpness, level, weights = _fit_ball(shifted, masses, self.radius, limit)
+            sharpness, level, weights = _fit_ball(shifted, counts, self.radius, limit)
 
         # The dual value is stationary in the sharpness, so the root's error does not show in it.
         # A second pass, centred on the first, keeps one huge piece from setting the rounding error.
         centre = top + level / sharpness
         exponents = sharpness * (pieces - centre)
         gain = (
-            _log_mean_exp(exponents, float((masses * np.exp(exponents)).sum()), masses) / sharpness
+            _log_mean_exp(exponents, float((counts * np.exp(exponents)).sum()), counts) / sharpness
         )
         if self.radius is not None and sharpness < limit:
             gain += (1 / sharpness - strength) * self.radius
         return centre + gain, weights
 
 
-def _log_mean_exp(exponents: np.ndarray, total: float, masses: np.ndarray) -> float:
+def _log_mean_exp(exponents: np.ndarray, total: float, counts: np.ndarray) -> float:
     """Return log(total / m), where total = Σ masses·exp(exponents), accurately also near zero."""
     if total < 0.5 * len(exponents):
         return math.log(total / len(exponents))
-    return math.log1p(average(np.expm1(exponents), masses))
+    return math.log1p(average(np.expm1(exponents), counts))
 
 
 def _fit_ball(
-    shifted: np.ndarray, masses: np.ndarray, radius: float, limit: float
+    shifted: np.ndarray, counts: np.ndarray, radius: float, limit: float
 ) -> tuple[float, float, np.ndarray]:
     """Return the greatest sharpness up to `limit` in the ball, its log mean exp and its softmax."""
-    variance = average(np.square(centred(shifted, masses)[1]), masses)
+    variance = average(np.square(centred(shifted, counts)[1]), counts)
     # Hoeffding's lemma gives the lower end, and the χ² approximation gives the first guess.
     low, high = math.sqrt(8 * radius) / -float(shifted.min()), math.inf
     guess, reach = math.sqrt(2 * radius / variance), 2.0
     for _ in range(_MAX_STEPS):
         sharpness = min(guess, limit)
         exponents = sharpness * shifted
-        weights = masses * np.exp(exponents)
+        weights = counts * np.exp(exponents)
         total = float(weights.sum())
         weights /= total
         mean = float(weights @ exponents)
-        level = _log_mean_exp(exponents, total, masses)
+        level = _log_mean_exp(exponents, total, counts)
         divergence = mean - level
         if divergence > radius:
             high = sharpness
         else:
             low = sharpness
-        noise = 2 * _EPS * (radius - mean)
-        if abs(divergence - radius) <= noise or low >= limit or high - low <= 2 * _EPS * low:
+        noise = 2 * FLOAT64_EPS * (radius - mean)
+        if abs(divergence - radius) <= noise or low >= limit or high - low <= 2 * FLOAT64_EPS * low:
             break
         # Newton's method on log D against log sharpness, which is nearly a straight line.
         slope = float(weights @ np.square(exponents - mean))

@@ -3,9 +3,9 @@
 import numpy as np
 from torch import Tensor
 
-from ..pieces.evaluation import norm
+from ..tensors import norm
+from .adapter.weight_set import WeightSet
 from .base import Curvature, SupportObjective
-from .weight_set import WeightSet
 
 
 class L2(SupportObjective):

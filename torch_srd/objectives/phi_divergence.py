@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .divergence import Divergence, average, centred, chances
-from .divergence_edge import on_the_edge
-from .divergence_multiplier import Trial, meet_constraint
-from .divergence_table import FLOOR, ConvexFunction, SlopeTable
+from ..tensors import FLOAT64_EPS
+from .divergences.base import Divergence, average, centred, probabilities
+from .divergences.edge import on_the_edge
+from .divergences.multiplier import Trial, meet_constraint
+from .divergences.table import FLOOR, ConvexFunction, SlopeTable
 
-_EPS = 2.0**-52
 # The table's rows. They are one and the same unless the ball and the penalty differ.
 _BALL, _PENALTY = 0, -1
-# A second derivative is read off the table over this share of the ratio.
+# A second derivative is read off the table over this fraction of the ratio.
 _NEARBY = 1e-3
 
 
@@ -63,7 +63,7 @@ class PhiDivergence(Divergence):
 
     def _table(self, count: int) -> SlopeTable:
         # Ratios reach m. Rounding that up lets batches of varying size share a table.
-        most = count if self._given_masses is None else math.ceil(count / self._given_masses.min())
+        most = count if self._given_counts is None else math.ceil(count / self._given_counts.min())
         largest = 16 ** math.ceil(most.bit_length() / 4)
         if largest not in self._tables:
             functions = self._functions()
@@ -79,14 +79,14 @@ class PhiDivergence(Divergence):
         return self._tables[largest]
 
     def _divergence(self, ratios: np.ndarray) -> float:
-        return self._table(len(ratios)).divergence(_PENALTY, ratios, self._masses(len(ratios)))
+        return self._table(len(ratios)).divergence(_PENALTY, ratios, self._counts(len(ratios)))
 
     def _distance(self, weights: np.ndarray) -> float:
         table, ratios = self._table(len(weights)), self._ratios(weights)
         outside = ratios.max() > table.nodes[-1] or ratios.min() < table.nodes[0] - 2 * FLOOR
         if outside or not (table.allows_zero or ratios.all()):
             return math.inf
-        return table.divergence(_BALL, ratios, self._masses(len(ratios)))
+        return table.divergence(_BALL, ratios, self._counts(len(ratios)))
 
     def _weight_slopes(self, pieces: np.ndarray, weights: np.ndarray) -> np.ndarray:
         table, ratios = self._table(len(pieces)), self._ratios(weights)
@@ -101,24 +101,24 @@ class PhiDivergence(Divergence):
         multipliers = np.linalg.lstsq(levels.T, pieces[free] - pieces[free].mean(), rcond=None)[0]
         rises = multipliers @ (at(ratios * (1 + _NEARBY)) - at(ratios * (1 - _NEARBY)))
         slopes[free] = 2 * _NEARBY * ratios / (len(pieces) * rises)
-        return slopes * self._masses(len(pieces))
+        return slopes * self._counts(len(pieces))
 
     def _solve(self, pieces: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
-        count, masses = len(pieces), self._masses(len(pieces))
+        count, counts = len(pieces), self._counts(len(pieces))
         if self.radius is None and not strength:
-            tied = masses * (pieces == pieces.max())
+            tied = counts * (pieces == pieces.max())
             return float(pieces.max()), tied / tied.sum()
         table = self._table(count)
         order = np.argsort(pieces)  # sorted queries make the table look-ups local
-        problem = _Problem(table, pieces[order], masses[order], strength)
+        problem = _Problem(table, pieces[order], counts[order], strength)
         ratios = problem.within(self.radius) if self.radius else problem.ratios(0.0)
         gain = problem.gain(ratios)
         if gain <= 0:  # a huge penalty magnifies the rounding of ratios next to 1
-            return problem.mean, chances(masses)
+            return problem.mean, probabilities(counts)
         weights = np.empty(count)
-        weights[order] = ratios * chances(masses)[order]
+        weights[order] = ratios * probabilities(counts)[order]
         if table.allows_zero:
-            weights[weights <= 2 * FLOOR * chances(masses)] = 0.0
+            weights[weights <= 2 * FLOOR * probabilities(counts)] = 0.0
         return problem.mean + gain, weights
 
 
@@ -130,31 +130,31 @@ class _Problem:
     """
 
     def __init__(
-        self, table: SlopeTable, pieces: np.ndarray, masses: np.ndarray, strength: float
+        self, table: SlopeTable, pieces: np.ndarray, counts: np.ndarray, strength: float
     ) -> None:
-        self.table, self.masses, self.strength = table, masses, strength
-        self.mean, self.deviations = centred(pieces, masses)
+        self.table, self.counts, self.strength = table, counts, strength
+        self.mean, self.deviations = centred(pieces, counts)
         self.shifted = pieces - pieces[-1]
-        self.size = average(np.abs(self.deviations), masses)
-        self.tolerance = _EPS / 8 * self.size
+        self.size = average(np.abs(self.deviations), counts)
+        self.tolerance = FLOAT64_EPS / 8 * self.size
 
     def gain(self, ratios: np.ndarray) -> float:
         """Return y·c − p(y), less the mean piece."""
-        gain = average((ratios - 1) * self.deviations, self.masses)
+        gain = average((ratios - 1) * self.deviations, self.counts)
         if self.strength:
-            gain -= self.strength * self.table.divergence(_PENALTY, ratios, self.masses)
+            gain -= self.strength * self.table.divergence(_PENALTY, ratios, self.counts)
         return gain
 
     def within(self, radius: float) -> np.ndarray:
         """Return the best ratios in the ball."""
-        if (quick := on_the_edge(self.table, self.deviations, self.masses, radius)) is not None:
-            ratios, price = quick
-            if price >= self.strength:
+        if (quick := on_the_edge(self.table, self.deviations, self.counts, radius)) is not None:
+            ratios, ball_multiplier = quick
+            if ball_multiplier >= self.strength:
                 return ratios
 
         def attempt(multiplier: float) -> Trial:
             ratios = self.ratios(multiplier)
-            excess = self.table.divergence(_BALL, ratios, self.masses) - radius
+            excess = self.table.divergence(_BALL, ratios, self.counts) - radius
             return Trial(multiplier, excess, ratios, self.gain(ratios))
 
         outside = attempt(0.0)
@@ -173,7 +173,7 @@ class _Problem:
         return meet_constraint(attempt, inside, outside, self.tolerance)
 
     def ratios(self, multiplier: float) -> np.ndarray:
-        """Return the best ratios of mean 1, with `multiplier` as the price of the ball."""
+        """Return the best ratios of mean 1, with `multiplier` for the ball."""
         nodes, count = self.table.nodes, len(self.shifted)
         if nodes[0] == 1 or nodes[-1] == 1:
             return np.ones(count)
@@ -182,17 +182,19 @@ class _Problem:
 
         def attempt(threshold: float) -> Trial:
             ratios = np.interp(pieces - threshold, slopes, nodes)
-            return Trial(threshold, float(((ratios - 1) * self.masses).sum()) / count, ratios)
+            return Trial(threshold, float(((ratios - 1) * self.counts).sum()) / count, ratios)
 
         # Below this threshold, the few largest pieces would take all the weight by themselves.
-        few = int(self.masses[::-1].cumsum().searchsorted(count / nodes[-1])) + 1
+        few = int(self.counts[::-1].cumsum().searchsorted(count / nodes[-1])) + 1
         saturated = pieces[-min(few, count)] - slopes[-1]
         low = attempt(float(max(pieces[0], saturated)) * (1 + 1e-9) - 1e-200)
         high = attempt(1e-200)
         if len(flats):
             # The total jumps wherever a piece meets a flat part, so bisect over those places first.
             jumps = (pieces[:, None] - slopes[flats]).ravel()
-            blur = 2 * _EPS * (np.abs(pieces)[:, None] + np.abs(slopes[flats])).ravel() + 1e-200
+            blur = (
+                2 * FLOAT64_EPS * (np.abs(pieces)[:, None] + np.abs(slopes[flats])).ravel() + 1e-200
+            )
             stops = np.sort(np.concatenate([jumps - blur, jumps + blur]))
             stops = stops[(stops > low.multiplier) & (stops < high.multiplier)]
             while len(stops) and low.excess > 0 > high.excess:

@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from ..qp import Polytope
+from .adapter.smoothing import Smoothed, smooth_box
+from .adapter.weight_set import WeightSet
 from .base import SupportObjective
-from .smoothing import Smoothed, smooth_box
-from .weight_set import WeightSet
 
 
 class Mean(SupportObjective):
@@ -24,8 +24,8 @@ class Mean(SupportObjective):
     def _weight_set(self, count: int) -> WeightSet:
         return WeightSet.box(count, 1 / count, 1 / count)
 
-    def _weighted(self, chances: np.ndarray) -> SupportObjective:
-        return Combination(chances)
+    def _weighted(self, probabilities: np.ndarray) -> SupportObjective:
+        return Combination(probabilities)
 
 
 class Combination(SupportObjective):
@@ -33,14 +33,14 @@ class Combination(SupportObjective):
 
     _smoothable = True
 
-    def __init__(self, chances: np.ndarray) -> None:
-        self._chances = chances
+    def __init__(self, probabilities: np.ndarray) -> None:
+        self._probabilities = probabilities
 
     def maximiser(self, pieces: Tensor) -> Tensor:
-        return torch.from_numpy(self._chances.copy())
+        return torch.from_numpy(self._probabilities.copy())
 
     def _weight_set(self, count: int) -> WeightSet:
-        return WeightSet(Polytope(self._chances, self._chances), count)
+        return WeightSet(Polytope(self._probabilities, self._probabilities), count)
 
 
 class L1(SupportObjective):

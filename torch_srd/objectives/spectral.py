@@ -13,11 +13,11 @@ from torch import Tensor
 from ..arguments import check_number
 from ..pieces.layout import Layout
 from .base import Objective
-from .ranked import MayCostShifts, Ranked, check_shift_cost
+from .divergences.shift_cost import MayCostShifts, Ranked, check_shift_cost
 
 Weights = Sequence[float] | np.ndarray | Tensor
 
-_MAX_CACHED = 32
+_MAX_CACHED = 32  # Batches come in a few sizes, each with its own weights.
 
 
 class Spectral(MayCostShifts):
@@ -87,10 +87,10 @@ class Spectral(MayCostShifts):
         spectrum = self._ascending_weights(count)[::-1]
         return Ranked(lambda _: spectrum, np.full(count, 1 / count), self.strength, self.divergence)
 
-    def _weighted(self, chances: np.ndarray) -> Objective:
+    def _weighted(self, probabilities: np.ndarray) -> Objective:
         if not isinstance(self.weights, (_Extremile, _Exponential)):
-            return super()._weighted(chances)
-        return Ranked(self.weights.over, chances, self.strength, self.divergence)
+            return super()._weighted(probabilities)
+        return Ranked(self.weights.over, probabilities, self.strength, self.divergence)
 
     def __repr__(self) -> str:
         cost = (
@@ -160,9 +160,9 @@ class _Extremile:
         weights[:-1] *= -np.expm1(self.order * np.log1p(-1 / ranks[:-1]))
         return weights / weights.sum()
 
-    def over(self, chances: np.ndarray) -> np.ndarray:
+    def over(self, probabilities: np.ndarray) -> np.ndarray:
         """Return the weights of pieces with these probabilities, from the largest down."""
-        levels = np.append(chances[::-1].cumsum()[::-1], 0.0)
+        levels = np.append(probabilities[::-1].cumsum()[::-1], 0.0)
         return -np.diff((levels / levels[0]) ** self.order)
 
     def __repr__(self) -> str:
@@ -178,10 +178,12 @@ class _Exponential:
         weights = np.exp(-self.rate / count * np.arange(count))
         return weights / weights.sum()
 
-    def over(self, chances: np.ndarray) -> np.ndarray:
+    def over(self, probabilities: np.ndarray) -> np.ndarray:
         if not self.rate:
-            return chances
-        weights = np.exp(-self.rate * (chances.cumsum() - chances)) * np.expm1(-self.rate * chances)
+            return probabilities
+        weights = np.exp(-self.rate * (probabilities.cumsum() - probabilities)) * np.expm1(
+            -self.rate * probabilities
+        )
         return weights / weights.sum()
 
     def __repr__(self) -> str:

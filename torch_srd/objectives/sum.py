@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ..pieces.layout import Layout
+from .adapter.family import Family
+from .adapter.smoothing import Smoothed
+from .adapter.weight_set import WeightSet
 from .base import Objective
-from .family import Family
 from .separable import Mean
-from .smoothing import Smoothed
-from .weight_set import WeightSet
 
 
 def check_objective(objective: object) -> Objective:
@@ -98,7 +98,7 @@ class Blocks(Objective):
 
     def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
         blocks = zip(self.terms, np.split(pieces, np.cumsum(self.sizes[:-1])))
-        values, weights, curvatures = zip(*(term._smoothed(own, width) for term, own in blocks))
+        values, weights, curvatures = zip(*(term._smoothed(block, width) for term, block in blocks))
         return sum(values), np.concatenate(weights), np.concatenate(curvatures)
 
     def _parts(self, count: int) -> list[tuple[Objective, int]]:

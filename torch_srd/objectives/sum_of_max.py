@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..pieces.layout import Layout
 from ..qp import Polytope
+from .adapter.smoothing import Smoothed
+from .adapter.weight_set import WeightSet
 from .base import Objective, SupportObjective
-from .smoothing import Smoothed
-from .weight_set import WeightSet
 
 # The QP has an unknown for each row. Beyond this many, atoms are quicker.
 _MOST_ROWS = 500
@@ -23,7 +23,7 @@ class SumOfMax(SupportObjective):
     """
 
     def _bind(self, layout: Layout) -> Objective:
-        return _OverRows(layout.notes[:, 1] > 0)
+        return _OverRows(layout.piece_metadata[:, 1] > 0)
 
 
 class _OverRows(SupportObjective):

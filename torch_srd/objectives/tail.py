@@ -10,10 +10,10 @@ from torch import Tensor
 from ..arguments import check_count, check_number
 from ..pieces.layout import Layout
 from ..qp import Polytope
+from .adapter.smoothing import Smoothed, smooth_tail
+from .adapter.weight_set import WeightSet
 from .base import Objective, SupportObjective
-from .ranked import MayCostShifts, Ranked, check_shift_cost
-from .smoothing import Smoothed, smooth_tail
-from .weight_set import WeightSet
+from .divergences.shift_cost import MayCostShifts, Ranked, check_shift_cost
 
 
 class TailMean(SupportObjective):
@@ -82,15 +82,15 @@ class CVaR(MayCostShifts, TailMean):
         count = sum(layout.sizes)
         return self._weighted(np.full(count, 1 / count)) if self.strength else self
 
-    def _weighted(self, chances: np.ndarray) -> Objective:
+    def _weighted(self, probabilities: np.ndarray) -> Objective:
         if not self.strength:
-            return _WeightedTail(chances / self.alpha)
+            return _WeightedTail(probabilities / self.alpha)
         spectrum = partial(_tail_spectrum, self.alpha)
-        return Ranked(spectrum, chances, self.strength, self.divergence)
+        return Ranked(spectrum, probabilities, self.strength, self.divergence)
 
 
-def _tail_spectrum(alpha: float, chances: np.ndarray) -> np.ndarray:
-    return (alpha - (chances.cumsum() - chances)).clip(0, chances) / alpha
+def _tail_spectrum(alpha: float, probabilities: np.ndarray) -> np.ndarray:
+    return (alpha - (probabilities.cumsum() - probabilities)).clip(0, probabilities) / alpha
 
 
 class _WeightedTail(SupportObjective):

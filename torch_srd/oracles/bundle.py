@@ -18,7 +18,7 @@ class Bundle:
     For a convex f it lies in the ε-subdifferential, and approximates its least-norm element.
 
     Args:
-        accuracy: stop adding cuts once they predict f to this share of the decrease.
+        accuracy: stop adding cuts once they predict f to this fraction of the decrease.
         max_cuts: the most cuts to add for one ε.
     """
 
@@ -30,10 +30,10 @@ class Bundle:
         check_count("max_cuts", self.max_cuts)
 
     def __call__(self, f: ScalarFunction, x: Tensor, epsilon: float) -> tuple[Tensor, float]:
-        own = float(f.visited[0][2].norm())
-        if own == 0:
+        slope = float(f.visited[0][2].norm())
+        if slope == 0:
             return f.visited[0][2], 0.0
-        length = epsilon / own**2
+        length = epsilon / slope**2
         for _ in range(self.max_cuts):
             planes = Planes(recent(f, 2 * self.max_cuts))
             length = self._longest(planes, epsilon, length)

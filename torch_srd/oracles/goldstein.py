@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ..arguments import check_count
-from ..pieces.evaluation import to_array, to_tensor
+from ..tensors import to_array, to_tensor
 from .planes import Planes
 from .protocol import ScalarFunction
 

@@ -1,4 +1,4 @@
-"""The gradient of the Moreau envelope."""
+"""The gradient of the Moreau envelope (Moreau, 1965): (x − prox(x))/ε."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ class Moreau:
 
     Args:
         weak_convexity: a ρ that makes f + (ρ/2)‖·‖² convex. It caps ε at 1/2ρ.
-        accuracy: stop adding cuts once they predict f to this share of the decrease.
+        accuracy: stop adding cuts once they predict f to this fraction of the decrease.
         max_cuts: the most cuts to add for one ε.
     """
 

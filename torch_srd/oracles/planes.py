@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..pieces.evaluation import to_array, to_tensor
 from ..qp import DenseGram, Polytope, solve_qp
+from ..tensors import to_array, to_tensor
 from .protocol import ScalarFunction
 
 

@@ -60,26 +60,34 @@ class Oracle(Protocol):
 
 
 def consult(
-    oracle: Oracle, point: Point, rate: float, shares: Tensor | None
+    oracle: Oracle, point: Point, rate: float, lr_scales: Tensor | None
 ) -> Callable[[float], Direction]:
     """Return ε ↦ G(x, ε) at one point. The groups' learning rates become a change of units."""
-    units = None if shares is None else shares.sqrt()
+    units = None if lr_scales is None else lr_scales.sqrt()
     f = ScalarFunction(point, units)
-    own = f.visited[0][2]
+    subgradient = f.visited[0][2]
 
     def direction(epsilon: float) -> Direction:
         answer = oracle(f, point.x.clone(), epsilon)
-        g, gap = answer if isinstance(answer, tuple) else (answer, epsilon * float(own.norm()))
+        g, gap = (
+            answer if isinstance(answer, tuple) else (answer, epsilon * float(subgradient.norm()))
+        )
         if not (isinstance(g, Tensor) and g.shape == point.x.shape and g.isfinite().all()):
             raise ValueError(
-                f"the oracle must return a finite vector of {len(own)} numbers, got {g!r}."
+                f"the oracle must return a finite vector of {len(subgradient)} numbers, got {g!r}."
             )
-        g = g.detach().to(own)
-        scaled = rate * g
+        g = g.detach().to(subgradient)
+        preconditioned = rate * g
         if units is not None:
-            g, scaled = torch.where(units > 0, g / units, 0.0), scaled * units
+            g, preconditioned = torch.where(units > 0, g / units, 0.0), preconditioned * units
         return Direction(
-            epsilon, point.maximiser, abs(float(gap)), g, scaled, np.ones(1), own[None]
+            epsilon,
+            point.maximiser,
+            abs(float(gap)),
+            g,
+            preconditioned,
+            np.ones(1),
+            subgradient[None],
         )
 
     return direction

@@ -1,1 +1,1 @@
-"""The closure as a function of one flat vector: values, Jᵀy, J, random state, buffers, ranks."""
+"""What a closure may return: its layout, groups, weights and wrappers."""

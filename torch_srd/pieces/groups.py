@@ -12,10 +12,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .evaluation import has_float64, to_array, to_tensor
-from .labels import as_array, decoded, distinct, encoded, joined
+from ..tensors import has_float64, to_tensor
+from .identity import Labels
+from .labels import as_array, distinct, joined
 from .masks import kept_entries, over_entries, sample_weights
-from .ranks import Ranks, Topic
 
 # For this many samples, the fewest operations are the quickest, and a float32 sum is accurate.
 _FEW = 256
@@ -31,9 +31,8 @@ class GroupSums:
     dtype: torch.dtype
     weighted: bool
 
-    @property
-    def masses(self) -> np.ndarray | None:
-        return self.counts if self.weighted else None
+    def as_labels(self) -> Labels:
+        return Labels(self.labels, self.counts if self.weighted else None)
 
     @staticmethod
     def merged(parts: Sequence[GroupSums]) -> GroupSums:
@@ -42,8 +41,8 @@ class GroupSums:
         sums = _add_up(torch.cat([p.sums for p in parts]), index, len(labels))
         return GroupSums(labels, sums, counts, parts[0].dtype, parts[0].weighted)
 
-    def places_of(self, own: GroupSums) -> np.ndarray:
-        return self.labels.searchsorted(own.labels.astype(self.labels.dtype))
+    def places_of(self, local: GroupSums) -> np.ndarray:
+        return self.labels.searchsorted(local.labels.astype(self.labels.dtype))
 
     def detach(self) -> GroupSums:
         return replace(self, sums=self.sums.detach())
@@ -51,25 +50,14 @@ class GroupSums:
     def means(self) -> Tensor:
         return (self.sums / to_tensor(self.counts, self.sums)).to(self.dtype)
 
-    def over(self, ranks: Ranks) -> GroupSums:
-        """Merge with the other ranks' groups. The result has no graph."""
-        own = encoded(self.labels), to_array(self.sums), self.counts.astype(np.float64)
-        parts = [
-            GroupSums(
-                decoded(labels), to_tensor(sums, self.sums), counts, self.dtype, self.weighted
-            )
-            for labels, sums, counts in ranks.exchange(Topic.GROUPS, *own)
-        ]
-        return GroupSums.merged(parts)
+    def portions_of(self, local: GroupSums) -> np.ndarray:
+        """Return the fraction of each of these groups that is `local`."""
+        return np.bincount(self.places_of(local), local.counts, len(self.labels)) / self.counts
 
-    def portions_of(self, own: GroupSums) -> np.ndarray:
-        """Return the share of each of these groups that is `own`."""
-        return np.bincount(self.places_of(own), own.counts, len(self.labels)) / self.counts
-
-    def means_through(self, own: GroupSums, factor: int) -> Tensor:
-        """Return these means, with `factor` times the gradient of the part that is `own`."""
-        zero = factor * (own.sums - own.sums.detach())
-        sums = self.sums + _add_up(zero, self.places_of(own), len(self.labels))
+    def means_through(self, local: GroupSums, factor: int) -> Tensor:
+        """Return these means, with `factor` times the gradient of the part that is `local`."""
+        zero = factor * (local.sums - local.sums.detach())
+        sums = self.sums + _add_up(zero, self.places_of(local), len(self.labels))
         return replace(self, sums=sums).means()
 
 
@@ -109,27 +97,30 @@ def _group_means(
     array, shape = as_array(groups), tuple(losses.shape)
     # Half precision cannot hold a long sum.
     flat = losses.flatten() if losses.element_size() >= 4 else losses.flatten().float()
-    masses = None if weights is None else sample_weights(weights, shape)
+    loss_weights = None if weights is None else sample_weights(weights, shape)
     members, names = _memberships(array, shape, getattr(groups, "dtype", array.dtype))
-    if masses is not None:
-        kept = masses > 0
+    if loss_weights is not None:
+        kept = loss_weights > 0
         if members is None:
-            names, masses = names[kept], masses[kept]
+            names, loss_weights = names[kept], loss_weights[kept]
         else:
             names, members = names[kept[members]], members[kept[members]]
-            members, masses = (kept.cumsum() - 1)[members], masses[members]
+            members, loss_weights = (kept.cumsum() - 1)[members], loss_weights[members]
         flat = kept_entries(flat, kept)
     if members is not None:
         flat = flat[torch.from_numpy(members).to(flat.device)]
     labels, index, counts = distinct(names)
     # Rounding in a long float32 sum would hide the last decreases from the line search, and
     # weights may be beyond float32's range.
-    plain = len(flat) <= _FEW and masses is None
+    plain = len(flat) <= _FEW and loss_weights is None
     wide = flat if plain or not has_float64(flat.device) else flat.double()
-    if masses is not None:
-        wide, counts = wide * to_tensor(masses, wide), np.bincount(index, masses, len(labels))
+    if loss_weights is not None:
+        wide, counts = (
+            wide * to_tensor(loss_weights, wide),
+            np.bincount(index, loss_weights, len(labels)),
+        )
     sums = _add_up(wide, index, len(labels))
-    return group_merger.get()(GroupSums(labels, sums, counts, flat.dtype, masses is not None))
+    return group_merger.get()(GroupSums(labels, sums, counts, flat.dtype, loss_weights is not None))
 
 
 def _memberships(

@@ -27,8 +27,8 @@ class Layout:
     container: type | None = None
     #: How many of the tensors each entry of the container holds, if any entry is a list itself.
     nesting: tuple[int, ...] | None = None
-    #: The bytes of `notes`, where the shapes do not tell them.
-    noted: bytes | None = None
+    #: The bytes of `piece_metadata`, where the shapes do not tell them.
+    metadata_bytes: bytes | None = None
     #: If pieces were removed: the shapes before that, and a byte for each entry, 1 if it stayed.
     removal: tuple[tuple[Shape, ...], bytes] | None = None
     #: Whether the last two tensors are the inequalities and the equalities.
@@ -39,17 +39,17 @@ class Layout:
         return [math.prod(shape) for shape in self.shapes]
 
     @property
-    def notes(self) -> np.ndarray:
+    def piece_metadata(self) -> np.ndarray:
         """For each piece: its sample weight, and whether it starts a row of the last dimension."""
-        if self.noted is not None:
-            return np.frombuffer(self.noted).reshape(-1, 2)
+        if self.metadata_bytes is not None:
+            return np.frombuffer(self.metadata_bytes).reshape(-1, 2)
         starts = [np.arange(math.prod(s)) % (s[-1] or 1 if s else 1) == 0 for s in self.shapes]
         return np.stack([np.ones(sum(self.sizes)), np.concatenate([[], *starts])], axis=1)
 
     @property
-    def needs_notes(self) -> bool:
+    def needs_metadata(self) -> bool:
         """Whether something would be lost by keeping only the sizes."""
-        return self.noted is not None or any(len(shape) > 1 for shape in self.shapes)
+        return self.metadata_bytes is not None or any(len(shape) > 1 for shape in self.shapes)
 
     @property
     def constraints(self) -> tuple[int, int]:
@@ -64,13 +64,17 @@ class Layout:
         return np.append(np.frombuffer(self.removal[1], bool), np.ones(sum(self.constraints), bool))
 
     @property
-    def own(self) -> Layout:
+    def without_constraints(self) -> Layout:
         """The layout of the objective's own pieces."""
         if not self.constrained:
             return self
         count = sum(self.sizes[:-2])
-        noted = None if self.noted is None else self.notes[:count].tobytes()
-        return replace(self, shapes=self.shapes[:-2], noted=noted, constrained=False)
+        metadata_bytes = (
+            None if self.metadata_bytes is None else self.piece_metadata[:count].tobytes()
+        )
+        return replace(
+            self, shapes=self.shapes[:-2], metadata_bytes=metadata_bytes, constrained=False
+        )
 
     def unflatten(self, flat: Tensor) -> Tensor | list[Tensor] | tuple[Tensor, ...]:
         shapes = self.shapes
@@ -88,9 +92,11 @@ class Layout:
         lengths = self.nesting if by_entry and self.nesting else (1,) * len(self.shapes)
         starts, layouts = np.cumsum([0, *self.sizes]), []
         for k, end in zip(lengths, np.cumsum(lengths)):
-            noted = self.noted and self.notes[starts[end - k] : starts[end]].tobytes()
+            metadata_bytes = (
+                self.metadata_bytes and self.piece_metadata[starts[end - k] : starts[end]].tobytes()
+            )
             layouts.append(
-                Layout(self.shapes[end - k : end], None if k == 1 else list, None, noted)
+                Layout(self.shapes[end - k : end], None if k == 1 else list, None, metadata_bytes)
             )
         return layouts
 
@@ -119,7 +125,7 @@ class Layout:
 
 
 def interleave(
-    sizes: np.ndarray, like: Layout, notes: Sequence[np.ndarray] = ()
+    sizes: np.ndarray, like: Layout, piece_metadata: Sequence[np.ndarray] = ()
 ) -> tuple[np.ndarray, Layout]:
     """Join several results tensor by tensor, given one row of tensor sizes for each result.
 
@@ -127,8 +133,8 @@ def interleave(
     """
     tensor = np.repeat(np.tile(np.arange(sizes.shape[1]), len(sizes)), sizes.ravel())
     order, shapes = np.argsort(tensor, kind="stable"), tuple((int(s),) for s in sizes.sum(axis=0))
-    noted = np.concatenate(notes)[order].tobytes() if notes else None
-    return order, replace(like, shapes=shapes, noted=noted, removal=None)
+    metadata_bytes = np.concatenate(piece_metadata)[order].tobytes() if piece_metadata else None
+    return order, replace(like, shapes=shapes, metadata_bytes=metadata_bytes, removal=None)
 
 
 def flatten_result(result: object) -> tuple[Tensor, Layout]:
@@ -164,15 +170,17 @@ def _with_weights(
         sample_weights(each.weights, shape) if isinstance(each, Weighted) else np.ones(each.numel())
         for each, shape in zip(entries, layout.shapes)
     ]
-    notes, rows = layout.notes, layout.notes[:, 1].cumsum()
-    notes[:, 0] = np.concatenate(weights)
-    if (kept := notes[:, 0] > 0).all():
-        return flat, replace(layout, noted=notes.tobytes())
-    notes = notes[kept]
-    notes[:, 1] = np.diff(rows[kept], prepend=0) > 0
+    piece_metadata, rows = layout.piece_metadata, layout.piece_metadata[:, 1].cumsum()
+    piece_metadata[:, 0] = np.concatenate(weights)
+    if (kept := piece_metadata[:, 0] > 0).all():
+        return flat, replace(layout, metadata_bytes=piece_metadata.tobytes())
+    piece_metadata = piece_metadata[kept]
+    piece_metadata[:, 1] = np.diff(rows[kept], prepend=0) > 0
     shapes = tuple(s if w.all() else (np.count_nonzero(w),) for s, w in zip(layout.shapes, weights))
     removal = layout.shapes, kept.tobytes()
-    layout = replace(layout, shapes=shapes, noted=notes.tobytes(), removal=removal)
+    layout = replace(
+        layout, shapes=shapes, metadata_bytes=piece_metadata.tobytes(), removal=removal
+    )
     return kept_entries(flat, kept), layout
 
 
@@ -181,10 +189,12 @@ def _with_constraints(result: Constrained) -> tuple[Tensor, Layout]:
         raise TypeError("Constrained cannot hold another. Give it lists of constraints instead.")
     flat, layout = flatten_result(result.pieces)
     sides = [constraint_vector(getattr(result, n), n, flat) for n in ("inequalities", "equalities")]
-    if (noted := layout.noted) is not None:
-        noted += np.ones((sum(map(len, sides)), 2)).tobytes()
+    if (metadata_bytes := layout.metadata_bytes) is not None:
+        metadata_bytes += np.ones((sum(map(len, sides)), 2)).tobytes()
     shapes = (*layout.shapes, *((len(side),) for side in sides))
-    return _joined([flat, *sides]), replace(layout, shapes=shapes, noted=noted, constrained=True)
+    return _joined([flat, *sides]), replace(
+        layout, shapes=shapes, metadata_bytes=metadata_bytes, constrained=True
+    )
 
 
 def constraint_parts(given: object) -> Sequence[Any]:

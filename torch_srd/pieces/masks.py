@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .layers.uses import children_first
+from ..tensors import children_first
 
 
 def sample_weights(weights: object, shape: tuple[int, ...]) -> np.ndarray:
@@ -36,12 +36,12 @@ def sample_weights(weights: object, shape: tuple[int, ...]) -> np.ndarray:
 
 def over_entries(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
     """Repeat an array over the dimensions of `shape` that follow its own, if it leads them."""
-    own = array.shape
-    while own != shape[: len(own)] and own[-1:] == (1,):
-        own = own[:-1]
-    if own != shape[: len(own)] or (not own and np.prod(shape) != 1):
+    leading = array.shape
+    while leading != shape[: len(leading)] and leading[-1:] == (1,):
+        leading = leading[:-1]
+    if leading != shape[: len(leading)] or (not leading and np.prod(shape) != 1):
         return None
-    return np.repeat(array.ravel(), np.prod(shape[len(own) :], dtype=int))
+    return np.repeat(array.ravel(), np.prod(shape[len(leading) :], dtype=int))
 
 
 def kept_entries(flat: Tensor, kept: np.ndarray) -> Tensor:

@@ -5,27 +5,28 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from ..pieces.evaluation import norm, to_array, to_tensor
+from ..limits import FEW_PIECES
+from ..tensors import norm, to_array, to_tensor
 from .point import Point
 
-# Up to this many constraints get a backward pass each. More share a few random directions.
-_FEW, _PROBES = 16, 4
+# Many constraints' slopes are estimated from this many random directions.
+_PROBES = 4
 
 
 def violations(point: Point) -> np.ndarray:
     """Return by how much each constraint is broken, in the user's units."""
     evaluation = point.evaluation
-    values = evaluation.values[evaluation.own_count :]
+    values = evaluation.values[evaluation.piece_count :]
     return np.where(evaluation.equal, np.abs(values), values.clip(0))
 
 
 def constraint_slopes(point: Point, assemble: bool, sizes: Tensor | None = None) -> np.ndarray:
     """Return the length of each constraint's gradient, with the parameters in units of `sizes`."""
-    first, count = point.evaluation.own_count, len(point.evaluation.values)
+    first, count = point.evaluation.piece_count, len(point.evaluation.values)
     sized = lambda vectors: vectors if sizes is None else vectors * sizes
     if assemble:
         return np.linalg.norm(to_array(sized(point.jacobian[first:count])), axis=1)
-    if count - first <= _FEW:
+    if count - first <= FEW_PIECES:
         units = (np.eye(1, len(point.values), row) for row in range(first, count))
         return np.array([norm(sized(point.gradients(unit)[0])) for unit in units])
     probes = np.random.default_rng(0).standard_normal((_PROBES, len(point.x)))
@@ -33,13 +34,13 @@ def constraint_slopes(point: Point, assemble: bool, sizes: Tensor | None = None)
     return np.sqrt(np.square(changes).mean(axis=0))
 
 
-def natural_prices(point: Point, assemble: bool) -> tuple[np.ndarray, np.ndarray]:
+def balancing_multipliers(point: Point, assemble: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return the multiplier at which each constraint would balance f alone, and its slope."""
-    first, count = point.evaluation.own_count, len(point.evaluation.values)
+    first, count = point.evaluation.piece_count, len(point.evaluation.values)
     slopes = constraint_slopes(point, assemble)
     # Where a gradient happens to vanish, the value tells the unit.
     size = max(norm(point.x), 1.0)
     slopes = np.maximum(slopes, 1e-2 * np.abs(point.values[first:count]) / size)
     slopes[slopes == 0] = 1.0
-    own = norm(point.gradients(point.maximiser[None])[0])
-    return (max(own, 1e-2 * abs(point.value) / size) or 1.0) / slopes, slopes
+    objective_slope = norm(point.gradients(point.maximiser[None])[0])
+    return (max(objective_slope, 1e-2 * abs(point.value) / size) or 1.0) / slopes, slopes

@@ -9,7 +9,7 @@ import numpy as np
 from .face import MAX_REPEATS, OVERSHOOT, ROUNDING, WIDENING, choose_entering, newton_step
 from .gram import Gram
 from .polytope import Polytope
-from .pricing import Prices
+from .reduced_costs import ReducedCosts
 
 
 def pivot(
@@ -31,9 +31,9 @@ def pivot(
     repeats = 0
     blocked = False
     for count in range(max_pivots):
-        prices = Prices(norms, values, epsilon, gram.times(y), polytope, y, free)
+        costs = ReducedCosts(norms, values, epsilon, gram.times(y), polytope, y, free)
         if not blocked:
-            excess = prices.excess(tolerance)
+            excess = costs.excess(tolerance)
             if not excess[excess.argmax()] > 0 or repeats > MAX_REPEATS:
                 return True
             if count == 0 and np.count_nonzero(excess > 0) - len(free) > max_pivots:
@@ -43,16 +43,16 @@ def pivot(
             entering = choose_entering(excess, 1 if repeats else 2 + len(free) // 2)
             if len(entering):
                 labels = polytope.range_of[entering].tolist()
-                anchors = [prices.anchors[label] for label in labels if label >= 0]
+                anchors = [costs.anchors[label] for label in labels if label >= 0]
                 free = np.array(sorted({*free.tolist(), *entering.tolist(), *anchors}))
-            face = hash((free.tobytes(), prices.can_rise.tobytes(), prices.can_fall.tobytes()))
+            face = hash((free.tobytes(), costs.can_rise.tobytes(), costs.can_fall.tobytes()))
             if face in seen:
                 repeats += 1
                 tolerance *= WIDENING
             seen.add(face)
 
         free = free[norms[free].argsort()[::-1]]
-        free, blocked = _step(gram, prices.slope, epsilon, polytope, y, free)
+        free, blocked = _step(gram, costs.slope, epsilon, polytope, y, free)
     return False
 
 

@@ -12,8 +12,8 @@ from .simplex_active_set import pivot_on_simplex
 # About as many pivots as cost one run of the interior-point method.
 _PATIENCE = 20
 _SIMPLEX_PATIENCE = 60
-# The same in compiled multiplications, and those that any one pivot is worth.
-_COMPILED_WORK, _CALL_WORK = 2_000_000, 1000
+_COMPILED_WORK = 2_000_000  # The same in compiled multiplications.
+_CALL_WORK = 1000  # Those that any one pivot is worth.
 
 
 def solve_directly(

@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
-ROUNDING = 2 * float(np.finfo(np.float64).eps)
+from ..tensors import FLOAT64_EPS
+
+ROUNDING = 2 * FLOAT64_EPS
 
 # A step that ends within rounding of a bound goes on to it, or the remainder would never vanish.
 OVERSHOOT = 1 + 1e-13

@@ -13,11 +13,11 @@ from .face import ROUNDING
 from .gram import FactoredGram, Gram
 from .polytope import Polytope
 
-_MAX_ITERATIONS = 80
-_TO_BOUNDARY = 0.995
+_MAX_ITERATIONS = 80  # It needs about 20, and pivots finish whatever is left.
+_TO_BOUNDARY = 0.995  # Mehrotra's fraction of the way to the nearest bound.
 # Up to this size, solving twice in NumPy costs less than the calls into torch.
 _SMALL = 32
-_RIDGE = 1e-14
+_RIDGE = 1e-14  # Keeps the factorisation of a singular K from failing.
 
 # Maps the residuals of stationarity and of the sums to the steps in y and in the sums' multipliers.
 _NewtonSolver = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]

@@ -13,12 +13,14 @@ import numpy as np
 
 from .face import MAX_REPEATS, OVERSHOOT, ROUNDING, WIDENING
 
-# A variable with less than this share of its curvature left depends on the others.
+# A variable with less than this fraction of its curvature left depends on the others.
 _DEPENDENT = 1e-13
 # Differences from a much longer row would drown a short one in rounding.
 _SHORTER = 0.1
+# Cycles are found among this many faces, each hashed with this prime.
 _FACES_REMEMBERED = 64
 _HASH = 1_000_003
+_Bounds = tuple[np.ndarray, np.ndarray]
 
 
 class _Problem(NamedTuple):
@@ -83,10 +85,10 @@ def _curvatures(problem: _Problem, face: _Face, size: int, out: np.ndarray) -> N
 @_inner
 def _forward(root: np.ndarray, size: int, vector: np.ndarray) -> None:
     for i in range(size):
-        vector[i] = share = vector[i] / root[i, i]
+        vector[i] = solved = vector[i] / root[i, i]
         row, rest = root[i, i + 1 : size], vector[i + 1 : size]
         for j in range(len(row)):
-            rest[j] -= share * row[j]
+            rest[j] -= solved * row[j]
 
 
 @_summing
@@ -187,10 +189,10 @@ def _step(
     face: _Face,
     size: int,
     slope: np.ndarray,
-    bounds: tuple[np.ndarray, np.ndarray],
+    bounds: _Bounds,
     y: np.ndarray,
 ) -> float:
-    """Move towards the face's best point. Return the share of the way that the bounds allowed."""
+    """Move towards the face's best point. Return how much of the way the bounds allowed."""
     (lower, upper), moving, anchors, move = bounds, face.moving, face.anchors, face.scratch
     count = size + len(anchors) - 1
     for i in range(count + 1):
@@ -221,22 +223,91 @@ def _step(
 
 
 @_inner
-def _restore_sums(
-    range_of: np.ndarray, totals: np.ndarray, bounds: tuple[np.ndarray, np.ndarray], y: np.ndarray
-) -> None:
+def _restore_sums(range_of: np.ndarray, totals: np.ndarray, bounds: _Bounds, y: np.ndarray) -> None:
     """Keep rounding from piling up over warm starts, as `Polytope.repair` does."""
     (lower, upper), start = bounds, 0
     while start < len(y):
         label, stop, total, mass, room, roomiest = range_of[start], start, 0.0, 0.0, 0.0, start
         while stop < len(y) and range_of[stop] == label:
             total, mass = total + y[stop], mass + abs(y[stop])
-            own = min(y[stop] - lower[stop], upper[stop] - y[stop])
-            if own > room:
-                room, roomiest = own, stop
+            slack = min(y[stop] - lower[stop], upper[stop] - y[stop])
+            if slack > room:
+                room, roomiest = slack, stop
             stop += 1
         if label >= 0 and 1e-15 * mass < abs(totals[label] - total) <= room:
             y[roomiest] += totals[label] - total
         start = stop
+
+
+@_inner
+def _first_face(
+    problem: _Problem, face: _Face, bounds: _Bounds, y: np.ndarray, floor: float
+) -> int:
+    """Anchor each range, and set moving what is inside its bounds. Return how many that is."""
+    (lower, upper), anchors, norms = bounds, face.anchors, problem.norms
+    for label in range(len(anchors)):
+        anchors[label] = -1
+    for i in range(len(y)):
+        label = problem.range_of[i]
+        a = anchors[label]
+        if label >= 0 and lower[i] < y[i] < upper[i] and (a < 0 or norms[i] < norms[a]):
+            anchors[label] = i
+    # Not a literal 0, for which Numba would compile each function once more.
+    size, most = len(y) - len(y), min(problem.matrix.shape[1], len(face.moving))
+    for i in range(len(y)):
+        if lower[i] < y[i] < upper[i] and i != anchors[problem.range_of[i]] and size < most:
+            size += _append(problem, face, size, i, floor)
+    return size
+
+
+@_inner
+def _entering(
+    problem: _Problem, face: _Face, slope: np.ndarray, bounds: _Bounds, y: np.ndarray, noise: float
+) -> int:
+    """Dantzig's rule: the variable whose feasible slope most exceeds its rounding, or -1."""
+    (lower, upper), best, entering = bounds, 0.0, -1
+    for i in range(len(y)):
+        if y[i] < upper[i] if slope[i] > 0 else y[i] > lower[i]:
+            a = face.anchors[problem.range_of[i]]
+            excess = abs(slope[i]) - noise * (
+                problem.norms[i] + (problem.norms[a] if a >= 0 else 0.0)
+            )
+            if excess > best:
+                best, entering = excess, i
+    return entering
+
+
+@_inner
+def _is_among(number: int, numbers: np.ndarray, count: int) -> bool:
+    found = False
+    for place in range(count):
+        found |= numbers[place] == number
+    return found
+
+
+@_inner
+def _drop_blocked(
+    problem: _Problem, face: _Face, size: int, bounds: _Bounds, y: np.ndarray, floor: float
+) -> int:
+    """Stop the variables that met a bound, which `_step` has left marked in `scratch`."""
+    (lower, upper), anchors, ranges = bounds, face.anchors, len(face.anchors) - 1
+    # For each range: -1 if its anchor met a bound, and otherwise whether any member still moves.
+    members = np.empty(ranges + 1, np.int64)
+    for label in range(ranges):
+        members[label] = -1 if face.scratch[size + label] != 0 else 0
+    for place in range(size - 1, -1, -1):
+        if face.scratch[place] != 0:
+            _remove(face, size, place)
+            size -= 1
+        elif members[problem.range_of[face.moving[place]]] == 0:
+            members[problem.range_of[face.moving[place]]] = 1
+    for label in range(ranges):
+        a = anchors[label]
+        if members[label] < 0:
+            size = _anchor(problem, face, size, label, size < 0, floor)
+        elif a >= 0 and not (members[label] or lower[a] < y[a] < upper[a]):
+            anchors[label] = -1
+    return size
 
 
 def _pivot(
@@ -260,20 +331,10 @@ def _pivot(
     face = _Face(moving, anchors, np.empty((room, room)), np.empty(room + rank + ranges + 1))
     slope, can_rise = np.empty(count), np.empty(count, np.bool_)
     floor = 1e-300
-    for label in range(ranges + 1):
-        anchors[label] = -1
-    for i in range(count):
-        floor, label = max(floor, 1e-60 * abs(values[i])), range_of[i]
-        a = anchors[label]
-        if label >= 0 and lower[i] < y[i] < upper[i] and (a < 0 or norms[i] < norms[a]):
-            anchors[label] = i
-    # Not a literal 0, for which Numba would compile each function once more.
-    size = none = count - count
-    for i in range(count):
-        if lower[i] < y[i] < upper[i] and i != anchors[range_of[i]] and size < min(rank, room):
-            size += _append(problem, face, size, i, floor)
-
-    seen, members = np.empty(_FACES_REMEMBERED, np.int64), np.empty(ranges + 1, np.int64)
+    for value in values:
+        floor = max(floor, 1e-60 * abs(value))
+    size = _first_face(problem, face, (lower, upper), y, floor)
+    seen = np.empty(_FACES_REMEMBERED, np.int64)
     tolerance, faces, repeats, blocked = ROUNDING * epsilon, 0, 0, False
     for _ in range(max_pivots):
         reach, code = 0.0, 0
@@ -282,26 +343,14 @@ def _pivot(
             code = code * _HASH + can_rise[i] + 2 * (y[i] > lower[i])
         _price(problem, face, values, can_rise, y, slope)
         if not blocked:
-            best, entering = 0.0, none - 1
-            for i in range(count):
-                if can_rise[i] if slope[i] > 0 else y[i] > lower[i]:
-                    a = anchors[range_of[i]]
-                    length = norms[i] + (norms[a] if a >= 0 else 0.0)
-                    excess = abs(slope[i]) - tolerance * reach * length
-                    if excess > best:
-                        best, entering = excess, i
+            entering = _entering(problem, face, slope, (lower, upper), y, tolerance * reach)
             if entering < 0 or repeats > MAX_REPEATS:
                 _restore_sums(range_of, totals, (lower, upper), y)
                 return entering < 0
-            is_new, repeated = True, False
-            for place in range(size):
-                is_new &= moving[place] != entering
-            for place in range(min(faces, _FACES_REMEMBERED)):
-                repeated |= seen[place] == code
-            if repeated:
+            if _is_among(code, seen, min(faces, _FACES_REMEMBERED)):
                 repeats, tolerance = repeats + 1, tolerance * WIDENING
             seen[faces % _FACES_REMEMBERED], faces = code, faces + 1
-            if is_new:
+            if not _is_among(entering, moving, size):
                 if size == room:
                     return False
                 _append(problem, face, size, entering, floor)
@@ -309,25 +358,11 @@ def _pivot(
                 if label >= 0 and norms[entering] < _SHORTER * norms[anchors[label]]:
                     size = _anchor(problem, face, size, label, size > 0, floor)
                     _price(problem, face, values, can_rise, y, slope)
-        share = _step(problem, face, size, slope, (lower, upper), y)
-        if math.isnan(share):
+        fraction = _step(problem, face, size, slope, (lower, upper), y)
+        if math.isnan(fraction):
             return False
-        # What is left in `scratch` marks the variables that have met a bound.
-        for label in range(ranges):
-            members[label] = -1 if face.scratch[size + label] != 0 else 0
-        for place in range(size - 1, -1, -1):
-            if face.scratch[place] != 0:
-                _remove(face, size, place)
-                size -= 1
-            elif members[range_of[moving[place]]] == 0:
-                members[range_of[moving[place]]] = 1
-        for label in range(ranges):
-            a = anchors[label]
-            if members[label] < 0:
-                size = _anchor(problem, face, size, label, size < 0, floor)
-            elif a >= 0 and not (members[label] or lower[a] < y[a] < upper[a]):
-                anchors[label] = -1
-        blocked = share < 1 and size > 0
+        size = _drop_blocked(problem, face, size, (lower, upper), y, floor)
+        blocked = fraction < 1 and size > 0
     return False
 
 

@@ -82,11 +82,11 @@ class Polytope:
     @cached_property
     def centre(self) -> np.ndarray:
         """A feasible point with every variable that can move strictly inside its bounds."""
-        shares = np.full(len(self.lower), 0.5)
+        fractions = np.full(len(self.lower), 0.5)
         for start, stop, total in self.sums:
             room = self.width[start:stop].sum()
-            shares[start:stop] = (total - self.lower[start:stop].sum()) / room if room else 0.0
-        return self.lower + shares * self.width
+            fractions[start:stop] = (total - self.lower[start:stop].sum()) / room if room else 0.0
+        return self.lower + fractions * self.width
 
     @cached_property
     def movable(self) -> np.ndarray:

@@ -17,7 +17,7 @@ from .polytope import Polytope
 
 # qpth factorises the Hessian, so it needs a ridge, relative to data scaled to size one.
 _RIDGE = 1e-10
-_MAX_GAP = 1e-7
+_MAX_GAP = 1e-7  # About what qpth reaches when it does converge.
 
 
 def load_qpth() -> Callable[..., Any]:

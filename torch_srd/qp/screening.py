@@ -10,9 +10,9 @@ from .face import ROUNDING
 from .gram import Gram
 from .interior_point import nearly_solve
 from .polytope import Polytope
-from .pricing import Prices
+from .reduced_costs import ReducedCosts
 
-_MAX_ROUNDS = 12
+_MAX_ROUNDS = 12  # The working set has doubled to the whole problem by then.
 
 
 def is_tall(gram: Gram) -> bool:
@@ -32,8 +32,8 @@ def solve_screened(
     """The maximiser, from the feasible `start`."""
 
     def price(y: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        prices = Prices(gram.norms, values, epsilon, pull, polytope, y, polytope.inside(y))
-        return prices.slope, (prices.excess(4 * ROUNDING) > 0) & polytope.movable
+        costs = ReducedCosts(gram.norms, values, epsilon, pull, polytope, y, polytope.inside(y))
+        return costs.slope, (costs.excess(4 * ROUNDING) > 0) & polytope.movable
 
     size = _working_size(gram)
     y = start.copy()
@@ -84,10 +84,10 @@ def _sampled_pull(
     # Multiples of the golden ratio spread evenly, and fall in step with no period in the data.
     positions = np.arange(size) * (math.sqrt(5) - 1) / 2 % 1
     rows = movable[np.unique((positions * len(movable)).astype(int))]
-    share = len(movable) / len(rows)
+    multiplicity = len(movable) / len(rows)
     # The fixed variables count in full, since a few of them may carry much of the weight.
     y = np.where(polytope.movable, 0.0, polytope.centre)
     y[rows] = polytope.centre[rows]
     part_gram, part_values, _, part = subproblem(gram, values, epsilon, polytope, y, rows)
-    y[rows] = share * nearly_solve(part_gram, part_values, share * epsilon, part)
+    y[rows] = multiplicity * nearly_solve(part_gram, part_values, multiplicity * epsilon, part)
     return gram.times(y)

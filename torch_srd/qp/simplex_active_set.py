@@ -42,7 +42,7 @@ def pivot_on_simplex(
                 return True
             excess[free] = 0.0
             if excess[excess.argmax()] > 0:
-                # Growing the face by a share of its size reaches a large one in few solves.
+                # Growing the face by a fraction of its size reaches a large one in few solves.
                 free = np.concatenate((free, choose_entering(excess, 1 + len(free) // 2)))
                 free = free[norms[free].argsort()[::-1]]
             face = free.tobytes()

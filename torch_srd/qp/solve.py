@@ -10,7 +10,8 @@ from .qpth_backend import load_qpth, solve_with_qpth
 from .screening import is_tall, solve_screened
 
 SOLVERS = ("auto", "numpy", "qpth")
-_QUICK_SIZE, _QUICK_PIVOTS = 128, 300
+_QUICK_SIZE = 128  # Up to this many variables, a warm start goes straight to the compiled pivots.
+_QUICK_PIVOTS = 300  # Enough to change every one of them twice.
 
 
 def check_solver(name: str) -> None:

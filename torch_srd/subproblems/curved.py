@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from ..metrics.base import Metric
-from ..pieces.evaluation import to_array, to_tensor
 from ..problem.point import Point
+from ..tensors import to_array, to_tensor
+from .column_generation import ColumnGeneration
 from .cuts import Cuts, atom_at
 from .direct import Direct
 from .direction import Direction
 from .factored import Factored
 from .newton import Newton
-from .priced import Priced
 from .semidefinite import Semidefinite
 
 
@@ -21,7 +21,7 @@ class Curved:
 
     def __init__(self, point: Point, metric: Metric) -> None:
         self._point = point
-        self._priced: Priced | None = None
+        self._columns: ColumnGeneration | None = None
         self.rescale(metric)
 
     def rescale(self, metric: Metric) -> None:
@@ -34,13 +34,13 @@ class Curved:
             else Newton(objective, rows, point.solver)
         )
         self._outer: Direct | None = None
-        if self._priced is not None:
-            self._priced.rescale(metric)
+        if self._columns is not None:
+            self._columns.rescale(metric)
 
     def solve(self, epsilon: float, trial: Point | None = None) -> Direction:
         # Once a kink has shown, it is likely to be there for the next ε too.
         direction = self._at_kink(epsilon, trial) if self._outer else None
-        if direction is None and self._priced is None:
+        if direction is None and self._columns is None:
             direction = self._by_newton(epsilon, trial)
         return direction or self._at_kink(epsilon, trial) or self._by_atoms(epsilon, trial)
 
@@ -52,9 +52,9 @@ class Curved:
             if (found := self._newton.solve(values, epsilon)) is None:
                 return None
         (u, weights), rows = found, point.jacobian
-        gap, scaled = point.gap(weights, 0.0), self._factored.step(u / -epsilon)
+        gap, preconditioned = point.gap(weights, 0.0), self._factored.step(u / -epsilon)
         return Direction(
-            epsilon, weights, gap, to_tensor(weights, rows) @ rows, scaled, weights, rows
+            epsilon, weights, gap, to_tensor(weights, rows) @ rows, preconditioned, weights, rows
         )
 
     def _at_kink(self, epsilon: float, trial: Point | None) -> Direction | None:
@@ -66,10 +66,10 @@ class Curved:
         return direction if terms.contain(direction.weights) else None
 
     def _by_atoms(self, epsilon: float, trial: Point | None) -> Direction:
-        if self._priced is None:
+        if self._columns is None:
             point, atoms = self._point, self._newton.atoms
             cuts = Cuts.at(point, *atom_at(point), point.jacobian)
             if atoms is not None:
                 cuts += Cuts.at(point, atoms, np.zeros(len(atoms)), point.jacobian)
-            self._priced = Priced.assembled(point, cuts, self._metric)
-        return self._priced.solve(epsilon, trial)
+            self._columns = ColumnGeneration.assembled(point, cuts, self._metric)
+        return self._columns.solve(epsilon, trial)

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..pieces.evaluation import to_array, to_tensor
 from ..problem.point import Point
 from ..records import record
+from ..tensors import to_array, to_tensor
 
 
 @record("cuts", "weights penalties gradients values ages")
@@ -65,14 +65,14 @@ class Cuts:
         self, mix: np.ndarray, kept: np.ndarray, others: np.ndarray
     ) -> tuple[Cuts, np.ndarray]:
         """Keep some cuts, and merge the others into one such that `mix` gives the same plane."""
-        share = mix[others].sum()
-        if not share > 0:
+        fraction = mix[others].sum()
+        if not fraction > 0:
             return self[kept], mix[kept]
-        rest, row = self[others], mix[others][None] / share
+        rest, row = self[others], mix[others][None] / fraction
         gradient = to_tensor(row, rest.gradients) @ rest.gradients
         age = rest.ages[row[0] > 0].max(keepdims=True)
         merged = Cuts(row @ rest.weights, row @ rest.penalties, gradient, row @ rest.values, age)
-        return self[kept] + merged, np.append(mix[kept], share)
+        return self[kept] + merged, np.append(mix[kept], fraction)
 
     def moved(self, shift: Tensor) -> Cuts:
         """Return the same affine functions, written about x + `shift`."""

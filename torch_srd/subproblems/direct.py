@@ -6,15 +6,15 @@ import numpy as np
 from torch import Tensor
 
 from ..metrics.base import Metric
-from ..objectives.weight_set import WeightSet
-from ..pieces.evaluation import to_array, to_tensor
+from ..objectives.adapter.weight_set import WeightSet
 from ..problem.point import Point
 from ..qp import DenseGram, FactoredGram, solve_qp
 from ..qp.active_set import face_basis
+from ..tensors import to_array, to_tensor
 from .direction import Direction
 from .factored import Factored
 
-_MOST_POLISHING_WORK = 1 << 30
+_MOST_POLISHING_WORK = 1 << 30  # About a second of least squares.
 # A variable this near to its bound is there but for rounding.
 _STRAY = 1e-12
 
@@ -25,8 +25,8 @@ class Direct:
     ) -> None:
         self._point, self._set = point, weight_set
         self._variables = weight_set.variables(point.maximiser if warm is None else warm)
-        if len(point.objective.prices):
-            # A price may have fallen since.
+        if len(point.objective.penalty_parameters):
+            # A penalty parameter may have fallen since.
             self._variables = weight_set.polytope.repair(self._variables)
         self.rescale(metric)
 
@@ -80,8 +80,8 @@ class Direct:
     def _direction(self, epsilon: float, variables: np.ndarray) -> Direction:
         point, weights = self._point, self._set.weights(variables)
         gap = point.value - float(weights @ point.values)
-        rows, scaled = point.jacobian, self._factored.scaled(weights)
+        rows, preconditioned = point.jacobian, self._factored.preconditioned(weights)
         gradient, mass = to_tensor(weights, rows) @ rows, self._set.mass(variables)
         return Direction(
-            epsilon, weights, max(gap, 0.0), gradient, scaled, weights, rows, True, mass
+            epsilon, weights, max(gap, 0.0), gradient, preconditioned, weights, rows, True, mass
         )

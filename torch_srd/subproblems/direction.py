@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from ..metrics.base import Metric
-from ..pieces.evaluation import CACHE_BLOCK, norm, to_floats, to_tensor
-from ..pieces.memory import room_like
 from ..problem.point import Point
+from ..tensors import CACHE_BLOCK, norm, output_buffer, to_floats, to_tensor
 
 
 @dataclass
@@ -24,12 +23,12 @@ class Direction:
     weights: np.ndarray
     gap: float
     gradient: Tensor
-    scaled: Tensor
+    preconditioned: Tensor
     mix: np.ndarray
     rows: Tensor
     #: Whether every gradient in the mix was taken at this very point, so that it can certify.
     exact: bool = True
-    #: The size of each row's share before any cancellation, if that is not |mix|.
+    #: The size of each row's fraction before any cancellation, if that is not |mix|.
     mass: np.ndarray | None = None
 
     @staticmethod
@@ -39,17 +38,19 @@ class Direction:
         gap: float,
         mix: np.ndarray,
         rows: Tensor,
-        scaled_rows: Tensor,
+        preconditioned_rows: Tensor,
         exact: bool = True,
     ) -> Direction:
         mixer = to_tensor(mix, rows)
-        gradient, scaled = mixer @ rows, mixer @ scaled_rows
-        return Direction(epsilon, weights, max(gap, 0.0), gradient, scaled, mix, rows, exact)
+        gradient, preconditioned = mixer @ rows, mixer @ preconditioned_rows
+        return Direction(
+            epsilon, weights, max(gap, 0.0), gradient, preconditioned, mix, rows, exact
+        )
 
     @cached_property
-    def energy(self) -> float:
+    def squared_metric_norm(self) -> float:
         """gᵀHg, taken from g because yᵀKy loses half the digits."""
-        return max(float(self.gradient.dot(self.scaled)), 0.0)
+        return max(float(self.gradient.dot(self.preconditioned)), 0.0)
 
     @cached_property
     def stationarity(self) -> float:
@@ -60,8 +61,13 @@ class Direction:
         if vector.is_cpu:
             return norm(vector)
         lengths = (torch.linalg.vector_norm(each) for each in (vector, self.gradient))
-        length, own, energy = to_floats(*lengths, self.gradient.dot(self.scaled))
-        self.energy, self.stationarity = max(energy, 0.0), norm(self.gradient, own)
+        length, gradient_norm, squared_metric_norm = to_floats(
+            *lengths, self.gradient.dot(self.preconditioned)
+        )
+        self.squared_metric_norm, self.stationarity = (
+            max(squared_metric_norm, 0.0),
+            norm(self.gradient, gradient_norm),
+        )
         return norm(vector, length)
 
     @cached_property
@@ -69,7 +75,7 @@ class Direction:
         """What each entry of g would be if nothing cancelled."""
         mass = to_tensor(np.abs(self.mix) if self.mass is None else self.mass, self.rows)
         if len(mass) == 1:
-            return torch.abs(self.rows[0], out=room_like(self.rows[0])).mul_(mass)
+            return torch.abs(self.rows[0], out=output_buffer(self.rows[0])).mul_(mass)
         if self.rows.shape[1] <= CACHE_BLOCK:
             return mass @ self.rows.abs()
         return torch.cat([mass @ block.abs() for block in self.rows.split(CACHE_BLOCK, dim=1)])
@@ -77,7 +83,7 @@ class Direction:
     @property
     def predicted(self) -> float:
         """The model's decrease over the step −εHg."""
-        return self.gap + self.epsilon * self.energy
+        return self.gap + self.epsilon * self.squared_metric_norm
 
 
 class Subproblem(Protocol):

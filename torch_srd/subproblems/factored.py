@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from ..metrics.base import Metric, scaled_and_gram
-from ..pieces.evaluation import to_array, to_tensor
+from ..metrics.base import Metric, preconditioned_and_gram
 from ..problem.point import Point
+from ..tensors import to_array, to_tensor
 
 # Below this many pieces, a dense Gram matrix is cheaper than factoring H.
 _ALWAYS_DENSE = 128
@@ -24,7 +24,7 @@ class Factored:
         self.is_tall = count > max(_ALWAYS_DENSE, 2 * size)
         self._root = metric.root(point.x) if self.is_tall or metric.has_root else None
         if self._root is None:
-            self._scaled, self.gram = scaled_and_gram(jacobian, metric)
+            self._preconditioned, self.gram = preconditioned_and_gram(jacobian, metric)
         else:
             self.rows = to_array(jacobian @ self._root)
 
@@ -36,15 +36,15 @@ class Factored:
     def rows(self) -> np.ndarray:
         return self._spectrum[1] * self._spectrum[0]
 
-    def scaled(self, weights: np.ndarray) -> Tensor:
+    def preconditioned(self, weights: np.ndarray) -> Tensor:
         """Return H Jᵀ y."""
         if self._root is None:
-            return to_tensor(weights, self._scaled) @ self._scaled
+            return to_tensor(weights, self._preconditioned) @ self._preconditioned
         return self.step(weights @ self.rows)
 
     def step(self, coordinates: np.ndarray) -> Tensor:
         if self._root is None:
-            return self.scaled(self._spectrum[1] @ (coordinates / self._spectrum[0]))
+            return self.preconditioned(self._spectrum[1] @ (coordinates / self._spectrum[0]))
         return self._root @ to_tensor(coordinates, self._root)
 
     @cached_property

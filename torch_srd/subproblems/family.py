@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from ..metrics.base import Metric, scaled_and_gram
-from ..objectives.family import Family
+from ..limits import STACKED_GRADIENTS
+from ..metrics.base import Metric, preconditioned_and_gram
+from ..objectives.adapter.family import Family
 from ..problem.point import Point
 from .direction import Direction
 
-_ENTRIES = 1 << 25
-
 
 def family_at(point: Point) -> Family | None:
-    room = max(_ENTRIES // (len(point.x) + len(point.values)), 2)
+    room = max(STACKED_GRADIENTS // (len(point.x) + len(point.values)), 2)
     return point.objective.family(point.values, room)
 
 
@@ -21,8 +20,10 @@ class OverFamily:
         self.rescale(metric)
 
     def rescale(self, metric: Metric) -> None:
-        self._scaled, self._gram = scaled_and_gram(self._rows, metric)
+        self._preconditioned, self._gram = preconditioned_and_gram(self._rows, metric)
 
     def solve(self, epsilon: float, trial: Point | None = None) -> Direction:
         mix, gap = self._family.solve(self._gram, epsilon)
-        return Direction.of(epsilon, mix @ self._family.basis, gap, mix, self._rows, self._scaled)
+        return Direction.of(
+            epsilon, mix @ self._family.basis, gap, mix, self._rows, self._preconditioned
+        )

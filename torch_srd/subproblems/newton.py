@@ -10,15 +10,17 @@ import math
 import numpy as np
 import torch
 
-from ..objectives.structure import Structure
+from ..objectives.adapter.structure import Structure
 from ..qp import DenseGram, FactoredGram, solve_qp
+from ..tensors import FLOAT64_EPS
 
-_MOST_ITERATIONS, _LENGTHS = 40, [0.5**halvings for halvings in range(25)]
-# It ends once this share of the model's decrease is left to gain.
+_MOST_ITERATIONS = 40  # More are a sign of a kink.
+_LENGTHS = [0.5**halvings for halvings in range(25)]  # Backtracking.
+# It ends once this fraction of the model's decrease is left to gain.
 _ACCURACY = 1e-3
 # A value that is right to rounding fixes the weights only to about this.
 _IMBALANCE = 1e-6
-_ROUNDING = 8 * float(np.finfo(float).eps)
+_ROUNDING = 8 * FLOAT64_EPS
 
 
 class Newton:
@@ -48,7 +50,7 @@ class Newton:
                     break
             else:
                 return None
-            # High prices magnify the QP's rounding, so a gain may be promised that never comes.
+            # A high ρ magnifies the QP's rounding, so a gain may be promised that never comes.
             spent = min(gain, height - reached) <= noise
             u, height, weights = trial, reached, self._weights(pieces)
             allowed = _ACCURACY * (first - height) + noise
@@ -91,8 +93,8 @@ class Newton:
         smooth[index] = 0
         stacked = torch.from_numpy(np.vstack([smooth @ rows + u / epsilon, rows[index]]))
         halves = torch.linalg.solve_triangular(root.T, stacked, upper=True, left=False).numpy()
-        slope, own, lift = halves[0], halves[1:], weight_set.lift
-        factor = lift(own)
+        slope, kink_rows, lift = halves[0], halves[1:], weight_set.lift
+        factor = lift(kink_rows)
         gram = FactoredGram(factor) if len(factor) > 2 * len(u) else DenseGram(factor @ factor.T)
         start = weight_set.variables(weights[index]) if self._variables is None else self._variables
         polytope, levels = weight_set.polytope, lift(pieces[index])

@@ -1,58 +1,66 @@
-"""Chooses between the two ways to the Gram matrix: the whole Jacobian, or atoms."""
+"""Chooses between the two ways to the Gram matrix: the whole Jacobian, or a few gradients."""
 
+import enum
+
+from ..autodiff.evaluation import Evaluation
+from ..limits import (
+    DENSE_MATRIX,
+    FEW_GROUPS,
+    FEW_PIECES,
+    QUICK_FACTORISATION,
+    STACKED_GRADIENTS,
+    TINY_JACOBIAN,
+)
 from ..problem.point import Point
 
-_MOST_ENTRIES = 1 << 25
-_LARGEST_QP = 2000
-_FEW_PIECES = 16
-# The layers give this many rows for little more than one.
-_FEW_GROUPS = 64
-# A Jacobian this small costs less than the fixed overhead of a few backward passes.
-_TINY_ENTRIES = 1 << 16
 # A graph with no result longer than this many vectors has no hidden layer.
 _SHALLOW = 2
-_MOST_QUICK_WORK = 1 << 28
 # There this many rows, batched, cost as much as one pass with its trial.
 _ROWS_A_PASS = 16
 
 
-def jacobian_cost(point: Point) -> int:
+class JacobianCost(enum.IntEnum):
+    """How dear J is, by the first occasion on which it is worth assembling."""
+
+    #: Always. It depends on sizes alone, so that one process and several start out the same way.
+    CHEAP = enum.auto()
+    #: From the default method's first step.
+    QUICK = enum.auto()
+    #: Once smoothed steps are slow. One layer gives it in one pass.
+    AFFORDABLE = enum.auto()
+    #: Once, to check a verdict.
+    FOR_VERDICT = enum.auto()
+    #: When nothing else makes progress.
+    FITS = enum.auto()
+    TOO_LARGE = enum.auto()
+
+
+def jacobian_cost(point: Point) -> JacobianCost:
+    evaluation, rows, size = point.evaluation, len(point.values), len(point.x)
+    if _is_cheap(evaluation, size):
+        return JacobianCost.CHEAP
+    fits = rows * size <= STACKED_GRADIENTS and min(rows, size) <= DENSE_MATRIX
+    if not (fits and evaluation.allows_jacobian):
+        return JacobianCost.TOO_LARGE
+    shallow = _is_shallow(point)
+    if shallow and rows * size * min(rows, size) <= QUICK_FACTORISATION:
+        return JacobianCost.QUICK
+    if evaluation.layers == 1:
+        return JacobianCost.AFFORDABLE
+    return JacobianCost.FOR_VERDICT if shallow else JacobianCost.FITS
+
+
+def jacobian_passes(point: Point) -> int:
     """The number of backward passes, by rows or by columns."""
     passes = min(len(point.values), 2 * len(point.x) + 2)
     return passes // _ROWS_A_PASS if _is_shallow(point) else passes
 
 
-def jacobian_is_cheap(point: Point) -> bool:
-    """Depends on sizes alone, so that one process and several start out the same way."""
-    count = len(point.evaluation.values)
-    entries = count * len(point.x)
-    small = count <= _FEW_PIECES or entries <= _TINY_ENTRIES
-    if point.evaluation.layers and count <= _FEW_GROUPS and entries <= _MOST_ENTRIES:
+def _is_cheap(evaluation: Evaluation, size: int) -> bool:
+    rows = len(evaluation.values)
+    if evaluation.layers and rows <= FEW_GROUPS and rows * size <= STACKED_GRADIENTS:
         return True
-    return point.evaluation.has_jacobian or small
-
-
-def jacobian_is_quick(point: Point) -> bool:
-    """Whether exact steps are worth taking from the first. Without hidden layers more are."""
-    count, size = len(point.values), len(point.x)
-    modest = count * size * min(count, size) <= _MOST_QUICK_WORK
-    return jacobian_is_cheap(point) or (_is_shallow(point) and modest and jacobian_fits(point))
-
-
-def jacobian_is_affordable(point: Point) -> bool:
-    """Whether to assemble it once a cheaper model crawls. One layer gives it in one pass."""
-    return jacobian_is_quick(point) or (point.evaluation.layers == 1 and jacobian_fits(point))
-
-
-def jacobian_is_within_reach(point: Point) -> bool:
-    """Whether to assemble it once, to check a verdict."""
-    return jacobian_is_affordable(point) or (_is_shallow(point) and jacobian_fits(point))
-
-
-def jacobian_fits(point: Point) -> bool:
-    count, size = len(point.values), len(point.x)
-    fits = count * size <= _MOST_ENTRIES and min(count, size) <= _LARGEST_QP
-    return jacobian_is_cheap(point) or (fits and point.evaluation.allows_jacobian)
+    return evaluation.has_jacobian or rows <= FEW_PIECES or rows * size <= TINY_JACOBIAN
 
 
 def _is_shallow(point: Point) -> bool:

@@ -10,13 +10,15 @@ import math
 
 import numpy as np
 
-from ..objectives.structure import Structure
+from ..objectives.adapter.structure import Structure
 
-_MOST_ITERATIONS, _TO_BOUNDARY, _CRAWL = 40, 0.98, 0.02
-# It ends once this share of the model's decrease is left, and makes do with the second if it must.
-_ACCURACY, _FAIR = 1e-4, 1e-2
-# Rounding stops it at about this share of the matrix, and leaves Y with eigenvalues this small.
-_FLOOR, _STRAY = 2e-12, 1e-9
+_MOST_ITERATIONS = 40  # It needs about 12.
+_TO_BOUNDARY = 0.98  # Mehrotra's fraction of the way to the edge of the cone.
+_CRAWL = 0.02  # A shorter step means that rounding has taken over.
+_ACCURACY = 1e-4  # It ends once this fraction of the model's decrease is left.
+_FAIR = 1e-2  # It makes do with this one if it must.
+_FLOOR = 2e-12  # Rounding stops it at about this fraction of the matrix.
+_STRAY = 1e-9  # It leaves Y with eigenvalues this small.
 # Beyond this many multiplications an iteration, atoms are quicker.
 _MOST_WORK = 1 << 30
 
@@ -40,12 +42,12 @@ class Semidefinite:
         weights[self._block] = 0
         matrix = values[self._block].reshape(side, side)
         problem = (matrix + matrix.T) / 2, weights @ self._rows, epsilon
-        u, own, accurate = _minimise(self._effects, *problem)
-        shares, axes = np.linalg.eigh(own)
-        axes, shares = axes.T[shares > _STRAY], shares[shares > _STRAY]
+        u, dual, accurate = _minimise(self._effects, *problem)
+        eigenvalues, axes = np.linalg.eigh(dual)
+        axes, eigenvalues = axes.T[eigenvalues > _STRAY], eigenvalues[eigenvalues > _STRAY]
         atoms = np.tile(weights, (len(axes), 1))
         atoms[:, self._block] = (axes[:, :, None] * axes[:, None]).reshape(len(axes), -1)
-        weights = shares @ atoms / shares.sum()
+        weights = eigenvalues @ atoms / eigenvalues.sum()
         self.atoms = np.vstack([weights, atoms])
         return (u, weights) if accurate else None
 
@@ -95,8 +97,8 @@ def _newton_step(
     def towards(target: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         move, change = np.linalg.solve(system, flat @ target.ravel() - pull), np.empty(pair.shape)
         change[1] = (move @ flat).reshape(weights.shape)
-        own = target - weights @ change[1] @ inverse
-        change[0] = (own + own.T) / 2 - weights
+        unsymmetric = target - weights @ change[1] @ inverse
+        change[0] = (unsymmetric + unsymmetric.T) / 2 - weights
         lowest = np.linalg.eigvalsh(halves @ change @ halves.swapaxes(1, 2)).min()
         return _TO_BOUNDARY / max(_TO_BOUNDARY, -lowest), move, change
 

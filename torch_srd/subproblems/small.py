@@ -32,11 +32,14 @@ class SmallDirect(Direct):
     def _direction(self, epsilon: float, variables: np.ndarray) -> Direction:
         point, weights = self._point, self._set.weights(variables)
         gap = max(point.value - float(weights.dot(point.values)), 0.0)
-        gradient, scaled = weights.dot(self._jacobian), self._root.dot(weights.dot(self._rows))
-        vectors = torch.from_numpy(gradient), torch.from_numpy(scaled)
+        gradient, preconditioned = (
+            weights.dot(self._jacobian),
+            self._root.dot(weights.dot(self._rows)),
+        )
+        vectors = torch.from_numpy(gradient), torch.from_numpy(preconditioned)
         mass = self._set.mass(variables)
         direction = _OnHost(epsilon, weights, gap, *vectors, weights, point.jacobian, True, mass)
-        direction.energy = max(float(gradient.dot(scaled)), 0.0)
+        direction.squared_metric_norm = max(float(gradient.dot(preconditioned)), 0.0)
         direction.stationarity = math.hypot(*gradient.tolist())
         return direction
 
@@ -45,8 +48,8 @@ class _OnHost(Direction):
     """Its vectors are NumPy's memory, on whose alignment torch's products would depend."""
 
     @cached_property
-    def energy(self) -> float:
-        return max(float(self.gradient.numpy().dot(self.scaled.numpy())), 0.0)
+    def squared_metric_norm(self) -> float:
+        return max(float(self.gradient.numpy().dot(self.preconditioned.numpy())), 0.0)
 
     @cached_property
     def magnitude(self) -> Tensor:

@@ -16,9 +16,9 @@ except ImportError as error:
         'SRDTrainer needs transformers: pip install "torch_srd[huggingface]"'
     ) from error
 
+from ..closure.chunks import Chunked
 from ..objectives.base import Objective
 from ..optimizer import SRDescent
-from ..pieces.chunks import Chunked
 from ..pieces.groups import group_means
 
 __all__ = ["SRDTrainer"]

@@ -6,7 +6,7 @@ from torch import nn
 
 from tests.support import flat, untouched
 from torch_srd import CVaR, Mean, SRDescent
-from torch_srd.methods.minibatch.rotation import Rotation
+from torch_srd.methods.minibatch.rotation import SoapBasis
 
 
 @pytest.mark.parametrize("shape", [(5, 7), (3, 2, 2, 2), (4, 230), (230, 4), (210, 220)])
@@ -14,7 +14,7 @@ def test_a_rotation_keeps_lengths_and_gathers_a_gradient_of_rank_one(shape):
     shapes = [torch.Size([3]), torch.Size(shape)]
     rows, columns = shape[0], shapes[1].numel() // shape[0]
     gradient = flat([torch.ones(3), torch.randn(rows, 1) * torch.randn(columns)]).double()
-    rotation = Rotation.of(shapes, gradient)
+    rotation = SoapBasis.of(shapes, gradient)
     for step in (1, 2):
         rotation = rotation.seen(gradient, step).renewed(step)
     vector = torch.randn_like(gradient)

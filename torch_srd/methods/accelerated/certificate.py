@@ -9,34 +9,33 @@ import torch
 from torch import Tensor
 
 from ...metrics.whitening import Whitening
-from ...pieces.evaluation import in_blocks, norm, to_array
-from ...pieces.memory import room_like
 from ...problem.point import Point
 from ...subproblems.direction import Direction
+from ...tensors import in_blocks, norm, output_buffer, to_array
 
-# Without a tolerance, decreases below this share of the objective are not worth a step.
+# Without a tolerance, decreases below this fraction of the objective are not worth a step.
 _FINEST = 1e-14
 # A slope that gains nothing over this many times the parameters' size is none.
 _FARTHEST = 1e12
-# A smooth f leaves a few times the root of that in its gradient.
-_WHITENED_MULTIPLE, _MOST_WHITENED = 5, 3e-4
+_WHITENED_MULTIPLE = 5  # A smooth f leaves a few times √rounding in its whitened gradient.
+_MOST_WHITENED = 3e-4  # In float32 that alone would be too lax.
 
 
-def grow_reach(reach: Tensor | None, point: Point) -> Tensor:
+def update_peak_sizes(peak_sizes: Tensor | None, point: Point) -> Tensor:
     """Track the largest magnitude that each parameter has had: the scale of a minimiser at 0."""
-    if point.is_small and reach is not None:
-        pairs = zip(point.x.tolist(), reach.tolist())
+    if point.is_small and peak_sizes is not None:
+        pairs = zip(point.x.tolist(), peak_sizes.tolist())
         if all(-most <= entry <= most for entry, most in pairs):
-            return reach
-    sizes = torch.abs(point.x, out=room_like(point.x))
-    return sizes if reach is None else sizes.clamp_(min=reach)
+            return peak_sizes
+    sizes = torch.abs(point.x, out=output_buffer(point.x))
+    return sizes if peak_sizes is None else sizes.clamp_(min=peak_sizes)
 
 
 class Certificate:
     """Collects the directions found at one point, and judges the best of them."""
 
-    def __init__(self, point: Point, reach: Tensor, tol: float | None) -> None:
-        self._point, self._reach, self._tol = point, reach, tol
+    def __init__(self, point: Point, peak_sizes: Tensor, tol: float | None) -> None:
+        self._point, self._peak_sizes, self._tol = point, peak_sizes, tol
         self.directions: list[Direction] = []
         #: The smallest decrease of f that can be told from rounding.
         self.resolution = 0.0
@@ -45,8 +44,8 @@ class Certificate:
         """Record a direction whose gradients are all exact. Return whether it meets `tol`."""
         if not self.directions:
             roundoff = self._point.roundoff
-            share = max(roundoff, _FINEST) if self._tol is None else roundoff
-            self.resolution = share * self._scale(direction, 1.0, math.sqrt(roundoff))
+            fraction = max(roundoff, _FINEST) if self._tol is None else roundoff
+            self.resolution = fraction * self._scale(direction, 1.0, math.sqrt(roundoff))
         self.directions.append(direction)
         return self._tol is not None and max(direction.gap, direction.stationarity) <= self._tol
 
@@ -88,8 +87,8 @@ class Certificate:
         if (whitening := Whitening.at(point, direction.weights)) is None:
             return False
         left = float(np.linalg.norm(to_array(direction.gradient) @ whitening.basis))
-        share = min(_WHITENED_MULTIPLE * max(point.roundoff, _FINEST) ** 0.5, _MOST_WHITENED)
-        return left <= share * math.sqrt(np.count_nonzero(direction.weights))
+        fraction = min(_WHITENED_MULTIPLE * max(point.roundoff, _FINEST) ** 0.5, _MOST_WHITENED)
+        return left <= fraction * math.sqrt(np.count_nonzero(direction.weights))
 
     def holds(self) -> bool:
         """After a search has found no descent: is that because the point is stationary?
@@ -102,45 +101,53 @@ class Certificate:
             return False
         excess = self._uncancelled(direction, math.sqrt(self._point.roundoff))
         left = norm(excess)
-        if left * _FARTHEST * max(norm(self._reach), 1.0) <= self.resolution:
+        if left * _FARTHEST * max(norm(self._peak_sizes), 1.0) <= self.resolution:
             return True
         return left / 2 <= slack * (self._curvature(direction, excess / left) / left)
 
-    def narrower_reach(self) -> Tensor | None:
+    def smaller_peak_sizes(self) -> Tensor | None:
         """Return the parameters' present sizes, if their former ones rule the verdict.
 
         That is as it should be where f vanishes with them. But from a far start, a small entry
         with a steep slope can hide all that f has left to gain.
         """
-        point, direction, share = self._point, self.directions[0], self._point.roundoff**0.25
-        if not self._scale(direction, 0.0, share) > self._scale(direction, 1.0, 0.0):
+        point, direction, fraction = self._point, self.directions[0], self._point.roundoff**0.25
+        if not self._scale(direction, 0.0, fraction) > self._scale(direction, 1.0, 0.0):
             return None
-        shrunk = point.x.abs() < share * self._reach
+        shrunk = point.x.abs() < fraction * self._peak_sizes
         if point.at(point.x * ~shrunk).value == 0:
             return None
-        narrower = torch.where(shrunk, point.x.abs(), self._reach)
-        return None if torch.equal(narrower, self._reach) else narrower
+        narrower = torch.where(shrunk, point.x.abs(), self._peak_sizes)
+        return None if torch.equal(narrower, self._peak_sizes) else narrower
 
-    def _uncancelled(self, direction: Direction, share: float) -> Tensor:
-        """Return what is left of each entry of g beyond that share of the terms that made it."""
-        magnitude, gradient, reach = direction.magnitude, direction.gradient, self._reach
+    def _uncancelled(self, direction: Direction, fraction: float) -> Tensor:
+        """Return what is left of each entry of g beyond that fraction of the terms that made it."""
+        magnitude, gradient, peak_sizes = direction.magnitude, direction.gradient, self._peak_sizes
         # The QP leaves stray weights at the rounding level of float64. That a tiny entry is steep
         # says nothing of what they add to a large one.
-        in_own_units = torch.where(reach > 0, (magnitude * reach).max() / reach, math.inf)
-        limit = share * magnitude + 1e-15 * in_own_units.clamp_(max=magnitude.max())
+        in_own_units = torch.where(
+            peak_sizes > 0, (magnitude * peak_sizes).max() / peak_sizes, math.inf
+        )
+        limit = fraction * magnitude + 1e-15 * in_own_units.clamp_(max=magnitude.max())
         return gradient - gradient.clamp(-limit, limit)
 
-    def _scale(self, direction: Direction, of_x: float, of_reach: float) -> float:
-        """The size of the terms in f, plus what a change of x by these shares does to them."""
+    def _scale(self, direction: Direction, of_x: float, of_peak: float) -> float:
+        """The size of the terms in f, plus what a change of x by these fractions does to them."""
         if self._point.is_small:
-            rows = zip(direction.magnitude.tolist(), self._point.x.tolist(), self._reach.tolist())
-            changes = [size * (of_x * abs(x) + of_reach * reach) for size, x, reach in rows]
+            rows = zip(
+                direction.magnitude.tolist(), self._point.x.tolist(), self._peak_sizes.tolist()
+            )
+            changes = [
+                size * (of_x * abs(x) + of_peak * peak_sizes) for size, x, peak_sizes in rows
+            ]
             return self._terms(direction) + math.hypot(*changes)
-        blocks = in_blocks(direction.magnitude, self._point.x, self._reach)
+        blocks = in_blocks(direction.magnitude, self._point.x, self._peak_sizes)
         change = math.hypot(
             *(
-                direction.norm_beside((reach * of_reach).add_(x.abs(), alpha=of_x).mul_(magnitude))
-                for magnitude, x, reach in blocks
+                direction.norm_beside(
+                    (peak_sizes * of_peak).add_(x.abs(), alpha=of_x).mul_(magnitude)
+                )
+                for magnitude, x, peak_sizes in blocks
             )
         )
         return self._terms(direction) + change
@@ -152,7 +159,7 @@ class Certificate:
     def _curvature(self, direction: Direction, unit: Tensor) -> float:
         """Measure L along `unit`, over a distance long enough that a kink looks flat."""
         point = self._point
-        length = point.roundoff**0.25 * (float(self._reach @ unit.abs()) or 1.0)
+        length = point.roundoff**0.25 * (float(self._peak_sizes @ unit.abs()) or 1.0)
         for shift in (-length, length, -length / 100):
             change = gradient_change(point, direction, shift * unit)
             if change is not None and math.isfinite(curvature := norm(change) / abs(shift)):
@@ -168,6 +175,6 @@ def gradient_change(point: Point, direction: Direction, shift: Tensor) -> Tensor
     weights = direction.weights
     if not point.objective.weight_set:
         # A curved h bends f as well, through its weights. A constraint's jump is no curvature.
-        own = point.evaluation.own_count
-        weights = np.concatenate([probe.maximiser[:own], weights[own:]])
+        count = point.evaluation.piece_count
+        weights = np.concatenate([probe.maximiser[:count], weights[count:]])
     return probe.gradients(weights[None])[0] - direction.gradient

@@ -1,4 +1,7 @@
-"""The accelerated method's search for a step that lowers f."""
+"""Armijo backtracking on ε, with Fletcher's second-order corrections (1982).
+
+A step d is accepted if f(x) − f(x + d) ≥ 0.01 · (gap + ε gᵀHg).
+"""
 
 from __future__ import annotations
 
@@ -9,15 +12,17 @@ from ...problem.point import Point
 from ...subproblems.direction import Direction
 from .certificate import Certificate
 
-# Shares of the predicted decrease: enough to accept a step, and enough to lengthen the next.
-FAIR_RATIO, GOOD_RATIO = 0.01, 0.5
-_LEAST_GROWTH, _MOST_GROWTH = 4, 100
-_LEAST_SHRINK, _MOST_SHRINK = 0.5, 0.1
-_MOST_CORRECTIONS = 4
-# A correction costs a call, so it must stand to win this share of the predicted decrease.
+FAIR_RATIO = 0.01  # Armijo's constant: this fraction of the predicted decrease accepts a step.
+GOOD_RATIO = 0.5  # This fraction lengthens the next. It is what Newton's step gains on a parabola.
+_LEAST_GROWTH = 4  # Undoes two halvings, so that ε soon returns to 1.
+_MOST_GROWTH = 100  # A parabola through a nearly straight step says little.
+_LEAST_SHRINK = 0.5  # Backtracking's usual safeguards on the parabola's minimum.
+_MOST_SHRINK = 0.1
+_MOST_CORRECTIONS = 4  # Each costs a call, and they converge only linearly.
+# A correction costs a call, so it must stand to win this fraction of the predicted decrease.
 _WORTH_CORRECTING = 0.25
-_MOST_TRIALS = 200
-# On a smooth f, halving a step halves its shortfall. Keeping this share of it is a sign of a kink.
+_MOST_TRIALS = 200  # So many halvings take any step below rounding.
+# On a smooth f, halving a step halves its shortfall. Keeping this much is a sign of a kink.
 _KINK_SHORTFALL = 0.7
 
 
@@ -82,7 +87,7 @@ class Search:
 
     def attempt(self, direction: Direction, predicted: float) -> Step:
         point = self.point
-        trial = point.along(direction.scaled, direction.epsilon)
+        trial = point.along(direction.preconditioned, direction.epsilon)
         return Step(trial, direction, (point.value - trial.value) / predicted)
 
     def next_epsilon(self, step: Step) -> float:
@@ -136,5 +141,5 @@ def shrink(ratio: float) -> float:
 
 def _shorter(direction: Direction, ratio: float) -> float:
     # At a vertex of the model the step is the same for a whole range of ε. Skip that range.
-    binding = direction.epsilon * direction.energy / direction.predicted
+    binding = direction.epsilon * direction.squared_metric_norm / direction.predicted
     return direction.epsilon * shrink(ratio) * max(binding, 1e-6)

@@ -18,27 +18,32 @@ from ...metrics.base import Metric
 from ...metrics.choice import layerwise_metric, learn
 from ...metrics.diagonal import Diagonal
 from ...models.base import Step
-from ...pieces.memory import room_like
 from ...problem.point import Point
 from ...records import record
 from ...subproblems.direction import Direction
-from ...subproblems.route import jacobian_is_affordable, jacobian_is_quick
+from ...subproblems.route import JacobianCost, jacobian_cost
+from ...tensors import output_buffer
 from .certificate import Certificate
 from .search import FAIR_RATIO, GOOD_RATIO, ToleranceMet, shrink
 
 # The smoothing may hide this many moves' worth of decrease.
 _GAP_OVER_PROGRESS = 8.0
-_NEWEST_PROGRESS = 0.3
-# The width moves toward that by this power of the mismatch, within these factors a move.
-_RESPONSE, _NARROWING, _WIDENING = 0.25, 0.6, 1.1
+_NEWEST_PROGRESS = 0.3  # The progress is a mean over about three moves.
+_RESPONSE = 0.25  # The width follows this power of the mismatch, since one move's is noisy.
+_NARROWING = 0.6  # A faster change of f would spoil the metric's pairs.
+_WIDENING = 1.1  # Slower still, since widening gives up what was gained.
 # At this multiple of the largest piece, the weights are as even as they can be.
 _WIDEST = 100
-_FIRST_EPSILON, _GROWTH, _SLOW_GROWTH = 0.3, 4.0, 1.5
-# Moves may raise f for a while, as on the way from chance to the first good predictions.
-_MOST_MOVES, _MOST_TRIALS, _RESTARTS, _RESTART_WIDTH = 25, 12, 3, 0.1
-# Below this share of f a move, or this near to rounding, the kinks are what is left.
-# Exact steps on few pieces are cheap, and take over sooner.
-_CRAWL, _CRAWL_WITH_FEW, _NEAR_ROUNDING = 1e-6, 1e-4, 10
+_FIRST_EPSILON = 0.3  # The first metric has no pair to set its scale.
+_GROWTH = 4.0  # After a good move, as in the exact search.
+_SLOW_GROWTH = 1.5  # After a fair one at the first try.
+_MOST_MOVES = 25  # f may rise for a while, as on the way from chance to good predictions.
+_MOST_TRIALS = 12  # A move that is still too long then is at a kink.
+_RESTARTS = 3  # Narrower smoothings to try before exact steps take over.
+_RESTART_WIDTH = 0.1  # Each one's width over the last's.
+_CRAWL = 1e-6  # Below this fraction of f a move, the kinks are what is left.
+_CRAWL_WITH_FEW = 1e-4  # Exact steps on few pieces are cheap, and take over sooner.
+_NEAR_ROUNDING = 10  # A gain must be this many roundings to be read reliably.
 # Before this, slow progress may only mean that ε is still growing from a small `lr`.
 _FEWEST_MOVES = 15
 # On one layer, this many moves for each row of the Gram matrix cost as much as an exact solution.
@@ -61,7 +66,7 @@ class Smoothing:
 
     @staticmethod
     def at(point: Point) -> Smoothing:
-        values = point.values[: point.evaluation.own_count]
+        values = point.values[: point.evaluation.piece_count]
         width = float(np.abs(values).mean()) or 1.0
         return Smoothing(width)
 
@@ -74,8 +79,8 @@ class Move:
 
 
 class Smoother:
-    def __init__(self, certificate: Certificate, rate: float, shares: Tensor | None) -> None:
-        self._certificate, self._rate, self._shares = certificate, rate, shares
+    def __init__(self, certificate: Certificate, rate: float, lr_scales: Tensor | None) -> None:
+        self._certificate, self._rate, self._lr_scales = certificate, rate, lr_scales
 
     def step(self, start: Point, state: Smoothing) -> Move | None:
         """Move until f is lower. None means that only an exact model can do more."""
@@ -101,12 +106,12 @@ class Smoother:
         )
         if point is self._start:
             met = self._certificate.note(direction)
-            point.check_gradient(direction.stationarity)
+            point.evaluation.check_gradient(direction.stationarity)
             if met:
                 raise ToleranceMet
         if (step := self._search(point, direction, value, old.width)) is None:
             return None
-        end, predicted = step.point, direction.epsilon * direction.energy
+        end, predicted = step.point, direction.epsilon * direction.squared_metric_norm
         progress = predicted + (1 - _NEWEST_PROGRESS) * ((old.progress or predicted) - predicted)
         shrunk = direction.epsilon < epsilon
         growth = _GROWTH if step.ratio >= GOOD_RATIO else 1.0 if shrunk else _SLOW_GROWTH
@@ -115,7 +120,7 @@ class Smoother:
             progress,
             min(direction.epsilon * growth, 1.0) / self._rate,
             metric,
-            torch.sub(end.x, point.x, out=room_like(end.x)),
+            torch.sub(end.x, point.x, out=output_buffer(end.x)),
             (direction.gradient, direction.epsilon),
             old.moves + 1,
         )
@@ -127,26 +132,28 @@ class Smoother:
         """Return the metric at this point, and the gradient as a row."""
         # Measuring the layers comes first, because its backward pass also gives the gradient.
         metric = old.metric and old.metric.moved_to(point, weights, curvatures)
-        metric = metric or layerwise_metric(point, weights, curvatures, self._shares)
+        metric = metric or layerwise_metric(point, weights, curvatures, self._lr_scales)
         rows = point.gradients(weights[None], checked=False)
-        metric = metric or Diagonal.unit_step(rows[0], self._shares)
+        metric = metric or Diagonal.unit_step(rows[0], self._lr_scales)
         point.evaluation.release()
         if old.shift is None or old.gradient is None:
             return metric, rows
         (gradient, length), again = old.gradient, point is not self._start
-        change = torch.sub(rows[0], gradient, out=room_like(gradient))
-        expected = torch.mul(gradient, -length, out=room_like(gradient))
-        return learn(metric, old.shift, point.comparable(change, old.shift), expected, again), rows
+        change = torch.sub(rows[0], gradient, out=output_buffer(gradient))
+        expected = torch.mul(gradient, -length, out=output_buffer(gradient))
+        return learn(
+            metric, old.shift, point.function.comparable(change, old.shift), expected, again
+        ), rows
 
     def _search(
         self, point: Point, direction: Direction, value: float, width: float
     ) -> Step | None:
         """Shrink the direction's ε until the smoothed objective falls from `value`."""
         for _ in range(_MOST_TRIALS):
-            predicted = direction.epsilon * direction.energy
+            predicted = direction.epsilon * direction.squared_metric_norm
             if not _NEAR_ROUNDING * self._certificate.resolution < predicted < math.inf:
                 return None
-            end = point.along(direction.scaled, direction.epsilon)
+            end = point.along(direction.preconditioned, direction.epsilon)
             finite = math.isfinite(end.value)
             reached = end.objective.smoothed(end.values, width)[0] if finite else math.inf
             if (ratio := (value - reached) / predicted) >= FAIR_RATIO:
@@ -164,14 +171,14 @@ def _next_width(width: float, progress: float, gap: float, end: Point) -> float:
 def suits_smoothing(point: Point, gram: str) -> bool:
     """One layer with few pieces is solved in a few dozen exact steps."""
     layers = point.evaluation.layers
-    network = layers > 1 or (layers == 1 and not jacobian_is_quick(point))
+    network = layers > 1 or (layers == 1 and jacobian_cost(point) > JacobianCost.QUICK)
     return gram == "auto" and network and point.objective.smoothable
 
 
 def crawls(state: Smoothing, point: Point) -> bool:
     if state.moves < _FEWEST_MOVES:
         return False
-    affordable = jacobian_is_affordable(point)
+    affordable = jacobian_cost(point) <= JacobianCost.AFFORDABLE
     exact_is_due = state.moves >= _MOVES_A_ROW * min(len(point.values), len(point.x))
     if affordable and point.evaluation.layers == 1 and exact_is_due:
         return True

@@ -6,62 +6,68 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ...metrics.dense import Dense
+from ...metrics.bfgs import BFGS
 from ...metrics.diagonal import Diagonal
-from ...models.base import Model, Site, Step
+from ...models.base import Model, ModelContext, Step
 from ...models.choice import across_ties, build_model
-from ...models.past import Past
+from ...models.state import ModelState
 from ...problem.point import Point
 from ..outcome import Outcome, Settings, Status
-from .carried import Carried
-from .certificate import Certificate, grow_reach
-from .endgame import Endgame
+from .certificate import Certificate, update_peak_sizes
 from .search import Search, ToleranceMet
 from .smoothing import Smoother, Smoothing, crawls, suits_smoothing
+from .state import AcceleratedState
+from .termination import TerminationCheck
 
 # A metric learns this many directions by itself, in fewer steps than it takes to unlearn them.
 _FEW_PARAMETERS = 30
-# A first step that had to shrink to this share shows a poor metric.
+# A first step that had to shrink to this fraction shows a poor metric.
 _POOR = 0.15
-# The share of its predicted decrease that a step on nearly linear pieces gains.
+# The fraction of its predicted decrease that a step on nearly linear pieces gains.
 _STRAIGHT = 0.9
 
 
-def accelerated_step(point: Point, settings: Settings, carried: Carried | None) -> Outcome:
-    reach = grow_reach(carried.reach if carried else None, point)
-    if carried is None:
+def accelerated_step(point: Point, settings: Settings, state: AcceleratedState | None) -> Outcome:
+    peak_sizes = update_peak_sizes(state.peak_sizes if state else None, point)
+    if state is None:
         smoothed = suits_smoothing(point, settings.gram)
-        carried = Carried(reach, smoothing=Smoothing.at(point) if smoothed else None)
-    elif reach is not carried.reach:
-        carried = replace(carried, reach=reach)
-    outcome = _attempt(point, settings, carried, checked=False)
-    outcome = outcome or _attempt(
-        point.rechecked(), settings, replace(carried, smoothing=None), checked=True
-    )
+        state = AcceleratedState(peak_sizes, smoothing=Smoothing.at(point) if smoothed else None)
+    elif peak_sizes is not state.peak_sizes:
+        state = replace(state, peak_sizes=peak_sizes)
+    outcome = _attempt(point, settings, state, checked=False)
+    if outcome is None:
+        point.function.runner.forget_checks()
+        outcome = _attempt(
+            point.at(point.x), settings, replace(state, smoothing=None), checked=True
+        )
     assert outcome is not None
     if outcome.status is Status.RUNNING or point.objective.convex:
         return outcome
-    return _off_a_tie(point, settings, reach) or outcome
+    return _off_a_tie(point, settings, peak_sizes) or outcome
 
 
-def _off_a_tie(point: Point, settings: Settings, reach: Tensor) -> Outcome | None:
+def _off_a_tie(point: Point, settings: Settings, peak_sizes: Tensor) -> Outcome | None:
     """One side of a downward kink can be flat while another descends."""
-    site = Site(point, Past(), settings.gram, settings.shares)
-    model = across_ties(site, point.roundoff**0.75 * abs(point.value))
-    certificate = Certificate(point, reach, None)
+    context = ModelContext(point, ModelState(), settings.gram, settings.lr_scales)
+    model = across_ties(context, point.roundoff**0.75 * abs(point.value))
+    certificate = Certificate(point, peak_sizes, None)
     if model is None or (step := Search(point, model, certificate).run(settings.rate)) is None:
         return None
     direction = certificate.directions[0]
-    return Outcome(Status.RUNNING, step.point, direction, step.direction.epsilon, Carried(reach))
+    return Outcome(
+        Status.RUNNING, step.point, direction, step.direction.epsilon, AcceleratedState(peak_sizes)
+    )
 
 
-def _attempt(point: Point, settings: Settings, carried: Carried, checked: bool) -> Outcome | None:
-    certificate = Certificate(point, carried.reach, settings.tol)
+def _attempt(
+    point: Point, settings: Settings, state: AcceleratedState, checked: bool
+) -> Outcome | None:
+    certificate = Certificate(point, state.peak_sizes, settings.tol)
     try:
-        smooth = _smoothed_step(point, settings, carried, certificate)
-        return smooth or _exact_step(point, settings, carried, certificate, checked)
+        smooth = _smoothed_step(point, settings, state, certificate)
+        return smooth or _exact_step(point, settings, state, certificate, checked)
     except ToleranceMet:
-        direction, afresh = certificate.directions[-1], Carried(carried.reach)
+        direction, afresh = certificate.directions[-1], AcceleratedState(state.peak_sizes)
         return (
             Outcome(Status.CONVERGED, point, direction, 0.0, afresh)
             if _may_judge(point, checked)
@@ -75,48 +81,54 @@ def _may_judge(point: Point, checked: bool) -> bool:
 
 
 def _smoothed_step(
-    point: Point, settings: Settings, carried: Carried, certificate: Certificate
+    point: Point, settings: Settings, state: AcceleratedState, certificate: Certificate
 ) -> Outcome | None:
-    if carried.smoothing is None or crawls(carried.smoothing, point):
+    if state.smoothing is None or crawls(state.smoothing, point):
         return None
-    move = Smoother(certificate, settings.rate, settings.shares).step(point, carried.smoothing)
+    move = Smoother(certificate, settings.rate, settings.lr_scales).step(point, state.smoothing)
     if move is None:
         return None
-    carried = replace(carried, smoothing=move.state)
-    return Outcome(Status.RUNNING, move.point, move.direction, move.direction.epsilon, carried)
+    state = replace(state, smoothing=move.state)
+    return Outcome(Status.RUNNING, move.point, move.direction, move.direction.epsilon, state)
 
 
 def _exact_step(
-    point: Point, settings: Settings, carried: Carried, certificate: Certificate, checked: bool
+    point: Point,
+    settings: Settings,
+    state: AcceleratedState,
+    certificate: Certificate,
+    checked: bool,
 ) -> Outcome | None:
-    model = build_model(point, carried.past, settings.gram, settings.shares)
-    search, reach = Search(point, model, certificate), carried.reach
-    step: Step | Status | None = search.run(carried.epsilon * settings.rate)
+    model = build_model(point, state.model_state, settings.gram, settings.lr_scales)
+    search, peak_sizes = Search(point, model, certificate), state.peak_sizes
+    step: Step | Status | None = search.run(state.epsilon * settings.rate)
     if isinstance(step, Step) and _misleads(model, step, settings.rate):
-        plain = Past(metric=Diagonal.unit_step(step.direction.gradient, settings.shares))
-        return _exact_step(point, settings, replace(carried, past=plain), certificate, checked)
+        plain = ModelState(metric=Diagonal.unit_step(step.direction.gradient, settings.lr_scales))
+        return _exact_step(point, settings, replace(state, model_state=plain), certificate, checked)
     first = certificate.directions[0]
     if step is None:
         if not _may_judge(point, checked):
             return None
-        improving = first.stationarity < carried.least_stationarity
-        endgame = Endgame(search, reach, settings.rate)
-        step = endgame.run(may_step_blind=settings.tol is not None and improving)
+        improving = first.stationarity < state.least_stationarity
+        check = TerminationCheck(search, peak_sizes, settings.rate)
+        step = check.run(may_step_blind=settings.tol is not None and improving)
     if isinstance(step, Status):
-        if (narrower := certificate.narrower_reach()) is not None:
+        if (narrower := certificate.smaller_peak_sizes()) is not None:
             anew = Certificate(point, narrower, settings.tol)
-            return _exact_step(point, settings, Carried(narrower), anew, checked)
+            return _exact_step(point, settings, AcceleratedState(narrower), anew, checked)
         # A later step is on new data or asks for a second opinion, and should start afresh.
-        return Outcome(step, point, certificate.tightest(), 0.0, Carried(reach))
+        return Outcome(step, point, certificate.tightest(), 0.0, AcceleratedState(peak_sizes))
     epsilon = search.next_epsilon(step) / settings.rate
-    past = search.model.carry(step.direction, step.point, search.met_kink)
-    carried = Carried(reach, epsilon, past, min(carried.least_stationarity, first.stationarity))
-    return Outcome(Status.RUNNING, step.point, first, step.direction.epsilon, carried)
+    model_state = search.model.carry(step.direction, step.point, search.met_kink)
+    state = AcceleratedState(
+        peak_sizes, epsilon, model_state, min(state.least_stationarity, first.stationarity)
+    )
+    return Outcome(Status.RUNNING, step.point, first, step.direction.epsilon, state)
 
 
 def _misleads(model: Model, step: Step, rate: float) -> bool:
     """Whether the first search shows that Gauss and Newton's metric does not suit these pieces."""
-    first = model.site.past.metric is None and isinstance(model.metric, Dense)
+    first = model.context.model_state.metric is None and isinstance(model.metric, BFGS)
     if not first or len(step.point.x) > _FEW_PARAMETERS:
         return False
     # Of residuals' curvature it knows nothing, so it suits them only if they have none.

@@ -1,6 +1,6 @@
-"""A full-batch step inside a box that has too many faces for the QP.
+"""Bertsekas's projected Newton method (1982), for a box with too many faces for the QP.
 
-The entries that press against a bound are held there, and each trial is clipped.
+The entries that press against a bound are held there, and each trial is clip(x − εHg).
 """
 
 from __future__ import annotations
@@ -8,24 +8,25 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ...problem.point import Point
-from ..accelerated.carried import Carried
+from ...problem.restrictions import holding, unrestricted
+from ..accelerated.state import AcceleratedState
 from ..accelerated.step import accelerated_step
 from ..outcome import Outcome, Settings, Status
 from .working_set import all_press
 
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 6  # The held entries can cycle. The exact working set then takes over.
 
 
-def projected_step(start: Point, settings: Settings, carried: Carried | None) -> Outcome:
+def projected_step(start: Point, settings: Settings, state: AcceleratedState | None) -> Outcome:
     assert start.box is not None
-    last = carried.past.last if carried else None
+    last = state.model_state.last if state else None
     weights = start.maximiser if last is None else last.weights
-    if carried and carried.smoothing:
-        weights = start.objective.smoothed(start.values, carried.smoothing.width)[1]
+    if state and state.smoothing:
+        weights = start.objective.smoothed(start.values, state.smoothing.width)[1]
     held = start.box.blocks(start.x, start.gradients(weights[None])[0])
     for _ in range(_MOST_ROUNDS):
-        outcome = accelerated_step(start.holding(held), settings, carried)
-        outcome = replace(outcome, point=start.like(outcome.point))
+        outcome = accelerated_step(holding(start, held), settings, state)
+        outcome = replace(outcome, point=unrestricted(outcome.point, start))
         if outcome.status is Status.RUNNING:
             return outcome
         # The verdict's weights may press against other bounds than those that were held.
@@ -36,5 +37,5 @@ def projected_step(start: Point, settings: Settings, carried: Carried | None) ->
                 return outcome
         elif not (pressing ^ held).any():
             break
-        held, carried = pressing, None
+        held, state = pressing, None
     return replace(outcome, status=Status.STALLED)

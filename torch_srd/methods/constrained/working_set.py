@@ -11,13 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...pieces.evaluation import norm, to_array
+from ...limits import BOUNDS_IN_QP, STACKED_GRADIENTS
 from ...problem.point import Point
+from ...tensors import norm, to_array
 
-MOST_WITH_FACES = 1000
 # So many entries at their bounds join those inside.
 _CANDIDATES = 200
-_MOST_ENTRIES = 1 << 25
 
 
 def choose_entries(point: Point, gradient: Tensor) -> np.ndarray | None:
@@ -28,7 +27,7 @@ def choose_entries(point: Point, gradient: Tensor) -> np.ndarray | None:
     inside = ((x > box.low) & (x < box.high)).numpy(force=True)
     pressure[inside], pressure[box.pinned.numpy(force=True)] = -math.inf, math.inf
     count = np.count_nonzero(inside) + _CANDIDATES
-    if count > MOST_WITH_FACES or (len(point.values) + 2 * count) * len(x) > _MOST_ENTRIES:
+    if count > BOUNDS_IN_QP or (len(point.values) + 2 * count) * len(x) > STACKED_GRADIENTS:
         return None
     return np.sort(pressure.argsort(kind="stable")[:count])
 

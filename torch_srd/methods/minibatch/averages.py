@@ -12,16 +12,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ...pieces.layers.evaluation import FEWEST_PARAMETERS
 from ...problem.point import Point
 from ...records import record
 from .group_weights import GroupHistory
 from .masses import Masses
 from .multipliers import Multipliers
-from .rotation import Rotation
+from .rotation import SoapBasis
 
-#: From this many parameters on, steps are rotated, and most have no trial.
-LARGE = FEWEST_PARAMETERS
 # The newest batch's share in each running average.
 _CURVATURE, _LEVEL, _TREND = 0.03, 0.05, 0.01
 _FORGETTING, _MOST_SHARE = 3, 0.4
@@ -44,7 +41,7 @@ _NEAR = 0.8
     "agreement rotation trusted untried before distance multipliers masses",
 )
 @dataclass(frozen=True)
-class Averages:
+class MinibatchState:
     """Running averages over the batches. The vectors are in the coordinates of `rotation`."""
 
     steps: int
@@ -63,7 +60,7 @@ class Averages:
     idle: int = 0
     #: The product of a gradient with those before it, in which the batches' noise averages out.
     agreement: float = 0.0
-    rotation: Rotation | None = None
+    rotation: SoapBasis | None = None
     #: The longest step that needs no trial, and the steps since the last trial.
     trusted: float = 0.0
     untried: int = 0
@@ -75,11 +72,11 @@ class Averages:
     masses: Masses | None = None
 
     @staticmethod
-    def at(point: Point, rate: float) -> Averages:
+    def at(point: Point, rate: float) -> MinibatchState:
         x, share = point.x, _FIRST_OF_NETWORK if point.is_network else _FIRST
         typical = float(x.norm()) / math.sqrt(len(x))
         zero = torch.zeros_like(x)
-        return Averages(0, share * (typical or 0.01), zero, zero, constant_rate=rate)
+        return MinibatchState(0, share * (typical or 0.01), zero, zero, constant_rate=rate)
 
     def share(self, newest: float) -> float:
         """The newest batch's share in an average that has had only `steps` of them."""
@@ -103,7 +100,7 @@ class Averages:
         rate: float,
         newest: float,
         coverage: float,
-    ) -> Averages:
+    ) -> MinibatchState:
         """Take in a trial at `length`, which stands for the steps since the last one."""
         count = self.untried + 1
         # The first trials are soon forgotten, since the curvature changes fastest then.

@@ -77,14 +77,14 @@ class BatchWeights:
     def value(self, point: Point) -> float:
         """Return the objective that the weights are the gradient of."""
         own = point.objective.smoothed(point.values, self.width)[0] if self.width else point.value
-        constraints = slice(point.evaluation.own_count, len(point.evaluation.values))
+        constraints = slice(point.evaluation.piece_count, len(point.evaluation.values))
         plain = self.weights if self.unscaled is None else self.unscaled
         scaling = 0.0 if plain is self.weights else float((self.weights - plain) @ point.values)
         return own + scaling + float(plain[constraints] @ point.values[constraints])
 
     def within(self, point: Point) -> np.ndarray:
         """Return the weights for a report on this batch alone: with the objective's own total."""
-        count = point.evaluation.own_count
+        count = point.evaluation.piece_count
         weights = (self.weights if self.unscaled is None else self.unscaled).copy()
         if self.history is not None and (total := np.abs(weights[:count]).sum()) > 0:
             weights[:count] *= np.abs(point.maximiser[:count]).sum() / total
@@ -98,9 +98,10 @@ def batch_weights(
 
     `masses` says how much this batch's loss of each group counts.
     """
-    present, losses = point.evaluation.labels, point.values[: point.evaluation.own_count]
+    named = point.evaluation.identity.pieces
+    present, losses = named.names if named else None, point.values[: point.evaluation.piece_count]
     worst_only = point.objective.is_max
-    if present is None and worst_only and point.evaluation.listed:
+    if present is None and worst_only and point.evaluation.identity.listed:
         present = np.arange(len(losses))
         if old is not None and not (old.valid and len(old.labels) == len(present)):
             return BatchWeights(point.maximiser, replace(old, valid=False))
@@ -113,8 +114,8 @@ def batch_weights(
         old = replace(old, losses=old.scores)
     labels, place, table = _with_labels(old, present, losses)
     scores, running, visits, ages, waits, owed, chances = table
-    if weighted := point.evaluation.layout.noted is not None:
-        chances[place] = point.evaluation.layout.notes[: len(losses), 0]
+    if weighted := point.evaluation.layout.metadata_bytes is not None:
+        chances[place] = point.evaluation.layout.piece_metadata[: len(losses), 0]
     ages += 1 - _FREQUENCY * ages
     visits *= 1 - _FREQUENCY
     visits[place] += 1
@@ -157,7 +158,6 @@ def batch_weights(
     weights[: len(losses)] = overall[place] * waited
     columns = running, visits, ages, waits, owed, chances if weighted else None
     history = GroupHistory(labels, scores, variance, old.steps + 1, True, *columns)
-    named = point.evaluation.labels is not None
     coverage = float(np.abs(overall) @ (visits / ages)) / (float(np.abs(overall).sum()) or 1.0)
     report = GroupReport(labels, running, overall) if named else None
     level = abs(float(overall @ latest)) if len(present) < np.count_nonzero(awake) else None
@@ -166,7 +166,7 @@ def batch_weights(
 
 def _over_samples(point: Point, steps: int) -> BatchWeights:
     """Smooth a tail risk at first. Its worst samples alone pull a classifier toward chance."""
-    losses = point.values[: point.evaluation.own_count]
+    losses = point.values[: point.evaluation.piece_count]
     fading = _FIRST_WIDTH * max(1 - steps / _SMOOTHED_STEPS, 0) * float(np.abs(losses).mean())
     width = max(fading, float(losses.std()) * _SMOOTHED_STEPS / (_SMOOTHED_STEPS + steps))
     if not width > 0:

@@ -32,19 +32,19 @@ def relative_masses(point: Point, old: Masses | None) -> tuple[np.ndarray | None
     evaluation, owners = point.evaluation, np.full(len(point.values), -1)
     names: list[str] = []
     masses: list[float] = []
-    for kind, first, labels, own in (
-        ("group", 0, evaluation.labels, evaluation.masses),
-        ("limit", evaluation.own_count, evaluation.constraint_labels, evaluation.constraint_masses),
+    for kind, first, named in (
+        ("group", 0, evaluation.identity.pieces),
+        ("limit", evaluation.piece_count, evaluation.identity.constraints),
     ):
-        if labels is not None and own is not None:
-            owners[first : first + len(own)] = len(names) + np.arange(len(own))
-            names += [f"{kind} {label}" for label in labels.tolist()]
-            masses += own.tolist()
-    if evaluation.labels is None and evaluation.layout.noted is not None:
+        if named is not None and (totals := named.weight_totals) is not None:
+            owners[first : first + len(totals)] = len(names) + np.arange(len(totals))
+            names += [f"{kind} {label}" for label in named.names.tolist()]
+            masses += totals.tolist()
+    if evaluation.identity.pieces is None and evaluation.layout.metadata_bytes is not None:
         for index, block in enumerate(point.objective.sample_terms):
             owners[block] = len(names)
             names.append(f"term {index}")
-            masses.append(evaluation.layout.notes[block, 0].sum())
+            masses.append(evaluation.layout.piece_metadata[block, 0].sum())
     if not names:
         return None, old
     labels, place, table = extended((old.labels, old.table) if old else None, np.array(names), 2)

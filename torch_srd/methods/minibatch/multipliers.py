@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...pieces.labels import extended
-from ...problem.constraints import natural_prices
+from ...problem.constraints import balancing_multipliers
 from ...problem.point import Point
 from ...records import record
 
@@ -48,15 +48,17 @@ def batch_multipliers(
     point: Point, values: np.ndarray, old: Multipliers | None, steps: int
 ) -> tuple[np.ndarray, Multipliers]:
     """Return the weights of this batch's constraints, and the state for the next."""
-    evaluation, present = point.evaluation, point.evaluation.constraint_labels
-    if present is None:
+    evaluation, named = point.evaluation, point.evaluation.identity.constraints
+    if named is not None:
+        present = named.names
+    else:
         present = np.arange(len(values))
         if old is not None and len(old.labels) != len(present):
             warnings.warn(_CHANGED_COUNT, stacklevel=2)
     labels, place, table = extended((old.labels, old.table) if old else None, present, 8)
     multiplier, natural, mean, earlier, visits, last, noise, drift = table[:, place]
     if not visits.all():
-        natural = np.where(visits > 0, natural, natural_prices(point, False)[0])
+        natural = np.where(visits > 0, natural, balancing_multipliers(point, False)[0])
     known, visits = visits > 0, visits + 1
     newest = np.maximum(_SQUARE, 1 / visits)
     square = earlier + newest * (values**2 - earlier) + 1e-300

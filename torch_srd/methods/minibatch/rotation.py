@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...pieces.evaluation import to_array, to_tensor
 from ...records import record
+from ...tensors import to_array, to_tensor
 
 # A side up to this wide is turned as a whole. On a wider one, only the steepest directions are.
 _NARROW, _RANK = 200, 32
@@ -91,38 +91,38 @@ class Side:
 
 @record("rotation", "matrices due")
 @dataclass(frozen=True)
-class Rotation:
+class SoapBasis:
     #: For each matrix: where it starts in the flat vector, its rows' side and its columns'.
     matrices: tuple[tuple[int, Side, Side], ...]
     #: The step at which the coordinates are next renewed.
     due: int = 2
 
     @staticmethod
-    def of(shapes: Sequence[torch.Size], like: Tensor) -> Rotation:
+    def of(shapes: Sequence[torch.Size], like: Tensor) -> SoapBasis:
         matrices, start = [], 0
         for shape in shapes:
             if len(shape) > 1 and shape.numel() and max(shape[0], shape[1:].numel()) <= _LONGEST:
                 matrices.append((start, Side.of(shape[0], like), Side.of(shape[1:].numel(), like)))
             start += shape.numel()
-        return Rotation(tuple(matrices))
+        return SoapBasis(tuple(matrices))
 
-    def seen(self, gradient: Tensor, step: int) -> Rotation:
+    def seen(self, gradient: Tensor, step: int) -> SoapBasis:
         if step > _EARLY and step % 2:
             return self
         matrices = tuple(
             (start, rows.seen(matrix.T), columns.seen(matrix))
             for (start, rows, columns), matrix in zip(self.matrices, self._views(gradient))
         )
-        return Rotation(matrices, self.due)
+        return SoapBasis(matrices, self.due)
 
-    def renewed(self, step: int) -> Rotation:
+    def renewed(self, step: int) -> SoapBasis:
         sides = [side for _, *pair in self.matrices for side in pair]
         # One copy to the host, since not every device can factorise.
         flat = to_array(torch.cat([side.moments.reshape(-1) for side in sides]))
         parts = np.split(flat, np.cumsum([side.moments.numel() for side in sides[:-1]]))
         new = [side.renewed(part.reshape(side.moments.shape)) for side, part in zip(sides, parts)]
         matrices = tuple(zip((start for start, _, _ in self.matrices), new[::2], new[1::2]))
-        return Rotation(matrices, step + min(1 + step // _SLOWING, _LONGEST_WAIT))
+        return SoapBasis(matrices, step + min(1 + step // _SLOWING, _LONGEST_WAIT))
 
     def rotate_(self, vector: Tensor, back: bool = False) -> Tensor:
         for (_, rows, columns), matrix in zip(self.matrices, self._views(vector)):

@@ -10,15 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...pieces.memory import copy_of, room_like
+from ...limits import SMALL_MODEL
 from ...problem.point import Point
 from ...subproblems.direction import Direction
+from ...tensors import copy_of, output_buffer
 from ..outcome import Outcome, Settings, Status
-from .averages import LARGE, MOST_GROWTH, Averages
+from .averages import MOST_GROWTH, MinibatchState
 from .group_weights import BatchWeights, batch_weights
 from .masses import relative_masses
 from .multipliers import batch_multipliers
-from .rotation import Rotation
+from .rotation import SoapBasis
 
 # The newest batch's share in the squared gradients. A large model's loss can fall by orders of
 # magnitude, and a long memory would hold its steps back.
@@ -42,12 +43,12 @@ class _Heading:
 
 
 def minibatch_step(
-    point: Point, settings: Settings, old: Averages | None, must_descend: bool
+    point: Point, settings: Settings, old: MinibatchState | None, must_descend: bool
 ) -> Outcome:
-    old = old or Averages.at(point, settings.rate)
+    old = old or MinibatchState.at(point, settings.rate)
     batch, old = _weighed(point, old, must_descend)
     rows = point.gradients(batch.weights[None], checked=False)
-    large, length = len(point.x) >= LARGE, old.epsilon * settings.rate
+    large, length = len(point.x) > SMALL_MODEL, old.epsilon * settings.rate
     overdue = old.untried >= min(_MOST_UNTRIED, old.steps // _SLOWING)
     tries = must_descend or not large or overdue or length > old.trusted
     new, heading = _absorb(old, point, rows[0], batch, settings, tries)
@@ -76,10 +77,15 @@ def minibatch_step(
     )
 
 
-def _weighed(point: Point, old: Averages, must_descend: bool) -> tuple[BatchWeights, Averages]:
+def _weighed(
+    point: Point, old: MinibatchState, must_descend: bool
+) -> tuple[BatchWeights, MinibatchState]:
     """Return the weights of this batch's pieces and constraints, and what they leave behind."""
     evaluation = point.evaluation
-    own, limits = slice(evaluation.own_count), slice(evaluation.own_count, len(evaluation.values))
+    own, limits = (
+        slice(evaluation.piece_count),
+        slice(evaluation.piece_count, len(evaluation.values)),
+    )
     factors, masses = relative_masses(point, old.masses)
     steps = None if must_descend else old.steps
     batch = batch_weights(point, old.groups, steps, 1.0 if factors is None else factors[own])
@@ -99,15 +105,15 @@ def _weighed(point: Point, old: Averages, must_descend: bool) -> tuple[BatchWeig
 
 
 def _absorb(
-    old: Averages,
+    old: MinibatchState,
     point: Point,
     gradient: Tensor,
     batch: BatchWeights,
     settings: Settings,
     tries: bool,
-) -> tuple[Averages, _Heading]:
+) -> tuple[MinibatchState, _Heading]:
     """Add the gradient, which is overwritten, to the averages."""
-    large, newest = len(gradient) >= LARGE, 1 - settings.momentum
+    large, newest = len(gradient) > SMALL_MODEL, 1 - settings.momentum
     new = replace(old, steps=old.steps + 1)
     rotation, momentum, squares = old.rotation, old.momentum, old.squares
     if large:
@@ -115,17 +121,17 @@ def _absorb(
         rotation = rotation.seen(gradient, new.steps)
         rotation.rotate_(gradient)
     agreement = gradient.dot(momentum)
-    momentum = torch.lerp(momentum, gradient, new.share(newest), out=room_like(gradient))
+    momentum = torch.lerp(momentum, gradient, new.share(newest), out=output_buffer(gradient))
     share = new.share(_SQUARES_IF_LARGE if large else _SQUARES)
-    squares = torch.mul(squares, 1 - share, out=room_like(gradient))
+    squares = torch.mul(squares, 1 - share, out=output_buffer(gradient))
     squares.addcmul_(gradient, gradient, value=share)
-    roots = torch.sqrt(squares, out=room_like(gradient))
+    roots = torch.sqrt(squares, out=output_buffer(gradient))
     floor = roots.mean().mul_(_FLOOR_IF_LARGE if large else _FLOOR)
     roots.add_(floor.add_(torch.finfo(roots.dtype).tiny ** 0.5))
-    if settings.shares is not None:
-        roots /= settings.shares
+    if settings.lr_scales is not None:
+        roots /= settings.lr_scales
     # Nesterov's look ahead.
-    scaled = torch.lerp(momentum, gradient, newest, out=room_like(gradient)).div_(roots)
+    scaled = torch.lerp(momentum, gradient, newest, out=output_buffer(gradient)).div_(roots)
     if point.box is not None:
         roots.masked_fill_(blocked := point.box.blocks(point.x, scaled), math.inf)
         scaled.masked_fill_(blocked, 0.0)
@@ -133,7 +139,7 @@ def _absorb(
     if tries:
         products += [gradient.dot(scaled), gradient.dot(torch.div(gradient, roots, out=roots))]
     agreed, norm, slope, energy = (*torch.stack(products).tolist(), 0.0, 0.0)[:4]
-    point.check_gradient(norm)
+    point.evaluation.check_gradient(norm)
     new = replace(
         new,
         momentum=momentum,
@@ -148,7 +154,7 @@ def _absorb(
     return new, _Heading(scaled, slope, energy, norm)
 
 
-def _turned(old: Averages, point: Point) -> tuple[Rotation, Tensor, Tensor]:
+def _turned(old: MinibatchState, point: Point) -> tuple[SoapBasis, Tensor, Tensor]:
     """Return the coordinates for this step, with the momentum and the squares in them."""
     if point.box is not None:
         # Clipping is a projection only in the parameters' own axes.
@@ -158,8 +164,8 @@ def _turned(old: Averages, point: Point) -> tuple[Rotation, Tensor, Tensor]:
             if turned and old.rotation
             else old.momentum
         )
-        return Rotation(()), momentum, old.squares
-    rotation = old.rotation or Rotation.of(point.shapes, point.x)
+        return SoapBasis(()), momentum, old.squares
+    rotation = old.rotation or SoapBasis.of(point.shapes, point.x)
     if old.steps < rotation.due or not rotation.matrices:
         return rotation, old.momentum, old.squares
     renewed = rotation.renewed(old.steps)
@@ -169,13 +175,13 @@ def _turned(old: Averages, point: Point) -> tuple[Rotation, Tensor, Tensor]:
 
 
 def _try(
-    old: Averages,
+    old: MinibatchState,
     point: Point,
     heading: _Heading,
     batch: BatchWeights,
     settings: Settings,
     must_descend: bool,
-) -> tuple[Averages, Point, float]:
+) -> tuple[MinibatchState, Point, float]:
     """Return the averages after a trial on this batch, the point reached and the step's length."""
     # Momentum may climb a little on one batch. Only a real blow-up shortens the step.
     ceiling = (

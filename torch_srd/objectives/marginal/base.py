@@ -18,8 +18,8 @@ from torch import Tensor
 from ...arguments import check_choice
 from ...pieces.layout import Layout
 from ...qp.general import NoSolution, QuadraticProgram, load_piqp
+from ..adapter.family import Family
 from ..base import Objective, Undefined
-from ..family import Family
 
 
 class InnerProblem(Protocol):

@@ -11,8 +11,8 @@ from torch.autograd.functional import jacobian
 
 from ...qp.general import NoSolution
 
-_TOLERANCE = 1e-6
-_RESTARTS = 3
+_TOLERANCE = 1e-6  # On the KKT conditions. The value's error is about its square.
+_RESTARTS = 3  # SLSQP can stop early on a stale quasi-Newton matrix.
 
 
 def solve_by_slsqp(

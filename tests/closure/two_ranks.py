@@ -1,0 +1,177 @@
+"""The scenarios of test_distributed.py. Run as a script, it is one of two gloo processes."""
+
+import datetime
+import sys
+from pathlib import Path
+from unittest import mock
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.distributed.nn.functional import all_reduce
+from torch.nn.parallel import DistributedDataParallel
+
+from torch_srd import (
+    KL,
+    L1,
+    Chunked,
+    Constrained,
+    CVaR,
+    Max,
+    Mean,
+    SRDescent,
+    Sum,
+    Weighted,
+    group_means,
+)
+from torch_srd.closure.ranks import Ranks, Topic
+
+SAMPLES, SPLIT = 90, 37
+# name: the kind of pieces, the objective, the network's width, and options.
+CASES = {
+    "samples": ("samples", CVaR(0.2), 4, {}),
+    "samples, atoms": ("samples", CVaR(0.2), 400, {"weight_decay": 0.01}),
+    "samples, exact": ("samples", CVaR(0.2), 100, {"gram": "atoms"}),
+    "groups, exact": ("groups", Max(), 100, {"gram": "jacobian"}),
+    "empty rank, layers": ("samples", CVaR(0.2), 100, {}),
+    "samples, divergence": ("samples", KL(0.5), 4, {}),
+    "samples, basic": ("samples", Max(), 4, {"method": "basic"}),
+    "samples, priced": ("samples", Max(), 4, {"method": "adaptive", "gram": "atoms"}),
+    "groups": ("groups", Max(), 400, {"weight_decay": 0.01}),
+    "groups, priced": ("groups", Max(), 4, {"method": "basic", "gram": "atoms"}),
+    "groups, transformed": ("transformed", Max(), 4, {}),
+    "groups, minibatch": ("groups", Max(), 4, {"batches": "mini"}),
+    "samples, minibatch": ("samples", CVaR(0.2), 4, {"batches": "mini"}),
+    "list, minibatch": ("list", Max(), 4, {"batches": "mini"}),
+    "names, minibatch": ("names", Max(), 4, {"batches": "mini"}),
+    "sum": ("sum", Sum(Mean(), L1()), 4, {}),
+    "chunks": ("chunks", Max(), 4, {}),
+    "weights": ("weights", CVaR(0.2), 4, {}),
+    "weights, none on a rank": ("mask", CVaR(0.2), 4, {}),
+    "weighted limits, minibatch": ("weighted limits", Mean(), 4, {"batches": "mini"}),
+    "limits on groups": ("limits", CVaR(0.2), 4, {"bounds": (-1, 1)}),
+    "limits on groups, minibatch": ("limits", Mean(), 4, {"batches": "mini"}),
+    "limits on samples": ("caps", Mean(), 4, {}),
+    "a collective in the model": ("centred", CVaR(0.2), 4, {}),
+    "ddp": ("groups", Max(), 4, {}),
+    "empty rank": ("samples", CVaR(0.2), 4, {}),
+}
+FAULTS = ["raise at the start", "raise at a trial", "raise in backward", "nan", "mixed", "bad lr"]
+
+
+def setup(name, rank):
+    """With rank None, one process holds all the data."""
+    kind, objective, width, options = CASES[name]
+    torch.manual_seed(0)
+    x = torch.randn(SAMPLES, 3, dtype=torch.float64)
+    # Group 50 is on the second rank only.
+    groups = torch.where(torch.arange(SAMPLES) > 80, 50, torch.randint(-1, 2, (SAMPLES,)))
+    split = SAMPLES if name.startswith("empty rank") else SPLIT
+    own = {None: slice(None), 0: slice(split), 1: slice(split, None)}[rank]
+    x, groups = x[own], groups[own]
+    # The second rank starts elsewhere, and has to take the first one's parameters.
+    torch.manual_seed(rank or 0)
+    model = nn.Sequential(nn.Linear(3, width), nn.Tanh(), nn.Linear(width, 1)).double()
+    model.register_buffer("constant", torch.ones(1))
+    net = DistributedDataParallel(model) if name == "ddp" and rank is not None else model
+    losses = lambda x: (net(x).squeeze(1) - x.prod(dim=1)).square()
+    total = (lambda own: own) if rank is None else all_reduce
+    centred = lambda hidden: hidden - total(hidden.sum(dim=0)) / SAMPLES
+    closure = {
+        "weights": lambda: Weighted(losses(x), groups + 1),
+        "limits": lambda: Constrained(losses(x), group_means(losses(x), groups) - 1),
+        "mask": lambda: Weighted(losses(x), groups == 50),
+        "weighted limits": lambda: Constrained(
+            Weighted(losses(x), groups + 1),
+            [(means := group_means(losses(x), groups, x[:, 0].abs())) - 1, -means],
+        ),
+        "caps": lambda: Constrained(losses(x), losses(x) - 9),
+        "centred": lambda: (model[2](centred(model[:2](x))).squeeze(1) - x.prod(dim=1)).square(),
+        "samples": lambda: losses(x),
+        "groups": lambda: group_means(losses(x), groups),
+        "names": lambda: group_means(losses(x), [f"site {label}" for label in groups.tolist()]),
+        "transformed": lambda: group_means(losses(x), groups).sqrt() + model[2].bias.square(),
+        "list": lambda: list(losses(x)),
+        "sum": lambda: (losses(x), 0.01 * (losses(x) - 1)),
+        "chunks": Chunked(
+            lambda c: group_means(losses(c[0]), c[1]), list(zip(x.split(20), groups.split(20)))
+        ),
+    }[kind]
+    return model, SRDescent(model.parameters(), objective, **options), closure
+
+
+def vector(model):
+    return nn.utils.parameters_to_vector(model.parameters()).detach()
+
+
+def train(name, rank=None):
+    model, opt, closure = setup(name, rank)
+    path = []
+    for _ in range(5):
+        opt.step(closure)
+        path.append(vector(model))
+    return {"path": torch.stack(path), "weights": opt.info.weights}
+
+
+def fail(fault, rank):
+    model, opt, closure = setup("samples" if fault == "nan" else "ddp", rank)
+    opt.step(closure)
+    before, calls = vector(model), []
+
+    def faulty():
+        calls.append(1)
+        if rank == 1 and (fault, len(calls)) in [(FAULTS[0], 1), (FAULTS[1], 2)]:
+            raise OSError("disk on fire")
+        pieces = closure()
+        if rank == 1 and fault == "raise in backward":
+            pieces.register_hook(lambda _: 1 / 0)
+        if fault == "mixed":
+            return pieces + rank
+        return pieces * torch.nan if (rank, fault) == (1, "nan") else pieces
+
+    message = None
+    opt.param_groups[0]["lr"] = -1 if (rank, fault) == (1, "bad lr") else 1
+    try:
+        opt.step(faulty)
+    except (OSError, RuntimeError, ValueError, ZeroDivisionError) as error:
+        message = str(error)
+    opt.param_groups[0]["lr"] = 1
+    kept = torch.equal(before, vector(model))
+    opt.step(closure)
+    return {"message": message, "kept": kept, "after": vector(model)}
+
+
+def traffic(rank):
+    """Return the numbers in each reduction of 20 steps, by topic."""
+    _, opt, closure = setup("samples, atoms", rank)
+    real, sizes = Ranks.sum, {"GRADIENTS": [], "MOMENTS": []}
+
+    def counted(self, rows, topic=Topic.GRADIENTS):
+        sizes[topic.name].append(rows.numel())
+        return real(self, rows, topic)
+
+    with mock.patch.object(Ranks, "sum", counted):
+        for _ in range(20):
+            opt.step(closure)
+    return sizes
+
+
+def sharded():
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+
+    try:
+        SRDescent(fully_shard(nn.Linear(4, 4), mesh=init_device_mesh("cpu", (2,))).parameters())
+    except TypeError as error:
+        return str(error)
+
+
+if __name__ == "__main__":
+    rank, folder = int(sys.argv[1]), Path(sys.argv[2])
+    dist.init_process_group(
+        "gloo", (folder / "store").as_uri(), datetime.timedelta(seconds=60), 2, rank
+    )
+    results = {name: train(name, rank) for name in CASES}
+    results |= {fault: fail(fault, rank) for fault in FAULTS}
+    torch.save({**results, "traffic": traffic(rank), "fsdp": sharded()}, folder / f"{rank}.pt")
+    dist.destroy_process_group()

@@ -1,0 +1,1 @@
+"""The pieces' derivatives in one flat vector of parameters: Jᵀy, J d and J."""

@@ -1,0 +1,140 @@
+"""What the layers above know of one call of the closure."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..pieces.identity import ANONYMOUS, Identity
+from ..pieces.layout import Layout
+from .layers.moments import Moments, Request
+from .parameters import Rounding
+
+DETACHED = (
+    "the closure returned losses that do not depend on the parameters. Return them with their "
+    "graph: no .detach(), .item() or torch.no_grad(). Check too that the optimizer was given "
+    "this model's parameters."
+)
+# Two orders of summation differ by at most this many times the rounding of the terms.
+_SUMMATION_ERROR = 16
+
+
+@dataclass
+class Counts:
+    """Work done. A batched backward pass counts once for each vector in the batch."""
+
+    closure_calls: int = 0
+    backward_passes: int = 0
+    #: Which ways to the gradients were taken.
+    by_layers: bool = False
+    by_autograd: bool = False
+
+    def reset(self) -> None:
+        self.closure_calls = self.backward_passes = 0
+        self.by_layers = self.by_autograd = False
+
+
+class Evaluation:
+    """The pieces c at one point, and products with their Jacobian J there."""
+
+    #: Whether J is already at hand.
+    has_jacobian = False
+    #: How many matrix layers can be read from the pieces' graph.
+    layers = 0
+    #: Whether J may be assembled at all.
+    allows_jacobian = True
+    #: Whether the pieces are known to depend on the parameters.
+    connected = True
+    #: The entries of the graph's largest intermediate result, and whether it spans the ranks.
+    breadth: float = math.inf
+    collective = False
+
+    def __init__(
+        self, values: np.ndarray, layout: Layout, dtype: torch.dtype, identity: Identity = ANONYMOUS
+    ) -> None:
+        self.values, self.layout, self.dtype, self.identity = values, layout, dtype, identity
+
+    @property
+    def piece_count(self) -> int:
+        """How many pieces are the objective's own. The rest are constraints."""
+        layout = self.layout
+        return sum(layout.sizes[:-2] if layout.constrained else layout.sizes)
+
+    @property
+    def equal(self) -> np.ndarray:
+        """Which constraints are equalities."""
+        before, count = self.layout.constraints
+        places = np.arange(len(self.values) - self.piece_count)
+        return (places >= before) & (places < before + count)
+
+    def gradients(self, weights: np.ndarray) -> Tensor:
+        """Return Jᵀy, as a row, for each row y of `weights`."""
+        raise NotImplementedError
+
+    def jacobian(self) -> Tensor:
+        return self.gradients(np.eye(len(self.values)))
+
+    def derivative(self, direction: Tensor) -> np.ndarray | None:
+        """Return J d, or None if autograd cannot."""
+        return None
+
+    def moments(self, request: Request) -> Moments | None:
+        """Return the layers' second moments, or None without `layers`."""
+        return None
+
+    def release(self) -> None:
+        """Free the graph. If it is needed after all, the closure is called again."""
+
+    def check_connected(self) -> None:
+        """After a backward pass, refuse pieces whose graph led to none of our parameters."""
+        if not self.connected:
+            raise ValueError(DETACHED)
+
+    def check_gradient(self, summary: float) -> None:
+        """`summary` is any number that all the entries of a gradient here went into."""
+        self.check_connected()
+        if not math.isfinite(summary):
+            raise ValueError(
+                "the pieces are finite at the current parameters, but their gradient is NaN "
+                "or infinite. The usual causes are sqrt or a power at 0, a NaN in the unused "
+                "branch of torch.where, and a NaN in a masked sample's data: use nan_to_num."
+            )
+
+    def matches(
+        self, values: np.ndarray, roundoff: float, rounding: Rounding | None = None
+    ) -> bool:
+        """Whether the pieces are these, but for rounding.
+
+        A small residual has the rounding error of the large terms that made it. With `rounding`,
+        a backward pass measures those before the answer is no.
+        """
+        if self.values.shape != values.shape:
+            return False
+        if self.values.tobytes() == values.tobytes():
+            return True
+        errors = np.abs(self.values - values)
+        if errors.max() <= roundoff ** (2 / 3) * np.abs(values).max():
+            return True
+        if rounding is None or not np.isfinite(errors.max()):
+            return False
+        slopes = self.gradients(np.eye(1, len(errors), int(errors.argmax())))[0]
+        return bool(errors.max() <= _SUMMATION_ERROR * rounding(slopes))
+
+    def name_piece(self, index: int) -> str:
+        return self.layout.name_piece(index)
+
+    def shaped(
+        self, weights: np.ndarray, device: torch.device
+    ) -> Tensor | list[Tensor] | tuple[Tensor, ...]:
+        """Return a copy of the weights in the form of the closure's result."""
+        return self.layout.without_constraints.unflatten(
+            self.as_tensor(weights[: self.piece_count], device)
+        )
+
+    def as_tensor(self, numbers: np.ndarray, device: torch.device) -> Tensor:
+        tensor = torch.from_numpy(numbers.astype("f8" if self.dtype is torch.float64 else "f4"))
+        return tensor if device.type == "cpu" else tensor.to(device)

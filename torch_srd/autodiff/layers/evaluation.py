@@ -1,0 +1,129 @@
+"""Jacobian products from the layers where they pass the check, and by autograd elsewhere."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from ...limits import FEW_PIECES
+from ...tensors import to_tensor
+from ..autograd import AutogradEvaluation
+from .backward import LayerPass
+from .moments import Moments, Request
+from .sweep import Sums, add_pieces, add_weighted
+from .uses import Graph
+
+# Below this many multiplications for each number gathered, gathering costs more than it saves.
+_WIDE = 40
+# On fewer, reading the graph costs more than any saving.
+_MANY_SAMPLES = 1000
+_FEWEST_ROWS = 8  # A Jacobian with fewer rows is quicker by batched autograd.
+_COSTLY = 4_000_000  # So is one with fewer multiplications.
+_Result = TypeVar("_Result")
+
+
+class LayeredEvaluation(AutogradEvaluation):
+    _GRAPH = (*AutogradEvaluation._GRAPH, "_graph", "_pass")
+
+    @cached_property
+    def layers(self) -> int:  # type: ignore[override]
+        return sum(use.rule.is_matrix for use in self._graph.uses) if self._graph else 0
+
+    def gradients(self, weights: np.ndarray) -> Tensor:
+        if len(weights) == 1 and "_pass" not in vars(self) and not self._skipping_pays(weights[0]):
+            return super().gradients(weights)
+        # With few pieces, it is cheapest to mix their gradients.
+        if len(weights) > 1 and len(self.values) <= FEW_PIECES and self._serves:
+            return to_tensor(weights, self._x) @ self.jacobian()
+
+        def fill(sums: Sums, found: LayerPass) -> None:
+            for row, row_weights in enumerate(weights):
+                add_weighted(sums, row, found.layers, row_weights)
+
+        return self._assemble(
+            len(weights), lambda a, b: to_tensor(weights[a:b], self._pieces), fill
+        )
+
+    def jacobian(self) -> Tensor:
+        count = len(self.values)
+        if not self._serves or (self._pass and self._pass.ordinary and self._is_tall):
+            return super().jacobian()
+        fill = lambda sums, found: add_pieces(sums, found.layers, np.arange(count), count)
+        return self._assemble(count, self._unit_rows, fill)
+
+    def moments(self, request: Request) -> Moments | None:
+        found, request = self._pass, replace(request, portions=self.identity.portions)
+        return None if found is None else self._guarded(lambda: found.moments(request))
+
+    def _skipping_pays(self, weights: np.ndarray) -> bool:
+        """Whether one gradient is quicker from only the samples that have weight."""
+        if len(weights) < _MANY_SAMPLES:
+            return False
+        shapes = [tensor.shape for tensor in self._parameters.tensors if tensor.ndim > 1]
+        products = sum(shape.numel() for shape in shapes)
+        features = sum(shape[0] + shape[1:].numel() for shape in shapes)
+        return products >= _WIDE * features and np.count_nonzero(weights) <= len(weights) / 2
+
+    @property
+    def _serves(self) -> bool:
+        return self._pass is not None and bool(self._pass.layers)
+
+    def _assemble(
+        self,
+        count: int,
+        weights: Callable[[int, int], Tensor],
+        fill: Callable[[Sums, LayerPass], None],
+    ) -> Tensor:
+        if (found := self._pass) is None or not found.layers:
+            return self._rows(count, weights)
+        sums = Sums(self._parameters, count)
+        if not self._guarded(lambda: fill(sums, found) or True):  # type: ignore[func-returns-value]
+            return self._rows(count, weights)
+        if found.ordinary:
+            sums.replace(found.ordinary, self._rows(count, weights, found.ordinary))
+        self.connected = self._counts.by_layers = True
+        return sums.matrix
+
+    @cached_property
+    def _graph(self) -> Graph | None:
+        if not (self._pieces.grad_fn and self._traits.has_layers):
+            return None
+        graph = self._guarded(lambda: Graph(self._pieces, self._parameters.tensors))
+        return graph if graph and any(use.rule.is_matrix for use in graph.uses) else None
+
+    @cached_property
+    def _pass(self) -> LayerPass | None:
+        if (graph := self._graph) is None:
+            return None
+        self._counts.backward_passes += 1
+        plans = self._traits.plans
+        return self._guarded(lambda: LayerPass(self._pieces, self._parameters, graph, plans))
+
+    def _guarded(self, work: Callable[[], _Result]) -> _Result | None:
+        """Another PyTorch may name things otherwise. A real fault comes up again in autograd."""
+        # The graph saved the parameters by reference.
+        self._parameters.write(self._x)
+        try:
+            return work()
+        except (AttributeError, IndexError, RuntimeError, TypeError, ValueError):
+            self._traits.has_layers = False
+            return None
+
+
+class NarrowEvaluation(LayeredEvaluation):
+    """Too few parameters for a network's methods. Only a costly Jacobian is read from the graph."""
+
+    layers = 0
+    gradients = AutogradEvaluation.gradients
+
+    def jacobian(self) -> Tensor:
+        rows, size = len(self.values), self._parameters.size
+        costly = (
+            not self._is_tall and rows >= _FEWEST_ROWS and rows * self.breadth * size >= _COSTLY
+        )
+        return super().jacobian() if costly else AutogradEvaluation.jacobian(self)

@@ -1,0 +1,233 @@
+"""One short rule for each kind of layer: its rows, and its gradients for some of them."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+class Rule:
+    """One use of a weight, a bias or both. They are the node's inputs at these positions."""
+
+    weight: int | None = None
+    bias: int | None = None
+    #: Whether it multiplies by a matrix: that costs most, and has Kronecker factors.
+    is_matrix = False
+    #: The name under which the node saved its input.
+    source = "input"
+
+    def __init__(self, node: Any) -> None:
+        self.node = node
+
+    def saved(self, name: str) -> Any:
+        return getattr(self.node, f"_saved_{name}")
+
+    def applies(self) -> bool:
+        """A hook on a saved tensor, as in checkpointing, is there to save memory. Respect it."""
+        # PyTorch 2.6 does not tell.
+        return getattr(getattr(self.node, f"_raw_saved_{self.source}"), "unpack_hook", None) is None
+
+    @cached_property
+    def inputs(self) -> Tensor:
+        """A, with one row for each row of B."""
+        return self.saved(self.source).detach()
+
+    def rows(self, gradient: Tensor) -> Tensor:
+        """Return B: the output's gradient, with the samples along its first dimension."""
+        return gradient
+
+    def weight_gradient(self, a: Tensor, b: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def bias_gradient(self, b: Tensor) -> Tensor:
+        return b.sum(dim=0)
+
+    def matrices(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Return A and B as (rows, positions, features), if the gradient is the sum of b aᵀ."""
+        return None
+
+    def shape_of(self, position: int) -> torch.Size:
+        child, output = self.node.next_functions[position]
+        return torch.Size(child._input_metadata[output].shape)
+
+
+class MatrixProduct(Rule):
+    weight, source, is_matrix = 1, "self", True
+
+    def weight_gradient(self, a: Tensor, b: Tensor) -> Tensor:
+        return (b.T @ a).T
+
+    def matrices(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        return a[:, None], b[:, None]
+
+
+class Linear(MatrixProduct):
+    weight, bias, source = 2, 0, "mat1"
+
+    def applies(self) -> bool:
+        plain = self.saved("alpha") == 1 == self.saved("beta")
+        vector = self.node.next_functions[0][0] is None or len(self.shape_of(0)) == 1
+        return plain and vector and super().applies()
+
+
+class VectorProduct(MatrixProduct):
+    def rows(self, gradient: Tensor) -> Tensor:
+        return gradient[:, None]
+
+
+class Convolution(Rule):
+    weight, bias, is_matrix = 1, 2, True
+
+    @cached_property
+    def _settings(self) -> list[Any]:
+        names = "stride", "padding", "dilation", "transposed", "output_padding", "groups"
+        return [self.saved(name) for name in names]
+
+    def weight_gradient(self, a: Tensor, b: Tensor) -> Tensor:
+        weight, wanted = self.saved("weight").detach().to(a.dtype), (False, True, False)
+        return torch.ops.aten.convolution_backward(b, a, weight, None, *self._settings, wanted)[1]
+
+    def bias_gradient(self, b: Tensor) -> Tensor:
+        return b.sum(dim=0).flatten(1).sum(dim=1)
+
+    def matrices(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor] | None:
+        strides, paddings, dilations, transposed, _, groups = self._settings
+        if transposed or groups > 1:
+            return None
+        kernel = self.saved("weight").shape[2:]
+        a = F.pad(a, [p for p in reversed(paddings) for _ in "ab"]) if any(paddings) else a
+        for axis, (size, stride, gap) in enumerate(zip(kernel, strides, dilations), start=2):
+            a = a.unfold(axis, gap * (size - 1) + 1, stride)[..., ::gap]
+        patches = a.movedim(1, 1 + len(kernel)).flatten(1, len(kernel)).flatten(2)
+        return patches, b.movedim(1, -1).flatten(1, -2)
+
+
+class Embedding(Rule):
+    weight, source = 0, "indices"
+
+    @cached_property
+    def inputs(self) -> Tensor:
+        return self.saved("indices").reshape(-1)
+
+    def rows(self, gradient: Tensor) -> Tensor:
+        return gradient.reshape(-1, gradient.shape[-1])
+
+    def weight_gradient(self, a: Tensor, b: Tensor) -> Tensor:
+        gradient = b.new_zeros(self.shape_of(0)).index_add_(0, a, b)
+        if 0 <= (padding := self.saved("padding_idx")) < len(gradient):
+            gradient[padding] = 0
+        return gradient
+
+
+class Elementwise(Rule):
+    """A weight that multiplies A entry by entry."""
+
+    def weight_gradient(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.bias_gradient(a * b)
+
+
+class LayerNorm(Elementwise):
+    weight, bias = 1, 2
+
+    @cached_property
+    def inputs(self) -> Tensor:
+        centred = self.saved("input").detach() - self.saved("result1").detach()
+        return self.rows(centred.mul_(self.saved("result2").detach()))
+
+    def rows(self, gradient: Tensor) -> Tensor:
+        return gradient.reshape(-1, math.prod(self.saved("normalized_shape")))
+
+
+class GroupNorm(Elementwise):
+    weight, bias = 1, 2
+
+    @cached_property
+    def inputs(self) -> Tensor:
+        inputs = self.saved("input").detach()
+        mean, scale = (self.saved(name).detach()[..., None] for name in ("result1", "result2"))
+        return ((inputs.reshape(*mean.shape[:2], -1) - mean) * scale).view(inputs.shape)
+
+    def bias_gradient(self, b: Tensor) -> Tensor:
+        return b.sum(dim=0).reshape(b.shape[1], -1).sum(dim=1)
+
+
+class BatchNorm(GroupNorm):
+    """In training it mixes the samples of the layers below it, but not its own."""
+
+    @cached_property
+    def inputs(self) -> Tensor:
+        training = self.saved("training")
+        mean, variance = (None if training else self.saved(f"running_{s}") for s in ("mean", "var"))
+        inputs = self.saved("input").detach()
+        return F.batch_norm(inputs, mean, variance, training=training, eps=self.saved("eps"))
+
+
+class Broadcast(Elementwise):
+    """A tensor that is repeated over the samples, such as a bias or a table of positions."""
+
+    def __init__(self, node: Any, position: int) -> None:
+        super().__init__(node)
+        self._output = torch.Size(node._input_metadata[0].shape)
+        self._operand_shape = self.shape_of(position)
+
+    def applies(self) -> bool:
+        return self._operand_shape.numel() < self._output.numel()
+
+    @cached_property
+    def _axis(self) -> int:
+        """The samples can only be along the dimensions that repeat. This is the first of them."""
+        padded = (1,) * (len(self._output) - len(self._operand_shape)) + self._operand_shape
+        return next(axis for axis, size in enumerate(padded) if size < self._output[axis])
+
+    @cached_property
+    def _merged(self) -> int:
+        """How many leading dimensions all repeat, and so are rows alike."""
+        return max(len(self._output) - len(self._operand_shape), 1)
+
+    def rows(self, gradient: Tensor) -> Tensor:
+        return gradient.movedim(self._axis, 0).flatten(0, self._merged - 1)
+
+    def bias_gradient(self, b: Tensor) -> Tensor:
+        return b.sum(dim=0).unsqueeze(self._axis).sum_to_size(self._operand_shape)
+
+
+class Shift(Broadcast):
+    def __init__(self, node: Any, position: int) -> None:
+        super().__init__(node, position)
+        self.bias = position
+
+
+class Scale(Broadcast):
+    def __init__(self, node: Any, position: int) -> None:
+        super().__init__(node, position)
+        self.weight, self.source = position, ("other", "self")[position]
+
+    def applies(self) -> bool:
+        return super().applies() and Rule.applies(self)
+
+    @cached_property
+    def inputs(self) -> Tensor:
+        return self.rows(self.saved(self.source).detach().expand(self._output))
+
+
+RULES: dict[str, type[Rule]] = {
+    "AddmmBackward0": Linear,
+    "MmBackward0": MatrixProduct,
+    "MvBackward0": VectorProduct,
+    "ConvolutionBackward0": Convolution,
+    "EmbeddingBackward0": Embedding,
+    "NativeLayerNormBackward0": LayerNorm,
+    "NativeGroupNormBackward0": GroupNorm,
+    "NativeBatchNormBackward0": BatchNorm,
+}
+#: These take the repeated tensor at any position.
+BROADCASTS: dict[str, type[Broadcast]] = {
+    "AddBackward0": Shift,
+    "ExpandBackward0": Shift,
+    "MulBackward0": Scale,
+}

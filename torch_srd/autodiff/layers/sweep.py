@@ -1,0 +1,177 @@
+"""One backward pass through a graph's layers, and the gradients that follow from it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...tensors import to_tensor
+from ..parameters import FlatParameters
+from .owners import NOBODY
+from .rules import MatrixProduct
+from .uses import Operand, Use
+
+# Gathering rows pays if it leaves out at least this fraction of them.
+_SPARSE = 0.4
+# Rows are gathered in blocks of about this many numbers, which stay in the cache.
+_BLOCK = 1 << 19
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A use with its output gradient B for weights of 1, and the piece that each row belongs to."""
+
+    use: Use
+    outputs: Tensor
+    owners: np.ndarray
+
+    def take(self, index: np.ndarray | slice) -> tuple[Tensor, Tensor]:
+        """Return those rows of A and B, in a dtype that can hold their sums."""
+        rule, outputs = self.use.rule, self.outputs
+        dtype = torch.promote_types(outputs.dtype, torch.float32)
+        place = index if isinstance(index, slice) else torch.from_numpy(index).to(outputs.device)
+        b = _take(outputs, place).to(dtype)
+        if self.use.weight is None:
+            return b, b
+        a = _take(rule.inputs, place)
+        return a.to(dtype) if a.is_floating_point() else a, b
+
+    def blocks(self, index: np.ndarray) -> Iterator[np.ndarray]:
+        width = self.outputs[0].numel() + (
+            self.use.rule.inputs[0].numel() if self.use.weight else 0
+        )
+        size = max(_BLOCK // width, 1)
+        return (index[start : start + size] for start in range(0, len(index), size))
+
+
+class Sums:
+    """Adds the layers' gradients into the rows of one matrix over all the parameters."""
+
+    def __init__(self, parameters: FlatParameters, count: int) -> None:
+        self._parameters = parameters
+        self.matrix = torch.zeros(
+            count, parameters.size, dtype=parameters.dtype, device=parameters.device
+        )
+        self._columns = self.matrix.split_with_sizes(parameters.sizes, dim=1)
+        self._pending: dict[tuple[int, Operand], Tensor] = {}
+
+    def add(self, row: int, use: Use, a: Tensor, b: Tensor) -> None:
+        if use.weight is not None:
+            self._add(row, use.weight, use.rule.weight_gradient(a, b))
+        if use.bias is not None:
+            self._add(row, use.bias, use.rule.bias_gradient(b))
+
+    def add_each(self, use: Use, a: Tensor, b: Tensor) -> bool:
+        """Add to every row at once, from as many rows of A and B for each, if the layer allows."""
+        operands = [operand for operand in (use.weight, use.bias) if operand]
+        if any(o.index is None for o in operands) or (pair := use.rule.matrices(a, b)) is None:
+            return False
+        a, b = (t.reshape(len(self.matrix), -1, t.shape[-1]) for t in pair)
+        for operand in operands:
+            assert operand.index is not None
+            inputs_first = use.stores_inputs_first
+            product = (
+                b.sum(dim=1) if operand is use.bias else a.mT @ b if inputs_first else b.mT @ a
+            )
+            self._columns[operand.index].add_(product.flatten(1))
+        return True
+
+    def add_squares(self, use: Use, a: Tensor, b: Tensor) -> None:
+        """Add the rows' squared gradients. An operand made from parameters gives its mean."""
+        a, b = a.square() if a.is_floating_point() else a, b.square()
+        for operand in (use.weight, use.bias):
+            if operand is None:
+                continue
+            rule = use.rule
+            squares = rule.bias_gradient(b) if operand is use.bias else rule.weight_gradient(a, b)
+            if operand.index is not None:
+                self._add(0, operand, squares)
+                continue
+            for place in operand.parameters:
+                self._columns[place].add_(squares.mean())
+
+    def replace(self, places: Sequence[int], rows: Tensor) -> None:
+        """Take these parameters' columns from `rows`."""
+        columns = rows.split_with_sizes(self._parameters.sizes, dim=1)
+        for place in places:
+            self._columns[place].copy_(columns[place])
+
+    def finish_row(self) -> None:
+        """Carry the gradients of operands that are not plain parameters back to those."""
+        for (row, operand), gradient in self._pending.items():
+            places, form = sorted(operand.parameters), operand.edge.node._input_metadata
+            metadata = form[operand.edge.output_nr]
+            tensors = [self._parameters.tensors[place] for place in places]
+            gradient = gradient.reshape(tuple(metadata.shape)).to(metadata.dtype)
+            found = torch.autograd.grad(
+                [operand.edge], tensors, [gradient], retain_graph=True, allow_unused=True
+            )
+            for place, part in zip(places, found):
+                if part is not None:
+                    self._columns[place][row].add_(part.to_dense().reshape(-1))
+        self._pending.clear()
+
+    def _add(self, row: int, operand: Operand, gradient: Tensor) -> None:
+        if operand.index is None:
+            key = row, operand
+            self._pending[key] = self._pending[key] + gradient if key in self._pending else gradient
+        else:
+            gradient = gradient.T if operand.transposed else gradient
+            self._columns[operand.index][row].view(gradient.shape).add_(gradient)
+
+
+def add_weighted(sums: Sums, row: int, layers: Sequence[Rows], weights: np.ndarray) -> None:
+    """Add Jᵀy, touching only the rows that have weight."""
+    padded = np.append(weights, 0.0)
+    for layer in layers:
+        row_weights = padded[layer.owners]
+        live = np.flatnonzero(row_weights)
+        parts = (
+            layer.blocks(live) if len(live) < (1 - _SPARSE) * len(row_weights) else [slice(None)]
+        )
+        for index in parts:
+            a, b = layer.take(index)
+            scale = to_tensor(row_weights[index], b).view(-1, *[1] * (b.ndim - 1))
+            sums.add(row, layer.use, a, b * scale)
+    sums.finish_row()
+
+
+def add_pieces(sums: Sums, layers: Sequence[Rows], pieces: np.ndarray, count: int) -> None:
+    """Add the gradient of each of `pieces`, out of `count`, to its own row."""
+    rank = np.full(count + 1, NOBODY, dtype=np.int16 if len(pieces) < 1 << 15 else np.int64)
+    rank[pieces] = np.arange(len(pieces))
+    sorted_rows: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+    for layer in layers:
+        if id(layer.owners) not in sorted_rows:
+            row_ranks = rank[layer.owners]
+            order = row_ranks.argsort(kind="stable")
+            sorted_rows[id(layer.owners)] = (
+                order,
+                row_ranks[order].searchsorted(np.arange(len(pieces) + 1)),
+            )
+        order, starts = sorted_rows[id(layer.owners)]
+        sizes = np.diff(starts)
+        if sizes[0] and (sizes == sizes[0]).all():
+            # One product serves all the pieces, if it needs no large copy.
+            in_order = not starts[0] and bool((order[1:] > order[:-1]).all())
+            free = in_order and isinstance(layer.use.rule, MatrixProduct)
+            rows = slice(None) if in_order else order[starts[0] :]
+            if (free or sizes[0] <= len(pieces)) and sums.add_each(layer.use, *layer.take(rows)):
+                continue
+        for row in range(len(pieces)):
+            for index in layer.blocks(order[starts[row] : starts[row + 1]]):
+                sums.add(row, layer.use, *layer.take(index))
+            sums.finish_row()
+
+
+def _take(tensor: Tensor, index: Tensor | slice) -> Tensor:
+    if isinstance(index, slice):
+        return tensor[index]
+    if tensor.ndim > 3 and tensor.stride(1) == 1:
+        # Channels stay last, or a convolution would take a far slower kernel.
+        return tensor.movedim(1, -1).index_select(0, index).movedim(-1, 1)
+    return tensor.index_select(0, index)

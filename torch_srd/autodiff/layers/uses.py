@@ -1,0 +1,136 @@
+"""Finds the layers in an autograd graph."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from ...tensors import children_first
+from .rules import BROADCASTS, RULES, Embedding, Linear, MatrixProduct, Rule
+
+# Between these and a parameter, entries keep their order.
+_RESHAPES = {"ToCopyBackward0", "ViewBackward0", "UnsqueezeBackward0", "SqueezeBackward1"}
+
+
+@dataclass(frozen=True)
+class Operand:
+    """A weight or bias: a parameter, or something small that is made from parameters alone."""
+
+    edge: GradientEdge
+    #: The places, among the optimizer's tensors, of those that it is made from.
+    parameters: frozenset[int]
+    #: The one that it is, if it is one but for its shape and dtype, and whether transposed.
+    index: int | None
+    transposed: bool
+
+
+@dataclass(frozen=True)
+class Use:
+    rule: Rule
+    weight: Operand | None
+    bias: Operand | None
+    #: The matrix layer nearest to the pieces on the way here, as its place among the uses.
+    under: int | None
+
+    @property
+    def edge(self) -> GradientEdge:
+        return GradientEdge(self.rule.node, 0)
+
+    @property
+    def stores_inputs_first(self) -> bool:
+        """As in `x @ weight`, where `nn.Linear` has the outputs first."""
+        return type(self.rule) in (Linear, MatrixProduct) and not (
+            self.weight and self.weight.transposed
+        )
+
+    @property
+    def parameters(self) -> frozenset[int]:
+        return frozenset().union(*(o.parameters for o in (self.weight, self.bias) if o))
+
+
+class Graph:
+    """The uses of parameters that lead to `pieces`."""
+
+    def __init__(self, pieces: Tensor, tensors: Sequence[Tensor]) -> None:
+        self._places = {id(tensor): place for place, tensor in enumerate(tensors)}
+        #: For each node made from parameters alone: which, and how many entries those hold.
+        self._made_from: dict[Any, tuple[frozenset[int], int]] = {}
+        self.uses: list[Use] = []
+        #: The parameters that some node without a rule takes.
+        self.loose: set[int] = set()
+        nodes = list(children_first(pieces.grad_fn))
+        for node, _, children in nodes:
+            self._classify(node, children)
+        self._descend(nodes[::-1])
+        #: Equal for graphs that differ only in their data.
+        self.signature = hash((*(name for _, name, _ in nodes), *(u.parameters for u in self.uses)))
+
+    def _classify(self, node: Any, children: list[Any]) -> None:
+        if not children:
+            place = self._places.get(id(getattr(node, "variable", None)))
+            found = () if place is None else (place,)
+            self._made_from[node] = frozenset(found), node.variable.numel() if found else 0
+        elif all(child in self._made_from for child in children):
+            if RULES.get(node.name(), Embedding) is not Embedding:
+                return
+            sets, sizes = zip(*(self._made_from[child] for child in children))
+            # What outgrows its parameters has a dimension for the samples.
+            if max(prod(output.shape) for output in node._input_metadata) <= sum(sizes):
+                self._made_from[node] = frozenset().union(*sets), sum(sizes)
+
+    def _descend(self, nodes: list[tuple[Any, str, list[Any]]]) -> None:
+        """Follow the samples down from the pieces. `nodes` has parents before their children."""
+        under: dict[Any, int | None] = {nodes[0][0]: None}
+        in_operands: set[Any] = set()
+        for node, name, children in nodes:
+            if node in in_operands:
+                in_operands.update(children)
+            if node not in under:
+                continue
+            if not children:
+                self.loose |= self._made_from[node][0]
+                continue
+            # A use inside another's operand would be counted twice.
+            use = None if node in in_operands else self._use(node, name, under[node])
+            above, taken = under[node], set()
+            if use is not None:
+                above = len(self.uses) if above is None and use.rule.is_matrix else above
+                taken = {
+                    p for p, o in [(use.rule.weight, use.weight), (use.rule.bias, use.bias)] if o
+                }
+                self.uses.append(use)
+            for position, (child, _) in enumerate(node.next_functions):
+                if position in taken:
+                    in_operands.add(child)
+                elif child is not None and under.get(child) is None:
+                    under[child] = above
+
+    def _use(self, node: Any, name: str, under: int | None) -> Use | None:
+        rules: list[Rule] = [RULES[name](node)] if name in RULES else []
+        if name in BROADCASTS:
+            places = (
+                p for p, (child, _) in enumerate(node.next_functions) if child in self._made_from
+            )
+            rules = [BROADCASTS[name](node, place) for place in places]
+        for rule in rules:
+            weight, bias = self._operand(node, rule.weight), self._operand(node, rule.bias)
+            if (weight or bias) and rule.applies():
+                return Use(rule, weight, bias, under)
+        return None
+
+    def _operand(self, node: Any, position: int | None) -> Operand | None:
+        if position is None:
+            return None
+        child, output = node.next_functions[position]
+        if child not in self._made_from or not self._made_from[child][0]:
+            return None
+        leaf, transposed = child, False
+        while leaf.name() in _RESHAPES or (leaf is child and leaf.name() == "TBackward0"):
+            leaf, transposed = leaf.next_functions[0][0], transposed or leaf.name() == "TBackward0"
+        index = self._places.get(id(getattr(leaf, "variable", None)))
+        return Operand(GradientEdge(child, output), self._made_from[child][0], index, transposed)

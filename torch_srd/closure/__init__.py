@@ -1,0 +1,1 @@
+"""Running the closure: replayed randomness and buffers, chunks, and the results of all ranks."""

@@ -1,0 +1,128 @@
+"""Bounds on the parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..autodiff.evaluation import Evaluation
+from ..autodiff.parameters import vector_device
+from ..tensors import to_array, to_tensor
+
+#: A low and a high bound. Each is a number, a tensor that broadcasts, or None.
+Bounds = tuple[Any, Any]
+
+
+def check_bounds(bounds: object, tensors: Sequence[Tensor]) -> Bounds | None:
+    """Return the bounds in a form that a checkpoint can hold."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
+        raise TypeError(f"bounds must be a pair (low, high), got {bounds!r}.")
+    plain = lambda each: each is None or type(each) in (int, float) or isinstance(each, Tensor)
+    try:
+        low, high = (e if plain(e) else torch.tensor(np.asarray(e, dtype=float)) for e in bounds)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"bounds must be numbers, tensors or None, got {bounds!r}.") from error
+    for tensor in tensors:
+        if not torch.nn.parameter.is_lazy(tensor):
+            _ends((low, high), tensor)
+    return low, high
+
+
+def _ends(bounds: Bounds | None, tensor: Tensor) -> tuple[Tensor, Tensor]:
+    """Return both bounds on the host, rounded inward to what the parameter can hold."""
+    low, high = (
+        torch.as_tensor(far if given is None else given, device="cpu", dtype=torch.float64).detach()
+        for given, far in zip(bounds or (None, None), (-math.inf, math.inf))
+    )
+    try:
+        for end in (low, high):
+            end.expand(tensor.shape)
+    except RuntimeError as error:
+        raise ValueError(
+            f"bounds of shapes {tuple(low.shape)} and {tuple(high.shape)} do not broadcast to a "
+            f"parameter of shape {tuple(tensor.shape)}."
+        ) from error
+    if (wrong := ~((low <= high) & (low < math.inf) & (high > -math.inf))).any():
+        a, b = (float(end.expand(wrong.shape)[wrong][0]) for end in (low, high))
+        raise ValueError(f"bounds need a low bound at most the high one, got {a} and {b}.")
+    near_low, near_high = low.to(tensor.dtype), high.to(tensor.dtype)
+    far = torch.full((), math.inf, dtype=tensor.dtype, device="cpu")
+    inner_low = torch.where(near_low < low, near_low.nextafter(far), near_low)
+    inner_high = torch.where(near_high > high, near_high.nextafter(-far), near_high)
+    # Equal bounds may have no such number between them.
+    crossed = inner_low > inner_high
+    return torch.where(crossed, near_low, inner_low), torch.where(crossed, near_low, inner_high)
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    low: Tensor
+    high: Tensor
+
+    @staticmethod
+    def of(
+        bounds: Sequence[Bounds | None], tensors: Sequence[Tensor], dtype: torch.dtype
+    ) -> Box | None:
+        """Return the box around the flat vector, or None if nothing bounds it."""
+        if all(each is None for each in bounds):
+            return None
+        pairs = [
+            [end.expand(t.shape).reshape(-1) for end in _ends(b, t)]
+            for b, t in zip(bounds, tensors)
+        ]
+        low, high = (torch.cat(ends).to(vector_device(tensors), dtype) for ends in zip(*pairs))
+        return Box(low, high) if low.isfinite().any() or high.isfinite().any() else None
+
+    def clip(self, x: Tensor) -> Tensor:
+        return x.clamp(self.low, self.high)
+
+    def blocks(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """Return where a step against `gradient` would leave the box at once."""
+        return torch.where(gradient > 0, x <= self.low, (x >= self.high) & (gradient < 0))
+
+    def pinning(self, x: Tensor, held: Tensor) -> Box:
+        """Return the box in which those entries cannot leave `x`."""
+        return Box(torch.where(held, x, self.low), torch.where(held, x, self.high))
+
+    @cached_property
+    def pinned(self) -> Tensor:
+        return self.low == self.high
+
+    @cached_property
+    def faces(self) -> tuple[Tensor, np.ndarray]:
+        """N and b, such that N x ≤ b bounds the entries that are not pinned."""
+        limits, size = to_array(torch.cat([-self.low, self.high])), len(self.low)
+        (kept,) = (np.isfinite(limits) & ~self.pinned.repeat(2).numpy(force=True)).nonzero()
+        normals = np.zeros((len(kept), size))
+        normals[np.arange(len(kept)), kept % size] = np.where(kept < size, -1, 1)
+        return to_tensor(normals, self.low), limits[kept]
+
+
+class WithFaces(Evaluation):
+    """The pieces, followed by the box's faces as inequalities."""
+
+    def __init__(self, inner: Evaluation, box: Box, x: Tensor) -> None:
+        self.inner, (self._normals, limits) = inner, box.faces
+        values = np.concatenate([inner.values, to_array(self._normals @ x) - limits])
+        super().__init__(values, inner.layout, inner.dtype)
+        self.has_jacobian, self.breadth = True, inner.breadth
+
+    def gradients(self, weights: np.ndarray) -> Tensor:
+        piece_weights, faces = np.split(weights, [len(self.inner.values)], axis=1)
+        rows = self.inner.gradients(np.ascontiguousarray(piece_weights))
+        return rows + to_tensor(np.ascontiguousarray(faces), rows) @ self._normals
+
+    def jacobian(self) -> Tensor:
+        return torch.cat([self.inner.jacobian(), self._normals])
+
+    def check_connected(self) -> None:
+        self.inner.check_connected()

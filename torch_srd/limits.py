@@ -1,0 +1,24 @@
+"""Each size at which the method changes. n counts the parameters, and m the pieces."""
+
+# Up to this n, a call into torch costs more than its arithmetic, and an n × n matrix less than
+# either. So such a model is worked on in NumPy, with full BFGS, and never counts as a network.
+SMALL_MODEL = 300
+# Up to this n, float64 vectors cost nothing next to the closure.
+FLOAT64_VECTORS = 20_000
+# The largest side of a dense matrix that a step factorises, which takes about a second.
+DENSE_MATRIX = 2000
+# The most numbers in a stack of gradients: 256 MiB in float64.
+STACKED_GRADIENTS = 1 << 25
+# Up to this many pieces or constraints, each is worth a backward pass of its own.
+FEW_PIECES = 16
+# The layers give this many groups' gradients for little more than one.
+FEW_GROUPS = 64
+# A Jacobian with this many entries costs less than the fixed overhead of a few backward passes.
+TINY_JACOBIAN = 1 << 16
+# Up to this m · n · min(m, n), factorising J costs no more than the steps that it saves.
+QUICK_FACTORISATION = 1 << 28
+# Up to this n, the bounds are constraints in the QP. It has two rows for each.
+BOUNDS_IN_QP = 1000
+# A side of a weight matrix up to this wide keeps its whole second moment. Beyond, the
+# eigendecomposition would cost more than a pass, so only the steepest directions are kept.
+NARROW_LAYER = 200

@@ -1,0 +1,1 @@
+"""The numerics behind the φ-divergences and shift costs."""

@@ -1,0 +1,156 @@
+"""What the distributionally robust objectives share."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...arguments import check_number
+from ...qp import Polytope
+from ...tensors import to_array
+from ..adapter.weight_set import WeightSet
+from ..base import Curvature, Objective
+
+
+class Divergence(Objective):
+    """max of y·c − penalty·D(y) over the y in the simplex with D(y) ≤ radius.
+
+    The argument `penalty` is kept as `strength`, because `penalty` is the method that gives p(y).
+    """
+
+    _smoothable = _over_samples = _curved = True
+    _last: tuple[bytes, float, np.ndarray] | None = None
+    #: How many times each piece counts, with a mean of 1, if they differ.
+    _given_counts: np.ndarray | None = None
+
+    def __init__(self, radius: float | None = None, penalty: float | None = None) -> None:
+        if radius is None and penalty is None:
+            name = type(self).__name__
+            raise ValueError(f"{name} needs a radius, a penalty or both, such as radius=0.1.")
+        self.radius = None if radius is None else check_number("radius", radius, at_least=0)
+        self.strength = None if penalty is None else check_number("penalty", penalty, at_least=0)
+
+    def value(self, pieces: Tensor) -> Tensor:
+        return torch.scalar_tensor(self._solution(to_array(pieces))[0], dtype=torch.float64)
+
+    def _value_of(self, pieces: np.ndarray) -> float:
+        return float(self._solution(pieces)[0])
+
+    def maximiser(self, pieces: Tensor) -> Tensor:
+        return torch.from_numpy(self._solution(to_array(pieces))[1].copy())
+
+    def _maximiser_of(self, pieces: np.ndarray) -> np.ndarray:
+        return self._solution(pieces)[1].copy()
+
+    def penalty(self, weights: Tensor) -> float:
+        if not self.strength:
+            return 0.0
+        return self.strength * self._divergence(self._ratios(weights.numpy(force=True)))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self._arguments())})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_last": None}
+
+    def _weighted(self, probabilities: np.ndarray) -> Objective:
+        weighted = copy.copy(self)
+        # A copy goes through `__getstate__`, which drops the caches.
+        vars(weighted).update(
+            vars(self), _last=None, _given_counts=probabilities * len(probabilities)
+        )
+        return weighted
+
+    def _counts(self, count: int) -> np.ndarray:
+        return np.ones(count) if self._given_counts is None else self._given_counts
+
+    def _ratios(self, weights: np.ndarray) -> np.ndarray:
+        # Dividing by the rounded 1/m, unlike multiplying by m, maps uniform weights to exactly 1.
+        return weights / probabilities(self._counts(len(weights)))
+
+    def _curvature(self, pieces: np.ndarray, weights: np.ndarray) -> Curvature | None:
+        ones = np.ones((1, len(pieces)))
+        if self.radius == 0 or len(pieces) == 1:
+            return Curvature(np.zeros(len(pieces)), ones)
+        with np.errstate(all="ignore"):
+            slopes = self._weight_slopes(pieces, weights)
+        if not (np.isfinite(slopes).all() and slopes.min() >= 0 < slopes.max()):
+            return None
+        inside = self.radius is None or self._distance(weights) < (1 - 1e-6) * self.radius
+        return Curvature(slopes, ones if inside else np.vstack([ones, pieces - weights @ pieces]))
+
+    def _outer_set(self, count: int) -> WeightSet | None:
+        return None if self.strength else WeightSet(Polytope.simplex(count), count)
+
+    def _contains(self, weights: np.ndarray) -> bool:
+        return self.radius is None or self._distance(weights) <= self.radius
+
+    def _distance(self, weights: np.ndarray) -> float:
+        """Return the divergence that the radius limits."""
+        return self._divergence(self._ratios(weights))
+
+    def _weight_slopes(self, pieces: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return how fast each weight would rise with its piece, at fixed multipliers."""
+        raise NotImplementedError
+
+    def _arguments(self) -> list[str]:
+        settings = {"radius": self.radius, "penalty": self.strength}
+        return [f"{name}={value!r}" for name, value in settings.items() if value is not None]
+
+    def _divergence(self, ratios: np.ndarray) -> float:
+        """Return the penalised divergence of the weights `ratios` / m."""
+        raise NotImplementedError
+
+    def _solve(self, pieces: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
+        """Return the value and the weights, for pieces in [−2, 2] that are not all equal."""
+        raise NotImplementedError
+
+    def _solution(self, pieces: np.ndarray) -> tuple[float, np.ndarray]:
+        key, last = pieces.tobytes(), self._last
+        if last is None or last[0] != key:
+            last = self._last = (key, *self._solve_scaled(pieces))
+        return last[1:]
+
+    def _solve_scaled(self, pieces: np.ndarray) -> tuple[float, np.ndarray]:
+        low, high = float(pieces.min()), float(pieces.max())
+        if low == high:
+            return high, probabilities(self._counts(len(pieces)))
+        if not (math.isfinite(low) and math.isfinite(high)):
+            return (high if high == math.inf else math.nan), probabilities(
+                self._counts(len(pieces))
+            )
+        # A power of two scales without rounding, and keeps squares from overflowing.
+        scale = math.ldexp(0.5, math.frexp(max(high, -low))[1])
+        strength = (self.strength or 0.0) / scale
+        # Beyond these bounds the penalty is, to rounding, absent or absolute.
+        strength = 0.0 if strength < 1e-100 else min(strength, 1e100)
+        value, weights = self._solve(pieces / scale, strength)
+        return value * scale, weights
+
+
+def slope_between_ends(pieces: np.ndarray, levels: np.ndarray) -> float:
+    """Return the slope of the line that the points lie on, or NaN if they coincide."""
+    low, high = pieces.argmin(), pieces.argmax()
+    return (levels[high] - levels[low]) / (pieces[high] - pieces[low])
+
+
+def probabilities(counts: np.ndarray) -> np.ndarray:
+    return counts / len(counts)
+
+
+def average(numbers: np.ndarray, counts: np.ndarray) -> float:
+    return float(np.add.reduce(numbers * counts) / np.add.reduce(counts))
+
+
+def centred(pieces: np.ndarray, counts: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the mean and the deviations from it, which average zero however large the mean."""
+    mean = average(pieces, counts)
+    deviations = pieces - mean
+    rest = average(deviations, counts)
+    deviations -= rest
+    return mean + rest, deviations

@@ -1,0 +1,113 @@
+"""Spectral risks over weighted samples, or with a cost for shifting the weights."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...arguments import check_choice, check_number
+from ...pieces.layout import Layout
+from ..base import Curvature, Objective
+
+#: Given the probabilities of the pieces from the largest down, their weights in the risk.
+Spectrum = Callable[[np.ndarray], np.ndarray]
+_ROUNDING = 1e-14  # Of a running sum of weights.
+
+
+def check_shift_cost(penalty: object, divergence: object) -> tuple[float | None, str | None]:
+    """Return the cost's strength and divergence, both None if there is no cost."""
+    name = check_choice("divergence", divergence, ("chi2", "kl"))
+    strength = None if penalty is None else check_number("penalty", penalty, at_least=0)
+    return (strength, name) if strength else (None, None)
+
+
+class MayCostShifts(Objective):
+    """A risk whose own formulas hold only while it has no shift cost. With one, `_bind` knows."""
+
+    #: The argument `penalty`, since that is the name of the method that gives p(y).
+    strength: float | None = None
+    divergence: str | None = None
+
+    def penalty(self, weights: Tensor) -> float:
+        return (self.strength and self._costed(weights).penalty(weights)) or 0.0
+
+    def _costed(self, pieces: Tensor) -> Objective:
+        return self._bind(Layout(((len(pieces),),)))
+
+
+class Ranked(Objective):
+    """max of y·c − `strength`·D(y), over the y whose largest sums are within the spectrum's."""
+
+    _smoothable = _over_samples = True
+
+    def __init__(
+        self,
+        spectrum: Spectrum,
+        probabilities: np.ndarray,
+        strength: float | None,
+        divergence: str | None,
+    ) -> None:
+        self._spectrum, self._probabilities = spectrum, probabilities
+        self._strength, self._kl, self._curved = strength or 0.0, divergence == "kl", bool(strength)
+        self._last: tuple[bytes, np.ndarray, np.ndarray] | None = None
+
+    def maximiser(self, pieces: Tensor) -> Tensor:
+        return torch.from_numpy(self._solution(pieces.numpy())[0].copy())
+
+    def penalty(self, weights: Tensor) -> float:
+        if not self._strength:
+            return 0.0
+        ratios = weights.numpy() / self._probabilities
+        if self._kl:
+            costs = ratios * np.log(np.maximum(ratios, 1e-300)) - (ratios - 1)
+        else:
+            costs = np.square(ratios - 1) / 2
+        return self._strength * float(self._probabilities @ costs)
+
+    def _curvature(self, pieces: np.ndarray, weights: np.ndarray) -> Curvature:
+        slopes = (weights if self._kl else self._probabilities * (weights > 0)) / self._strength
+        return Curvature(slopes, np.zeros((0, len(pieces))), self._solution(pieces)[1])
+
+    def _solution(self, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the weights, and a label for each run of pieces that pools its weight."""
+        if self._last is None or self._last[0] != pieces.tobytes():
+            order = np.argsort(-pieces)
+            probabilities, weights, labels = (
+                self._probabilities[order],
+                np.empty(len(order)),
+                order.copy(),
+            )
+            spectrum = self._spectrum(probabilities)
+            if self._strength:
+                weights[order], labels[order] = self._pooled(pieces[order], probabilities, spectrum)
+            else:
+                weights[order] = spectrum
+            self._last = pieces.tobytes(), weights, labels
+        return self._last[1:]
+
+    def _pooled(
+        self, pieces: np.ndarray, probabilities: np.ndarray, spectrum: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Start from one run, and split each where its leading pieces most exceed the spectrum."""
+        begins = np.arange(len(pieces)) == 0
+        while True:
+            starts, labels = np.flatnonzero(begins), begins.cumsum() - 1
+            total = lambda each, s=starts, runs=labels: np.add.reduceat(each, s)[runs]
+            heights = (pieces - pieces[starts][labels]) / self._strength
+            if self._kl:
+                weights = probabilities * np.exp(heights)
+                weights *= total(spectrum) / total(weights)
+            else:
+                weights = probabilities * heights
+                weights += probabilities * (total(spectrum - weights) / total(probabilities))
+            excess = np.cumsum(weights - spectrum)
+            excess -= np.append(0.0, excess)[starts][labels]
+            excess[np.append(begins[1:], True)] = 0
+            worst = np.maximum.reduceat(excess, starts)[labels]
+            splits = (excess == worst) & (excess > _ROUNDING * spectrum.sum())
+            if not splits.any():
+                return weights.clip(0), labels
+            begins[1:] |= splits[:-1]
