@@ -21,7 +21,7 @@ def srdescent(problem: Problem, **options: object) -> None:
 
 #: Each method's grid of settings.
 OURS: dict[str, list[Solver]] = {"SRDescent": [srdescent]}
-PRINTED = {method: [partial(srdescent, method=method)] for method in ("basic", "adaptive")}
+PAPER = {method: [partial(srdescent, method=method)] for method in ("basic", "adaptive")}
 SLSQP = {"SLSQP": [partial(slsqp, jacobian=jacobian) for jacobian in JACOBIANS]}
 BASELINES = {
     "BFGS": [bfgs],

@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -12,6 +13,11 @@ import torch  # noqa: E402
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(int(os.environ.get("SRD_TEST_SEED", 0)))
+
+
+def pytest_collection_finish():
+    # Otherwise each full collection walks the million objects that the libraries have loaded.
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):

@@ -28,7 +28,7 @@ def test_links_lead_somewhere():
             assert target.exists(), (page.name, name)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", PAGES[target], re.MULTILINE)
-                assert anchor in [h.lower().replace(" ", "-") for h in headings], (
+                assert anchor in [h.lower().replace(" ", "-").replace("'", "") for h in headings], (
                     page.name,
                     anchor,
                 )

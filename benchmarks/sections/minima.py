@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 from ..problems import min_of_quadratics
 from ..report import Curves, Report
-from ..timing import BASELINES, OURS, PRINTED, median_time, summary, tuned_runs, warm_up
+from ..timing import BASELINES, OURS, PAPER, median_time, summary, tuned_runs, warm_up
 
 
 def run(report: Report, full: bool) -> None:
-    methods = {**OURS, **PRINTED, **BASELINES}
+    methods = {**OURS, **PAPER, **BASELINES}
     warm_up(methods)
     size, panels = 300 if full else 50, dict[str, Curves]()
 

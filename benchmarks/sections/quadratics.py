@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 from ..problems import max_of_quadratics
 from ..report import Curves, Report
-from ..timing import BASELINES, OURS, PRINTED, SLSQP, median_time, summary, tuned_runs, warm_up
+from ..timing import BASELINES, OURS, PAPER, SLSQP, median_time, summary, tuned_runs, warm_up
 
 
 def run(report: Report, full: bool) -> None:
     # "functional" takes a slow path on these products, so it is tried last, against the clock.
-    methods = {**OURS, "SLSQP": SLSQP["SLSQP"][::-1], "adaptive": PRINTED["adaptive"], **BASELINES}
+    methods = {**OURS, "SLSQP": SLSQP["SLSQP"][::-1], "adaptive": PAPER["adaptive"], **BASELINES}
     warm_up(methods)
     panels: dict[str, Curves] = {}
 

@@ -1,4 +1,4 @@
-"""Subgradient regularization, solved to full accuracy for the printed algorithms."""
+"""Subgradient regularization, solved to full accuracy for Algorithms 1 and 2."""
 
 from __future__ import annotations
 

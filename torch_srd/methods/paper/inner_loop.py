@@ -133,7 +133,7 @@ class InnerLoop:
         return given if given is not None else self._settings.tol or math.inf
 
     def _give_up(self, last: Direction) -> Outcome:
-        """The printed loop would go on for ever here, where rounding hides any descent."""
+        """The paper's loop would go on for ever here, where rounding hides any descent."""
         certificate = self._certificate
         if self._settings.tol is not None:
             direction = self.oracle(min(last.epsilon, self._epsilon_tol) or last.epsilon)
