@@ -22,7 +22,7 @@ SECTIONS = [
     "qp",
     "scaling",
 ]
-ON_REQUEST = ["largest", "fine_tuning", "nist"]
+ON_REQUEST = ["largest", "fine_tuning", "robust_loss", "memory", "nist"]
 
 
 def main() -> None:

@@ -2,17 +2,20 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
-from torch_srd import SRDescent
+from torch_srd import RobustLoss, SRDescent, group_means
 
 from .peers import scalar_loss
 from .peers.muon import Muon
 from .tasks import Rows, Task
+
+#: The figure that a run is judged by. The default is the training objective.
+Measure = Callable[[nn.Module], float]
 
 
 class Watch:
@@ -42,32 +45,43 @@ class Watch:
 
 @dataclass(frozen=True)
 class Peer:
-    """An inner optimizer on the objective. With `eta` it is Sagawa and others' group DRO."""
+    """An inner optimizer on the objective. With `eta` it is Sagawa and others' group DRO.
+
+    With `robust`, the loss is our `RobustLoss`.
+    """
 
     inner: str
     lr: float
     eta: float | None = None
+    robust: bool = False
 
     def __str__(self) -> str:
         if self.inner == "L-BFGS":
             return self.inner
         if self.eta is None:
-            return f"{self.inner} {self.lr:.2g}"
+            return f"{'RobustLoss, ' * self.robust}{self.inner} {self.lr:.2g}"
         return f"group DRO {self.eta:.2g}, {self.inner} {self.lr:.2g}"
 
-    def train(self, task: Task, model: nn.Module, batches: list[Rows], every: int) -> Watch:
+    def train(
+        self,
+        task: Task,
+        model: nn.Module,
+        batches: list[Rows],
+        every: int,
+        measure: Measure | None = None,
+    ) -> Watch:
         if self.inner == "L-BFGS":
             return _train_lbfgs(task, model, len(batches))
         optimizers = self._optimizers(model)
         averaging = [opt for opt in optimizers if hasattr(opt, "eval")]
         cosine = torch.optim.lr_scheduler.CosineAnnealingLR
         schedules = [cosine(opt, len(batches)) for opt in optimizers if opt not in averaging]
-        loss = scalar_loss(task.objective) if self.eta is None else _group_dro(task, self.eta)
+        loss = self._loss(task)
 
         def value() -> float:
             for opt in averaging:
                 opt.eval()
-            result = task.value(model)
+            result = (measure or task.value)(model)
             for opt in averaging:
                 opt.train()
             return result
@@ -77,10 +91,7 @@ class Peer:
         watch = Watch()
         for step, rows in enumerate(batches, start=1):
             model.zero_grad()
-            if self.eta is None:
-                loss(task.pieces(model, rows)).backward()
-            else:
-                loss((task.losses(model, rows), task.groups[rows])).backward()
+            loss(task.losses(model, rows), task.groups[rows]).backward()
             _add_decay(task, model)
             for each in (*optimizers, *schedules):
                 each.step()
@@ -90,8 +101,20 @@ class Peer:
             opt.eval()
         return watch
 
+    def _loss(self, task: Task) -> Callable[[Tensor, Tensor], Tensor]:
+        if self.eta is not None:
+            return _group_dro(task, self.eta)
+        grouped = task.risk != "CVaR"
+        if self.robust:
+            criterion = RobustLoss(task.objective)
+            return lambda losses, groups: criterion(losses, groups if grouped else None)
+        plain = scalar_loss(task.objective)
+        return lambda losses, groups: plain(group_means(losses, groups) if grouped else losses)
+
     def _optimizers(self, model: nn.Module) -> list[torch.optim.Optimizer]:
-        parameters = list(model.parameters())
+        parameters = [p for p in model.parameters() if p.requires_grad]
+        if self.inner == "fused AdamW":
+            return [torch.optim.AdamW(parameters, self.lr, weight_decay=0, fused=True)]
         if self.inner == "Adam":
             return [torch.optim.Adam(parameters, self.lr, foreach=True)]
         if self.inner == "Schedule-Free":
@@ -106,12 +129,11 @@ class Peer:
         return [Muon([p for p in parameters if p.ndim >= 2], self.lr), others]
 
 
-def _group_dro(task: Task, eta: float) -> Callable[[tuple[Tensor, ...]], Tensor]:
+def _group_dro(task: Task, eta: float) -> Callable[[Tensor, Tensor], Tensor]:
     count = int(task.groups.max()) + 1
     scores = torch.zeros(count)
 
-    def loss(batch: tuple[Tensor, ...]) -> Tensor:
-        losses, groups = batch
+    def loss(losses: Tensor, groups: Tensor) -> Tensor:
         sums = torch.zeros(count).index_add(0, groups, losses)
         means = sums / groups.bincount(minlength=count).clamp(min=1)
         scores.add_(means.detach(), alpha=eta)
@@ -163,12 +185,17 @@ def train_full_batch(
     return watch
 
 
-def train_on_batches(task: Task, model: nn.Module, batches: list[Rows], cosine: bool) -> Watch:
-    opt = SRDescent(model.parameters(), task.objective, weight_decay=task.decay)
-    schedule, watch = torch.optim.lr_scheduler.CosineAnnealingLR(opt, len(batches)), Watch()
-    for rows in batches:
+def train_on_batches(
+    task: Task,
+    model: nn.Module,
+    batches: Iterable[Rows],
+    every: int,
+    measure: Measure | None = None,
+) -> Watch:
+    """The plain loop with default settings, and no schedule."""
+    opt, watch = SRDescent(model.parameters(), task.objective, weight_decay=task.decay), Watch()
+    for step, rows in enumerate(batches, start=1):
         opt.step(lambda rows=rows: task.pieces(model, rows))
-        if cosine:
-            schedule.step()
-    watch.record(lambda: task.value(model))
+        if step % every == 0:
+            watch.record(lambda: (measure or task.value)(model))
     return watch

@@ -41,6 +41,11 @@ class Task:
             groups = 4 * (x[:, 0] > 0) + 2 * (x[:, 1] > 0) + (x[:, 7:9] > 0).any(dim=1)
             # The counts have so long a tail that a few people would be the whole risk.
             y = (1 + (y - y.min()) / y.unique().diff().min()).log()
+        elif data == "affairs":
+            # How religious, and whether there are children.
+            groups = 2 * x[:, 4].unique(return_inverse=True)[1] + (x[:, 3] > x[:, 3].min())
+        elif data == "sites":
+            groups = x[:, 0].unique(return_inverse=True)[1] * 16 // 200
         else:
             groups = 2 * (x[:, 1] > 0) + (y if data == "breast_cancer" else x[:, 0] > 0)
         y = y.float() if y.is_floating_point() else y

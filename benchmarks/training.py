@@ -6,7 +6,7 @@ from statistics import median
 from .loops import Peer, Watch, train_full_batch
 from .report import Curves, Report
 from .tasks import ALL, Task
-from .tuning import tuned_peers
+from .tuning import stored_score, tuned_peers
 
 EVALUATIONS = 400
 NETWORKS = [
@@ -35,7 +35,9 @@ def share(ours: Watch, peer: Watch) -> float:
 
 
 def row(task: Task, seeds: int, panels: dict[str, Curves]) -> list[object]:
-    peers = tuned_peers(str(task), task, lambda peer: train(peer, task, 0).final)
+    peers = tuned_peers(
+        task, lambda peer: stored_score(str(task), peer, lambda: train(peer, task, 0).final)
+    )
     best, adam = peers[0], next(peer for peer in peers if peer.inner == "Adam")
     plotted = task.decay > 0 and task.network != "linear"
     # Keeps the imports and allocations of a first call off the clock.

@@ -19,32 +19,32 @@ _MOST_MOVES = 8
 _FULL_BATCH_RATES = {"Adam": 0.02, "Muon": 0.02, "Schedule-Free": 0.02}
 
 
+def stored_score(key: str, peer: Peer, run: Callable[[], float]) -> float:
+    if str(peer) not in _stored().get(key, {}):
+        value, stored = run(), _stored()
+        stored.setdefault(key, {})[str(peer)] = float(f"{min(value, 1e30):.6g}")
+        STORE.write_text(json.dumps(stored, indent=1, sort_keys=True) + "\n")
+    return _stored()[key][str(peer)]
+
+
 def tuned_peers(
-    key: str, task: Task, final: Callable[[Peer], float], rates: dict[str, float] | None = None
+    task: Task, score: Callable[[Peer], float], rates: dict[str, float] | None = None
 ) -> list[Peer]:
-    """Return each kind of peer at its best setting on seed 0, the best of all first.
+    """Return each kind of peer at its best setting, the best of all first.
 
     `rates` holds each inner optimizer's first guess. The default is for full batches.
     """
-
-    def score(peer: Peer) -> float:
-        if str(peer) not in _stored().get(key, {}):
-            value, stored = final(peer), _stored()
-            stored.setdefault(key, {})[str(peer)] = float(f"{min(value, 1e30):.6g}")
-            STORE.write_text(json.dumps(stored, indent=1, sort_keys=True) + "\n")
-        return _stored()[key][str(peer)]
-
     peers = [] if rates else [Peer("L-BFGS", 1.0)]
     rates = rates or _FULL_BATCH_RATES
     if task.risk == "CVaR":
-        peers += [_climb(Peer(inner, lr), "lr", score) for inner, lr in rates.items()]
+        peers += [climb(Peer(inner, lr), "lr", score) for inner, lr in rates.items()]
     else:
-        peers.append(_climb(Peer("Adam", rates["Adam"]), "lr", score))
+        peers.append(climb(Peer("Adam", rates["Adam"]), "lr", score))
         eta = 0.2
         for inner, lr in rates.items():
             peer, last = Peer(inner, lr, eta), None
             while peer != last:
-                peer, last = _climb(_climb(peer, "lr", score), "eta", score), peer
+                peer, last = climb(climb(peer, "lr", score), "eta", score), peer
             peers.append(peer)
             eta = peer.eta
     return sorted(peers, key=score)
@@ -54,7 +54,7 @@ def _stored() -> dict[str, dict[str, float]]:
     return json.loads(STORE.read_text()) if STORE.exists() else {}
 
 
-def _climb(peer: Peer, name: str, score: Callable[[Peer], float]) -> Peer:
+def climb(peer: Peer, name: str, score: Callable[[Peer], float]) -> Peer:
     for factor in (_SPACING[name], 1 / _SPACING[name]):
         start = peer
         for _ in range(_MOST_MOVES):

@@ -8,9 +8,9 @@ import torch_srd
 
 PACKAGE = Path(torch_srd.__file__).parent
 TOP_DOWN = """
-    trainers __init__ minimize monitoring optimizer param_groups checkpoint info methods oracles
-    models subproblems metrics problem objectives closure autodiff pieces qp records arguments
-    tensors limits
+    trainers __init__ minimize monitoring robust_loss optimizer stepper param_groups checkpoint info
+    methods oracles models subproblems metrics problem objectives closure autodiff pieces qp records
+    arguments tensors limits foreach interrupts
 """.split()  # noqa: SIM905
 
 

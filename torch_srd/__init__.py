@@ -28,6 +28,7 @@ from .oracles.protocol import Oracle, ScalarFunction
 from .pieces.groups import group_means
 from .pieces.wrappers import Constrained, Weighted, WithJacobian
 from .qp import solve_simplex_qp
+from .robust_loss import RobustLoss
 
 _register_former_names()
 
@@ -54,6 +55,7 @@ __all__ = [
     "Oracle",
     "PhiDivergence",
     "Result",
+    "RobustLoss",
     "SRDescent",
     "ScalarFunction",
     "Spectral",

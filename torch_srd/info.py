@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from .autodiff.evaluation import Counts, Evaluation
+from .methods.minibatch.step import BatchOutcome
 from .methods.outcome import GroupReport, Outcome, Status
-from .problem.constraints import violations
 from .problem.point import Point
 from .records import record
 
@@ -32,8 +35,8 @@ class StepInfo:
     """What the last step found and did.
 
     Attributes:
-        value: the objective at the parameters as the step left them. On minibatches with more
-            than 300 parameters it is the batch's, where the step began.
+        value: the objective at the parameters as the step left them. On minibatches it is the
+            batch's, where its gradient was taken.
         stationarity: ‖Jᵀy‖ at the point where the step began.
         gap: f − (y·c − p(y)) there. A small `stationarity` certifies nothing unless this is small.
         weights: y, shaped like the closure's result.
@@ -81,45 +84,89 @@ class StepInfo:
         It is the loss where the step began. On minibatches it is a running mean, for every group
         seen.
         """
-        groups = self._groups
-        return dict(zip(groups.labels.tolist(), groups.losses.tolist())) if groups else {}
+        return self._groups.by_label(self._groups.losses) if self._groups else {}
 
     @property
     def group_weights(self) -> dict[int | str, float]:
         """The same groups' weights in the objective."""
-        groups = self._groups
-        return dict(zip(groups.labels.tolist(), groups.weights.tolist())) if groups else {}
+        return self._groups.by_label(self._groups.weights) if self._groups else {}
 
 
 def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
     direction, evaluation = outcome.direction, start.evaluation
-    counts, groups, smoothed = start.counts, outcome.groups, outcome.smoothed_stationarity
     # Atoms only bound p(y) from above.
     polyhedral = start.objective.weight_set is not None
     gap = direction.gap if polyhedral else start.gap(direction.weights, direction.gap)
-    weights = direction.weights[: len(evaluation.values)]
-    count, constrained = evaluation.piece_count, evaluation.layout.constrained
-    if groups is None and evaluation.identity.pieces is not None:
-        groups = GroupReport(
-            evaluation.identity.pieces.names, evaluation.values[:count], weights[:count]
-        )
-    known = outcome.point if outcome.value is None else start
+    weights, count = direction.weights[: len(evaluation.values)], evaluation.piece_count
+    labels = evaluation.identity.pieces
     return StepInfo(
-        value=outcome.point.value if outcome.value is None else outcome.value,
+        value=outcome.point.value,
         stationarity=direction.stationarity,
         gap=float(gap),
-        weights=evaluation.shaped(weights, start.device),
         status=outcome.status,
         epsilon=direction.epsilon,
         step_size=outcome.step_size,
-        active_pieces=int(np.count_nonzero(weights[:count])),
-        closure_calls=counts.closure_calls,
-        backward_passes=counts.backward_passes,
         step=step,
-        minibatch=outcome.minibatch,
-        gradients=_WAYS[counts.by_layers, counts.by_autograd],
-        smoothed_stationarity=direction.stationarity if smoothed is None else smoothed,
-        violation=float(violations(known).max(initial=0.0)) if constrained else 0.0,
-        multipliers=evaluation.as_tensor(weights[count:], start.device) if constrained else None,
-        _groups=groups,
+        minibatch=False,
+        smoothed_stationarity=direction.stationarity,
+        _groups=GroupReport(labels.names, evaluation.values[:count], weights[:count])
+        if labels
+        else None,
+        **_common_fields(evaluation, outcome.point.evaluation, weights, start.counts, start.device),
     )
+
+
+def batch_report(
+    outcome: BatchOutcome, counts: Counts, device: torch.device, step: int
+) -> StepInfo:
+    batch, state = outcome.batch, outcome.state
+    return StepInfo(
+        value=outcome.value,
+        stationarity=outcome.stationarity,
+        gap=outcome.gap,
+        status=Status.RUNNING,
+        epsilon=outcome.step_size,
+        step_size=outcome.step_size,
+        step=step,
+        minibatch=not state.opening,
+        smoothed_stationarity=math.sqrt(abs(state.agreement)),
+        _groups=batch.groups,
+        **_common_fields(outcome.evaluation, outcome.reached, batch.reported, counts, device),
+    )
+
+
+def empty_report(last: StepInfo | None, counts: Counts, device: torch.device) -> StepInfo:
+    """For a batch without any pieces. The running values stay as they were."""
+    return StepInfo(
+        value=0.0,
+        stationarity=0.0,
+        gap=0.0,
+        weights=torch.zeros(0, device=device),
+        status=Status.RUNNING,
+        epsilon=0.0,
+        step_size=0.0,
+        active_pieces=0,
+        closure_calls=counts.closure_calls,
+        backward_passes=0,
+        step=last.step + 1 if last else 1,
+        minibatch=True,
+        gradients="single",
+        smoothed_stationarity=last.smoothed_stationarity if last else 0.0,
+        multipliers=last.multipliers if last else None,
+        _groups=last._groups if last else None,
+    )
+
+
+def _common_fields(
+    start: Evaluation, end: Evaluation, weights: np.ndarray, counts: Counts, device: torch.device
+) -> dict[str, Any]:
+    count, constrained = start.piece_count, start.layout.constrained
+    return {
+        "weights": start.shaped(weights, device),
+        "active_pieces": int(np.count_nonzero(weights[:count])),
+        "closure_calls": counts.closure_calls,
+        "backward_passes": counts.backward_passes,
+        "gradients": _WAYS[counts.by_layers, counts.by_autograd],
+        "violation": float(end.violations.max(initial=0.0)) if constrained else 0.0,
+        "multipliers": start.as_tensor(weights[count:], device) if constrained else None,
+    }

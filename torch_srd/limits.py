@@ -22,3 +22,8 @@ BOUNDS_IN_QP = 1000
 # A side of a weight matrix up to this wide keeps its whole second moment. Beyond, the
 # eigendecomposition would cost more than a pass, so only the steepest directions are kept.
 NARROW_LAYER = 200
+# Up to this n, minibatch steps rotate every weight matrix. That adds a few hundred
+# multiplications for each entry, which on a larger model would rival the batch's own.
+ROTATED_MODEL = 2_000_000
+# A larger model's matrices are still rotated up to this many entries: heads and adapters.
+ROTATED_MATRIX = 1 << 16

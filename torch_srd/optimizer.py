@@ -6,7 +6,6 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import partial
 from typing import Any
 
 import torch
@@ -15,32 +14,27 @@ from torch.optim.optimizer import ParamsT
 
 from .arguments import check_choice, check_number
 from .autodiff.parameters import check_parameter
+from .autodiff.shards import is_sharded
 from .checkpoint import describe, pack_state, unpack_state
 from .checkpoint.embedded import embed, extract
 from .checkpoint.pickles import packed_from_objects
 from .closure.box import Bounds, check_bounds
 from .closure.lazy import materialise
 from .closure.ranks import Ranks
-from .closure.runner import ClosureCache, ClosureRunner
-from .info import StepInfo, report
-from .methods.driver import METHODS, RunState, check_takes_constraints, starting_point, take_step
-from .methods.outcome import Settings, Status
+from .info import StepInfo
+from .methods.driver import METHODS, check_takes_constraints
+from .methods.outcome import Status
 from .methods.paper.inner_loop import Constants
-from .objectives.adapter.structure import Binder
 from .objectives.base import Objective
 from .objectives.extremes import Max
 from .objectives.sum import check_objective
 from .oracles.named import check_oracle
 from .oracles.protocol import Oracle
-from .param_groups import MOMENTUM, FlatGroups, check_group, habitual_lr
-from .problem.function import Function
-from .problem.point import Point
-from .problem.start import check_start
+from .param_groups import MOMENTUM, check_group, habitual_lr
 from .qp import check_solver
+from .stepper import Options, Proceed, Stepper
 
 _SETTINGS = ("objective", "method", "tol", "solver", "gram", "batches", "distributed")
-
-_Proceed = Callable[[StepInfo], bool] | None
 
 
 class SRDescent(torch.optim.Optimizer):
@@ -122,9 +116,7 @@ class SRDescent(torch.optim.Optimizer):
             sequence,
             check_oracle(oracle, method),
         )
-        self._info: StepInfo | None = None
-        self._run_state: RunState | None = None
-        self._clear_caches()
+        self._stepper = Stepper()
         defaults: dict[str, Any] = {"lr": lr, "weight_decay": weight_decay, "momentum": MOMENTUM}
         check_group(defaults)
         if bounds is not None:
@@ -134,12 +126,12 @@ class SRDescent(torch.optim.Optimizer):
     @property
     def info(self) -> StepInfo:
         """The report on the last step. Before the first step it is None."""
-        return self._info  # type: ignore[return-value]
+        return self._stepper.info  # type: ignore[return-value]
 
     @property
     def done(self) -> bool:
         """Whether the last step's status ends the run. A later step may move again."""
-        return self._info is not None and self._info.status is not Status.RUNNING
+        return self._stepper.info is not None and self._stepper.info.status is not Status.RUNNING
 
     def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
         """Take one step, and return the objective before it, detached and 0-d.
@@ -165,13 +157,13 @@ class SRDescent(torch.optim.Optimizer):
             if not stopped:
                 ask(self.info)
 
-    def _together(self, closure: Callable[[], Any] | None, proceed: _Proceed) -> Tensor:
+    def _together(self, closure: Callable[[], Any] | None, proceed: Proceed) -> Tensor:
         ranks = Ranks.of(self.distributed, self._tensors()[0].device)
         with torch.no_grad(), ranks or nullcontext():
             return self._step(closure, ranks, proceed)
 
     def _step(
-        self, closure: Callable[[], Any] | None, ranks: Ranks | None, proceed: _Proceed
+        self, closure: Callable[[], Any] | None, ranks: Ranks | None, proceed: Proceed
     ) -> Tensor:
         self._refuse_grad_scaler()
         if not callable(closure):
@@ -179,41 +171,20 @@ class SRDescent(torch.optim.Optimizer):
                 "SRDescent.step needs a closure, a function that returns the piece losses: "
                 f"opt.step(lambda: losses(model(x), y)). Got {type(closure).__name__}."
             )
-        if self._info is None:
+        if self._stepper.info is None:
             _warn_of_accumulation()
         materialise(self._tensors(), closure)
-        groups = self._groups
-        groups.refresh(self.param_groups)
-        may_warm_up = self._info is None or "initial_lr" in self.param_groups[0]
-        rates = groups.rate, groups.lr_scales, groups.table
-        settings = Settings(self.tol, self.gram, self.batches, *rates, groups.momentum, may_warm_up)
-        runner = ClosureRunner(
-            closure, groups.parameters, self._cache, ranks, self.batches == "fixed", groups.box
+        stepper, last = self._stepper, self.info
+        stepper.groups.refresh(self.param_groups)
+        chosen = self.objective, self.method, self.tol, self.solver, self.gram, self.batches
+        options = Options(*chosen, self._constants, "initial_lr" in self.param_groups[0])
+        value, dtype = stepper.step(closure, options, ranks, proceed)
+        if self.info.minibatch and not (last is not None and last.minibatch):
+            self._warn_of_habitual_lr()
+        device = stepper.groups.parameters.tensors[0].device
+        return torch.scalar_tensor(
+            value, dtype=torch.promote_types(dtype, torch.float32), device=device
         )
-        with runner:
-            evaluation = runner.begin()
-            bound = self._binder.bind(self.objective, evaluation.layout, groups.decay is not None)
-            decays = tuple(row.weight_decay for row in groups.table)
-            function = Function(runner, bound, groups.decay, decays, groups.movable, self.solver)
-            start, last = starting_point(
-                Point(function, runner.start, evaluation), settings, self._run_state
-            )
-            info = self._info
-            while True:
-                outcome = take_step(self.method, start, settings, self._constants, last)
-                was_minibatch = info is not None and info.minibatch
-                info, last = report(start, outcome, 1 + (info.step if info else 0)), outcome.state
-                if info.minibatch and not was_minibatch:
-                    self._warn_of_habitual_lr()
-                going_on = outcome.status is Status.RUNNING and outcome.untried is None
-                runner.settle(outcome.x, outcome.point.evaluation if going_on else None)
-                if not (proceed and runner.carry_on(partial(proceed, info))):
-                    break
-                start = outcome.point
-                check_start(start)
-        self._run_state, self._info = last, info
-        dtype = torch.promote_types(start.evaluation.dtype, torch.float32)
-        return torch.scalar_tensor(start.value, dtype=dtype, device=start.device)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
@@ -232,11 +203,10 @@ class SRDescent(torch.optim.Optimizer):
         def add_state(_: object, state_dict: dict[str, Any]) -> None:
             # Under a key of its own: torch casts whatever is in "state" to the parameters' dtype.
             tensors = self._tensors()
-            packed = pack_state(self._run_state, self._info)
+            packed = pack_state(self._stepper.state, self._stepper.info)
             state_dict["srd"] = packed | describe(self.method, tensors)
-            if vars(self).pop("_probed", False):
-                trainable = [index for index, tensor in enumerate(tensors) if tensor.requires_grad]
-                embed(state_dict, state_dict["srd"], trainable)
+            if vars(self).pop("_probed", False) or any(map(is_sharded, tensors)):
+                embed(state_dict, tensors)
 
         # Hooks of ours, so that the user's see all of the state.
         with self.register_state_dict_post_hook(add_state, prepend=True):
@@ -249,10 +219,12 @@ class SRDescent(torch.optim.Optimizer):
 
         def unpack(_: object, state_dict: dict[str, Any]) -> None:
             tensors = self._tensors()
-            loaded[:] = unpack_state(extract(state_dict), tensors, describe(self.method, tensors))
+            loaded[:] = unpack_state(
+                extract(state_dict, tensors), tensors, describe(self.method, tensors)
+            )
 
         def adopt(_: object) -> None:
-            self._run_state, self._info = loaded
+            self._stepper = Stepper(*loaded)
             for group, given in zip(self.param_groups, bounds):
                 if given is not None:
                     group.setdefault("bounds", given)
@@ -267,7 +239,7 @@ class SRDescent(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         """No private class is named in a pickle, so that they are free to change."""
         settings = {name: getattr(self, name) for name in _SETTINGS}
-        packed = pack_state(self._run_state, self._info)
+        packed = pack_state(self._stepper.state, self._stepper.info)
         return {
             **super().__getstate__(),
             **settings,
@@ -285,8 +257,7 @@ class SRDescent(torch.optim.Optimizer):
         # `load_state_dict` comes here too, with the groups alone.
         if packed is not None:
             self._constants = Constants(**state["_constants"])
-            self._run_state, self._info = unpack_state(packed, self._tensors())
-        self._clear_caches()
+            self._stepper = Stepper(*unpack_state(packed, self._tensors()))
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={getattr(self, name)!r}" for name in _SETTINGS[:4])
@@ -299,9 +270,6 @@ class SRDescent(torch.optim.Optimizer):
         """Before it saves or loads, `torch.distributed.checkpoint` steps like this."""
         with_grads = all(p.grad is not None for p in self._tensors() if p.requires_grad)
         return with_grads and not any(group["lr"] for group in self.param_groups)
-
-    def _clear_caches(self) -> None:
-        self._groups, self._cache, self._binder = FlatGroups(), ClosureCache(), Binder()
 
     def _warn_of_habitual_lr(self) -> None:
         if (lr := habitual_lr(self.param_groups)) is not None:

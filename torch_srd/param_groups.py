@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
 from .arguments import check_number
 from .autodiff.parameters import FlatParameters, check_parameter
-from .closure.box import Box, check_bounds
+from .autodiff.shards import local
+from .closure.box import Box, check_bounds, local_bounds
+from .methods.minibatch.variables import Variable
 from .methods.outcome import TensorOptions
 
 MOMENTUM = 0.9  # Adam's β₁.
@@ -39,11 +42,6 @@ class FlatGroups:
     momentum: float
     #: One entry for each trainable tensor.
     table: tuple[TensorOptions, ...] = ()
-    #: Each of these is None where it would make no difference.
-    decay: Tensor | None
-    lr_scales: Tensor | None
-    movable: Tensor | None
-    box: Box | None = None
 
     def __init__(self) -> None:
         self._identity: list[object] = []
@@ -72,11 +70,45 @@ class FlatGroups:
             for index, _, lr, decay in trainable
         )
         if table != self.table:
-            lr_scales, decays = [row.lr for row in table], [row.weight_decay for row in table]
-            self.decay = self.parameters.spread(decays) if any(decays) else None
-            self.lr_scales = self.parameters.spread(lr_scales) if min(lr_scales) < 1 else None
-            self.movable = None if all(lr_scales) else self.parameters.spread(lr_scales) > 0
+            self._forget("decay", "lr_scales", "movable")
             self.table = table
+        self._rates = [lr for _, _, lr, _ in trainable]
+
+    def variables(self) -> list[Variable]:
+        """The same for minibatch steps, which make none of the flat vectors below."""
+        rows = zip(self.table, self.parameters.tensors, self._tensor_bounds, self._rates)
+        return [
+            Variable(row.index, t, local(t), bounds, lr, row.weight_decay)
+            for row, t, bounds, lr in rows
+        ]
+
+    @cached_property
+    def decay(self) -> Tensor | None:
+        """This and the next three are None where they would make no difference."""
+        decays = [row.weight_decay for row in self.table]
+        return self.parameters.spread(decays) if any(decays) else None
+
+    @cached_property
+    def lr_scales(self) -> Tensor | None:
+        scales = [row.lr for row in self.table]
+        return self.parameters.spread(scales) if min(scales) < 1 else None
+
+    @cached_property
+    def movable(self) -> Tensor | None:
+        scales = [row.lr for row in self.table]
+        return None if all(scales) else self.parameters.spread(scales) > 0
+
+    @cached_property
+    def box(self) -> Box | None:
+        return Box.of(self._checked_bounds, self.parameters.tensors, self.parameters.dtype)
+
+    @cached_property
+    def _tensor_bounds(self) -> list[tuple[Tensor, Tensor] | None]:
+        return [local_bounds(*pair) for pair in zip(self._checked_bounds, self.parameters.tensors)]
+
+    def _forget(self, *names: str) -> None:
+        for name in names:
+            vars(self).pop(name, None)
 
     def _refresh_box(self, groups: list[dict[str, Any]]) -> None:
         ends = [end for group in groups for end in group.get("bounds") or (None,)]
@@ -87,6 +119,8 @@ class FlatGroups:
         ]
         if key != self._bounds:
             checked = [(check_bounds(g.get("bounds"), ()), g["params"]) for g in groups]
-            bounds = [pair for pair, tensors in checked for t in tensors if t.requires_grad]
-            self.box = Box.of(bounds, self.parameters.tensors, self.parameters.dtype)
+            self._checked_bounds = [
+                pair for pair, tensors in checked for t in tensors if t.requires_grad
+            ]
+            self._forget("box", "_tensor_bounds")
             self._bounds, self._held = key, ends

@@ -77,7 +77,35 @@ def randhie() -> tuple[Tensor, Tensor]:
     return _standardised(dataset.exog), _standardised(dataset.endog)
 
 
-DATASETS = {load.__name__: load for load in (digits, mnist, breast_cancer, diabetes, randhie)}
+@cache
+def affairs() -> tuple[Tensor, Tensor]:
+    """Return Fair's survey of 6,366 married women: 8 features, and whether there was an affair."""
+    from statsmodels.datasets.fair import load_pandas
+
+    dataset = load_pandas()
+    return _standardised(dataset.exog), torch.as_tensor(dataset.endog.to_numpy() > 0).long()
+
+
+@cache
+def sites() -> tuple[Tensor, Tensor]:
+    """Return 8,000 made-up records with noisy classes, from 200 sites of falling size.
+
+    The first feature is the site's number, which turns the rule that gives the class.
+    """
+    rng = np.random.default_rng(0)
+    sizes = 1 / (np.arange(200) + 20)
+    site, features = rng.choice(200, 8000, p=sizes / sizes.sum()), rng.normal(size=(8000, 15))
+    angle, hidden = site[:, None] / 100, np.tanh(features @ rng.normal(size=(15, 12)) / 3)
+    rules = rng.normal(size=(2, 12, 3))
+    scores = np.cos(angle) * (hidden @ rules[0]) + np.sin(angle) * (hidden @ rules[1])
+    labels = (scores + rng.gumbel(size=(8000, 3))).argmax(axis=1)
+    return _standardised(np.c_[site, features]), torch.from_numpy(labels)
+
+
+DATASETS = {
+    load.__name__: load
+    for load in (digits, mnist, breast_cancer, diabetes, randhie, affairs, sites)
+}
 LOSSES: dict[str, Callable[[Tensor], Tensor]] = {
     "residual": lambda residuals: residuals,
     "absolute": torch.abs,

@@ -7,16 +7,18 @@ from ..report import Report
 from ..tasks import Task
 from ..training import NETWORKS
 
-BATCHES, SIZE = 400, 256
+TABLES = [("affairs", "tanh perceptron"), ("sites", "residual")]
 
 
 def contests(full: bool) -> Iterator[Contest]:
-    for decay in (1e-3, 0.0)[: 1 + full]:
-        for risk in ("worst group", "CVaR"):
-            for data, network in NETWORKS[: None if full else 1]:
-                yield Contest.of(Task.of(data, network, risk, decay), SIZE, BATCHES)
+    for risk in ("worst group", "CVaR"):
+        for data, network in NETWORKS[: None if full else 1]:
+            yield Contest.of(Task.of(data, network, risk), 256, 400)
+    for data, network in TABLES if full else ():
+        yield Contest.of(Task.of(data, network, "worst group"), 128, 1500)
 
 
 def run(report: Report, full: bool) -> None:
-    rows = (contest.row(seeds=3 if full else 1) for contest in contests(full))
-    report.table(f"After {BATCHES} batches of {SIZE}", HEADER, rows)
+    # The peers were tuned on seed 0, and our constants chosen on it.
+    rows = (contest.row(range(1, 2)) for contest in contests(full))
+    report.table("Minibatches", HEADER, rows)

@@ -5,7 +5,6 @@ import pickletools
 import subprocess
 import sys
 import zipfile
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -15,7 +14,7 @@ from tests.support import flat
 from torch_srd import Chunked, Constrained, Status, Weighted, WithJacobian, group_means
 
 from .pickles import TABLES
-from .test_state_dict import assert_goes_on_descending, leaves
+from .test_state_dict import assert_goes_on_descending, assert_opens_whole
 from .trainings import Training
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -36,7 +35,7 @@ def load(file, name):
 def test_an_optimizer_opens_whole_and_goes_on_descending(file, name):
     training = Training(name.split("/")[1], torch.float32)
     training.model, training.opt, state = load(file, name)
-    assert not Counter(leaves(state)) - Counter(leaves(training.opt.state_dict()))
+    assert_opens_whole(state, training.opt)
     assert_goes_on_descending(training)
 
 

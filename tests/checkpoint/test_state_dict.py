@@ -78,13 +78,68 @@ def leaves(value, path=()):
     return [leaf for key, item in items for leaf in leaves(item, (*path, key))]
 
 
+def plain(value):
+    """A record of any format as a dict of its fields, and an array as its tensor."""
+    if isinstance(value, dict):
+        fields = value.get("fields", value)
+        return (
+            fields["value"]
+            if len(fields) == 2 and "value" in fields
+            else {k: plain(v) for k, v in fields.items()}
+        )
+    return [plain(item) for item in value] if isinstance(value, (list, tuple)) else value
+
+
+def assert_opens_whole(stored, opt):
+    now = opt.state_dict()
+    old, new = (plain(state["srd"]["progress"]) for state in (stored, now))
+    if (batches := old.get("averages")) is None:
+        assert Counter(leaves(stored)) - Counter(leaves(now)) in (
+            Counter(),
+            Counter([("averages", "None")]),
+        )
+        return
+    # Formats 1 and 2 kept flat vectors, and the trials' measurements, which nothing uses now.
+    assert not Counter(leaves({**stored, "srd": {"info": stored["srd"]["info"]}})) - Counter(
+        leaves(now)
+    )
+    for name, part, field in (
+        ("momentum", "momentum", "total"),
+        ("squares", "preconditioner", "squares"),
+    ):
+        assert torch.equal(flat(t[part][field] for t in new["tensors"]), batches[name].float())
+    assert (new["step_size"]["epsilon"], new["weights"]["steps"]) == (
+        batches["epsilon"],
+        batches["steps"],
+    )
+    groups = batches["groups"] or {}
+    assert_same(
+        *(
+            {k: g[k] for k, v in groups.items() if v is not None}
+            for g in (groups, new["weights"]["groups"])
+        )
+    )
+    for table, columns in (
+        (batches.get("multipliers"), new["multipliers"]),
+        (batches.get("masses"), new["weights"]["totals"]),
+    ):
+        assert not table or all(map(torch.equal, table["table"], list(columns.values())[2:]))
+    bases = [t["preconditioner"]["basis"] for t in new["tensors"] if t["preconditioner"]["basis"]]
+    matrices = (batches.get("rotation") or {}).get("matrices", [])
+    assert len(bases) == len(matrices)
+    for basis, (_, rows, columns) in zip(bases, matrices):
+        assert torch.equal(
+            flat([*basis["rows"]["turn"], *basis["columns"]["turn"]]),
+            flat(rows["turn"] + columns["turn"]).float(),
+        )
+
+
 @pytest.mark.parametrize("file, name", STORED)
 def test_a_stored_checkpoint_opens_whole_and_goes_on_descending(file, name):
     saved, training = STORED[file, name], Training(name, torch.float32)
     training.model.load_state_dict(saved["model"])
     training.opt.load_state_dict(saved["optimizer"])
-    kept = Counter(leaves(training.opt.state_dict()))
-    assert not Counter(leaves(saved["optimizer"])) - kept
+    assert_opens_whole(saved["optimizer"], training.opt)
     report, info = saved["optimizer"]["srd"]["info"], training.opt.info
     assert info.stationarity == report.get("fields", report)["stationarity"]
     assert_goes_on_descending(training)

@@ -57,8 +57,25 @@ def test_traffic_is_a_few_gradients_a_step(ranks):
     assert len(moments) <= 12 and max(moments) <= 2 * 401 * 64 + 2001
 
 
-def test_sharded_parameters_are_refused(ranks):
-    assert "FSDP" in ranks[0]["fsdp"]
+def test_minibatch_steps_on_shards_match_one_process(ranks):
+    for name, options in (("plain", {}), ("bounded", {"bounds": (-0.3, 0.3)})):
+        alone = two_ranks.sharded_run(None, batches="mini", **options)[0]
+        for rank, rows in zip(ranks, (106, 105)):
+            predicted, shapes = rank["fsdp"][name]
+            torch.testing.assert_close(predicted, alone, atol=1e-7, rtol=0)
+            assert shapes == [(rows, 3)] * 3
+
+
+def test_shards_resume_from_a_distributed_checkpoint(ranks):
+    assert torch.equal(ranks[0]["fsdp"]["resumed"][0], ranks[0]["fsdp"]["plain"][0])
+
+
+def test_full_batch_steps_on_shards_are_refused(ranks):
+    assert "FSDP" in ranks[0]["fsdp"]["full"]
+
+
+def test_robust_loss_covers_all_ranks(ranks):
+    torch.testing.assert_close(ranks[0]["robust"], two_ranks.robust_loss(None), atol=1e-10, rtol=0)
 
 
 def test_the_torchrun_example(tmp_path):

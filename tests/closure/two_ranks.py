@@ -7,7 +7,11 @@ from unittest import mock
 
 import torch
 import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 from torch.distributed.nn.functional import all_reduce
 from torch.nn.parallel import DistributedDataParallel
 
@@ -19,6 +23,7 @@ from torch_srd import (
     CVaR,
     Max,
     Mean,
+    RobustLoss,
     SRDescent,
     Sum,
     Weighted,
@@ -156,14 +161,64 @@ def traffic(rank):
     return sizes
 
 
-def sharded():
-    from torch.distributed.device_mesh import init_device_mesh
-    from torch.distributed.fsdp import fully_shard
+def sharded_run(rank, folder=None, **options):
+    """Minibatch steps on a model with rotated, plain and unevenly split tensors."""
+    torch.manual_seed(0)
+    x, groups = torch.randn(12, 20, 3, dtype=torch.float64), torch.arange(20) % 3
+    rows = slice(None) if rank is None else (slice(7), slice(7, None))[rank]
 
+    def build():
+        torch.manual_seed(1)
+        model = nn.Sequential(nn.Linear(3, 211), nn.Tanh(), nn.Linear(211, 1)).double()
+        if rank is not None:
+            mesh = init_device_mesh("cpu", (2,))
+            fully_shard(model[0], mesh=mesh), fully_shard(model, mesh=mesh)
+        return model, SRDescent(model.parameters(), weight_decay=0.01, **options)
+
+    model, opt = build()
+    for step, batch in enumerate(x[:, rows]):
+        errors = lambda m=model, b=batch: (m(b).squeeze(1) - b.prod(dim=1)).square()
+        opt.step(lambda errors=errors: group_means(errors(), groups[rows]))
+        with torch.no_grad():
+            # This leaves the root's parameters gathered.
+            predicted = model(x[0])
+        if step == 6 and folder:
+            dcp.save(dict(zip("mo", get_state_dict(model, opt))), checkpoint_id=folder)
+            model, opt = build()
+            dcp.load(state := dict(zip("mo", get_state_dict(model, opt))), checkpoint_id=folder)
+            set_state_dict(model, opt, model_state_dict=state["m"], optim_state_dict=state["o"])
+    state = opt.state_dict()["state"]
+    return predicted, [
+        state[0][name].to_local().shape for name in ("total", "squares", "iterate") if state
+    ]
+
+
+def sharded(rank, folder):
+    runs = {
+        "plain": sharded_run(rank, batches="mini"),
+        "resumed": sharded_run(rank, folder / "dcp"),
+    }
+    runs["bounded"] = sharded_run(rank, batches="mini", bounds=(-0.3, 0.3))
     try:
-        SRDescent(fully_shard(nn.Linear(4, 4), mesh=init_device_mesh("cpu", (2,))).parameters())
-    except TypeError as error:
-        return str(error)
+        sharded_run(rank, batches="full")
+    except ValueError as error:
+        runs["full"] = str(error)
+    return runs
+
+
+def robust_loss(rank):
+    torch.manual_seed(0)
+    x, model = torch.randn(8, 20, 3, dtype=torch.float64), nn.Linear(3, 1).double()
+    rows = slice(None) if rank is None else (slice(7), slice(7, None))[rank]
+    net = model if rank is None else DistributedDataParallel(model)
+    opt, groups = torch.optim.SGD(model.parameters(), 0.1), (torch.arange(20) // 6)[rows]
+    by_group, by_sample = RobustLoss(), RobustLoss(CVaR(0.3))
+    for batch in x[:, rows]:
+        opt.zero_grad()
+        losses = (net(batch).squeeze(1) - batch.prod(dim=1)).square()
+        (by_group(losses, groups) + by_sample(losses)).backward()
+        opt.step()
+    return vector(model)
 
 
 if __name__ == "__main__":
@@ -173,5 +228,13 @@ if __name__ == "__main__":
     )
     results = {name: train(name, rank) for name in CASES}
     results |= {fault: fail(fault, rank) for fault in FAULTS}
-    torch.save({**results, "traffic": traffic(rank), "fsdp": sharded()}, folder / f"{rank}.pt")
+    torch.save(
+        {
+            **results,
+            "traffic": traffic(rank),
+            "fsdp": sharded(rank, folder),
+            "robust": robust_loss(rank),
+        },
+        folder / f"{rank}.pt",
+    )
     dist.destroy_process_group()

@@ -8,7 +8,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.support import flat
-from torch_srd import Chunked, CVaR, SRDescent
+from torch_srd import Chunked, CVaR, RobustLoss, SRDescent
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -112,3 +112,24 @@ def test_accelerates_own_accumulation_is_pointed_out():
             SRDescent([x]).step(x.square)
     finally:
         Accelerator(cpu=True)
+
+
+def test_robust_loss_under_lightnings_automatic_optimization(tmp_path):
+    class Worst(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.centre, self.criterion = nn.Parameter(torch.zeros(())), RobustLoss()
+
+        def training_step(self, targets):
+            return self.criterion((self.centre - targets) ** 2, targets > 0)
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0.05)
+
+    # Nine targets at 0 and one at 4: the worst group is best served by 2, and the mean by 0.4.
+    loader, first = DataLoader(torch.tensor([0.0] * 9 + [4.0]).repeat(20), 10), trainer(2)
+    first.fit(Worst(), loader)
+    first.save_checkpoint(tmp_path / "half.ckpt")
+    trainer(4).fit(resumed := Worst(), loader, ckpt_path=tmp_path / "half.ckpt")
+    assert resumed.centre.item() == pytest.approx(2, abs=0.05)
+    assert resumed.criterion.state_dict()["_extra_state"]["state"][0]["steps"] == 80

@@ -15,7 +15,7 @@ from ..pieces.identity import Identity
 from ..pieces.layout import Layout
 from ..tensors import patternless, to_array, to_tensor
 from .batched import batched_gradients
-from .evaluation import Counts, Evaluation
+from .evaluation import Counts, Evaluation, explaining_spent_graphs
 from .graph import GraphTraits
 from .parameters import FlatParameters
 
@@ -117,7 +117,7 @@ class AutogradEvaluation(Evaluation):
         return [by_place.get(place) for place in range(len(self._parameters.tensors))]
 
     def _backward(self, pieces: Tensor, weights: Tensor, keep: bool) -> Sequence[Tensor | None]:
-        with self._traits.backward():
+        with self._traits.backward(), explaining_spent_graphs():
             return torch.autograd.grad(pieces, self._wanted, weights, keep, allow_unused=True)
 
     def _single(self, weights: Tensor) -> Sequence[Tensor | None]:

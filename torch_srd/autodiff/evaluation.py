@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +20,10 @@ DETACHED = (
     "the closure returned losses that do not depend on the parameters. Return them with their "
     "graph: no .detach(), .item() or torch.no_grad(). Check too that the optimizer was given "
     "this model's parameters."
+)
+STALE = (
+    "the closure uses a tensor that was computed from the parameters outside the closure, so it "
+    "does not change when they do. Run the model inside the closure."
 )
 # Two orders of summation differ by at most this many times the rounding of the terms.
 _SUMMATION_ERROR = 16
@@ -36,6 +42,17 @@ class Counts:
     def reset(self) -> None:
         self.closure_calls = self.backward_passes = 0
         self.by_layers = self.by_autograd = False
+
+
+@contextmanager
+def explaining_spent_graphs() -> Iterator[None]:
+    """The closure's own graph is new, so a part that `backward` has freed was made outside it."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "backward through the graph a second time" not in str(error):
+            raise
+        raise ValueError(STALE) from error
 
 
 class Evaluation:
@@ -71,8 +88,18 @@ class Evaluation:
         places = np.arange(len(self.values) - self.piece_count)
         return (places >= before) & (places < before + count)
 
+    @property
+    def violations(self) -> np.ndarray:
+        """By how much each constraint is broken, in the user's units."""
+        values = self.values[self.piece_count :]
+        return np.where(self.equal, np.abs(values), values.clip(0))
+
     def gradients(self, weights: np.ndarray) -> Tensor:
         """Return Jᵀy, as a row, for each row y of `weights`."""
+        raise NotImplementedError
+
+    def tensor_gradients(self, weights: np.ndarray) -> list[Tensor]:
+        """Return Jᵀy for one y, as a tensor for each parameter. They must not be written to."""
         raise NotImplementedError
 
     def jacobian(self) -> Tensor:

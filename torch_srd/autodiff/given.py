@@ -68,6 +68,10 @@ class GivenEvaluation(Evaluation):
     def gradients(self, weights: np.ndarray) -> Tensor:
         return to_tensor(weights, self._matrix) @ self._matrix
 
+    def tensor_gradients(self, weights: np.ndarray) -> list[Tensor]:
+        parts = self.gradients(weights[None])[0].split_with_sizes(self._parameters.sizes)
+        return [part.view(t.shape).to(t) for part, t in zip(parts, self._parameters.tensors)]
+
     def jacobian(self) -> Tensor:
         return self._matrix
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..limits import FLOAT64_VECTORS, SMALL_MODEL
 from ..tensors import has_float64, output_buffer
+from .shards import is_sharded, is_split_by_rows
 
 #: Given a piece's gradient, how much the rounding of the parameters could change it.
 Rounding = Callable[[Tensor], float]
@@ -25,10 +26,12 @@ def check_parameter(parameter: Tensor) -> None:
             f"SRDescent needs dense parameters, got layout {parameter.layout}. Keep the entries as "
             "a dense parameter, and build the sparse tensor from them in the closure."
         )
-    if hasattr(parameter, "placements") or hasattr(parameter, "_fsdp_flattened"):
+    if hasattr(parameter, "_fsdp_flattened") or (
+        is_sharded(parameter) and not is_split_by_rows(parameter)
+    ):
         raise TypeError(
-            "SRDescent does not take sharded parameters (FSDP, DTensor): every rank needs the "
-            "whole model. Use DistributedDataParallel, or no wrapper at all."
+            "SRDescent takes sharded parameters only as FSDP2's fully_shard makes them, split by "
+            "rows. It does not take FSDP1 or tensor parallelism."
         )
     if parameter.requires_grad and parameter.dtype not in (torch.float32, torch.float64):
         raise TypeError(
@@ -59,8 +62,13 @@ class FlatParameters:
         self._at_home = self._uniform and self.devices == {self.device}
         #: Whether a step's algebra is quicker in NumPy.
         self.are_few = self.size <= SMALL_MODEL
+        self.are_sharded = any(map(is_sharded, tensors))
         self.roundoff = max(torch.finfo(dtype).eps for dtype in self._dtypes)
         self._loaded: Tensor | None = None
+
+    @property
+    def look_like_a_network(self) -> bool:
+        return not self.are_few and sum(tensor.ndim > 1 for tensor in self.tensors) > 1
 
     def read(self) -> Tensor:
         self._loaded = self._join([tensor.data.reshape(-1) for tensor in self.tensors])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -9,15 +10,18 @@ from torch import Tensor
 from ..autodiff.parameters import vector_device
 from ..info import StepInfo
 from ..methods.driver import RunState
-from . import format_1
+from ..methods.minibatch.state import MinibatchState
+from . import format_1, format_2
 from .packing import pack, unpack
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 #: Each turns its version into the next.
-_MIGRATIONS = {1: format_1.migrate}
+_MIGRATIONS = {1: lambda parts, _: format_1.migrate(parts), 2: format_2.migrate}
 
 
-def pack_state(run_state: RunState | None, info: StepInfo | None) -> dict[str, Any]:
+def pack_state(
+    run_state: RunState | MinibatchState | None, info: StepInfo | None
+) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "progress": pack(run_state), "info": pack(info)}
 
 
@@ -26,9 +30,7 @@ def describe(method: str, tensors: list[Tensor]) -> dict[str, Any]:
     return {"method": method, "shapes": [list(tensor.shape) for tensor in tensors]}
 
 
-def unpack_state(
-    saved: object, tensors: list[Tensor], expected: dict[str, Any] | None = None
-) -> tuple[RunState | None, StepInfo | None]:
+def check_version(saved: Any) -> int:
     if not isinstance(saved, dict) or not isinstance(saved.get("format_version"), int):
         raise ValueError("this state_dict was not saved by SRDescent: it has no format version.")
     if not 1 <= saved["format_version"] <= FORMAT_VERSION:
@@ -36,15 +38,32 @@ def unpack_state(
             f"this state_dict has format version {saved['format_version']}, and this torch_srd "
             f"reads versions 1 to {FORMAT_VERSION}. Upgrade to a newer torch_srd to load it."
         )
+    return saved["format_version"]
+
+
+def unpack_state(
+    saved: Any, tensors: list[Tensor], expected: dict[str, Any] | None = None
+) -> tuple[RunState | MinibatchState | None, StepInfo | None]:
+    stored_version = check_version(saved)
     try:
         if expected is not None:
             _check_fit(saved, **expected)
         parts = saved["progress"], saved["info"]
-        for version in range(saved["format_version"], FORMAT_VERSION):
-            parts = _MIGRATIONS[version](parts)
-        return unpack(parts[0], vector_device(tensors)), unpack(parts[1], tensors[0].device)
+        for version in range(stored_version, FORMAT_VERSION):
+            parts = _MIGRATIONS[version](parts, tensors)
+        return _unpack_run(parts[0], tensors), unpack(parts[1], tensors[0].device)
     except (KeyError, TypeError) as error:
         raise ValueError(f"this state_dict is damaged: {error!r}.") from error
+
+
+def _unpack_run(packed: Any, tensors: list[Tensor]) -> RunState | MinibatchState | None:
+    if packed is None or packed["kind"] != "batches":
+        return unpack(packed, vector_device(tensors))
+    states = tuple(
+        unpack(state, tensors[state["index"]].device, tensors[state["index"]].dtype)
+        for state in packed["tensors"]
+    )
+    return replace(unpack({**packed, "tensors": ()}, tensors[0].device), tensors=states)
 
 
 def _check_fit(saved: dict[str, Any], method: str, shapes: list[list[int]]) -> None:

@@ -36,12 +36,12 @@ def pack(value: Any) -> Any:
     raise TypeError(f"{type(value).__name__} is in the state, but is not declared as a record.")
 
 
-def unpack(value: Any, device: torch.device) -> Any:
+def unpack(value: Any, device: torch.device, dtype: torch.dtype | None = None) -> Any:
     if isinstance(value, (list, tuple)):
-        return type(value)(unpack(item, device) for item in value)
+        return type(value)(unpack(item, device, dtype) for item in value)
     if isinstance(value, Tensor):
         narrow = value.dtype == torch.float64 and not has_float64(device)
-        return value.to(device, torch.float32 if narrow else value.dtype, copy=True)
+        return value.to(device, dtype or (torch.float32 if narrow else value.dtype), copy=True)
     if not isinstance(value, dict):
         return value
     if value["kind"] == "array":
@@ -52,4 +52,6 @@ def unpack(value: Any, device: torch.device) -> Any:
         return Status(value["value"])
     schema = BY_KIND[value["kind"]]
     stored = (name for name in value if name != "kind")
-    return schema.cls(**{schema.attributes[name]: unpack(value[name], device) for name in stored})
+    return schema.cls(
+        **{schema.attributes[name]: unpack(value[name], device, dtype) for name in stored}
+    )

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..autodiff.evaluation import Evaluation
 from ..autodiff.parameters import vector_device
+from ..autodiff.shards import local_rows
 from ..tensors import to_array, to_tensor
 
 #: A low and a high bound. Each is a number, a tensor that broadcasts, or None.
@@ -35,6 +36,14 @@ def check_bounds(bounds: object, tensors: Sequence[Tensor]) -> Bounds | None:
         if not torch.nn.parameter.is_lazy(tensor):
             _ends((low, high), tensor)
     return low, high
+
+
+def local_bounds(bounds: Bounds | None, tensor: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Return the bounds on this rank's entries of a parameter, unless both are infinite."""
+    if bounds is None or not any(end.isfinite().any() for end in _ends(bounds, tensor)):
+        return None
+    low, high = (end.to(tensor.device).expand(tensor.shape) for end in _ends(bounds, tensor))
+    return local_rows(low, tensor), local_rows(high, tensor)
 
 
 def _ends(bounds: Bounds | None, tensor: Tensor) -> tuple[Tensor, Tensor]:

@@ -123,7 +123,7 @@ class ChunkedEvaluation(Evaluation):
 
     allows_jacobian = False
 
-    def __init__(self, sweep: Sweep, merge: Merge, rounding: Rounding) -> None:
+    def __init__(self, sweep: Sweep, merge: Merge, rounding: Rounding | None) -> None:
         self._sweep, self._rounding, self.connected = sweep, rounding, False
         self._parts: list[Part] = []
 
@@ -159,6 +159,21 @@ class ChunkedEvaluation(Evaluation):
 
         self._visit(add)
         return total[0]
+
+    def tensor_gradients(self, weights: np.ndarray) -> list[Tensor]:
+        total: list[Tensor] = []
+
+        def add(evaluation: Evaluation, place: np.ndarray, fraction: np.ndarray) -> None:
+            gradients = evaluation.tensor_gradients(weights[place] * fraction)
+            self.connected = self.connected or evaluation.connected
+            if not total:
+                total.extend(gradient.clone() for gradient in gradients)
+                return
+            for summed, gradient in zip(total, gradients):
+                summed.add_(gradient)
+
+        self._visit(add)
+        return total
 
     def moments(self, request: Request) -> Moments | None:
         total: list[Moments] = []

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..autodiff.evaluation import Evaluation
 from ..autodiff.layers.moments import Moments, Request
+from ..autodiff.shards import is_sharded
 from ..pieces.groups import GroupSums
 from ..pieces.identity import Identity
 from ..pieces.labels import decoded, encoded
@@ -79,6 +80,16 @@ class GatheredEvaluation(Evaluation):
     def gradients(self, weights: np.ndarray) -> Tensor:
         local_weights = np.ascontiguousarray(weights[:, self._local_places] * self._local_scales)
         return self._ranks.sum(self._local.gradients(local_weights))
+
+    def local_weights(self, weights: np.ndarray) -> np.ndarray:
+        """Return the weights of this rank's pieces, for gradients that are added over the ranks."""
+        return weights[self._local_places] * self._local_scales
+
+    def tensor_gradients(self, weights: np.ndarray) -> list[Tensor]:
+        gradients = self._local.tensor_gradients(self.local_weights(weights))
+        # FSDP2 has averaged its own already.
+        summed = iter(self._ranks.sum_each([g for g in gradients if not is_sharded(g)]))
+        return [g.mul_(self._ranks.size) if is_sharded(g) else next(summed) for g in gradients]
 
     def jacobian(self) -> Tensor:
         if self.collective:

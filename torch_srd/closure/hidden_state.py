@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import gc
 import itertools
+import operator
 import random
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -23,13 +24,14 @@ Source = tuple[Callable[[], Any], Callable[[Any], Any], Callable[[Any, Any], boo
 _TWISTER_BYTES = 625 * 4
 _GENERATORS = {torch.Generator, np.random.Generator}
 _FUNCTIONS = (partial, FunctionType, MethodType)
+_ABSENT = object()
 _numpy_states: dict[bytes, Any] = {}
 
 
 def global_generators(devices: Iterable[torch.device]) -> Iterator[Source]:
     yield torch.get_rng_state, torch.set_rng_state, _same_bytes
     yield random.getstate, random.setstate, tuple.__eq__
-    yield _numpy_state, np.random.set_state, _same_numpy_state
+    yield _numpy_state, _set_numpy_state, _same_numpy_state
     for device in devices:
         if device.type != "cpu":
             module = torch.get_device_module(device)
@@ -60,6 +62,34 @@ def buffers_of(module: nn.Module) -> Iterator[Source]:
     for name, buffer in module._buffers.items():
         if buffer is None or buffer.layout == torch.strided:
             yield _buffer(module, name)
+
+
+def rebound_attributes(module: nn.Module, before: dict[str, Any]) -> Source | None:
+    """The attributes that differ from `before`, if one holds a tensor, as a recurrent state does.
+
+    The others go with it, since they may describe it, as the length of a cached table does.
+    """
+    now = vars(module)
+    if len(now) == len(before) and all(map(operator.is_, now.values(), before.values())):
+        return None
+    names = [n for n in {*now, *before} if now.get(n, _ABSENT) is not before.get(n, _ABSENT)]
+    if not any(_holds_tensor(state.get(name)) for name in names for state in (now, before)):
+        return None
+
+    def write(state: dict[str, Any]) -> None:
+        for name in names:
+            if name in state:
+                now[name] = state[name]
+            else:
+                now.pop(name, None)
+
+    return now.copy, write, operator.is_
+
+
+def _holds_tensor(value: object) -> bool:
+    if isinstance(value, (tuple, list, dict)):
+        return any(map(_holds_tensor, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, Tensor)
 
 
 def generators_of(module: nn.Module) -> Iterator[Source]:
@@ -118,6 +148,12 @@ def _numpy_state() -> Any:
         _numpy_states.clear()
         state = _numpy_states[memory] = np.random.get_state()
     return state
+
+
+def _set_numpy_state(state: Any) -> None:
+    # This may bring a spare normal draw back.
+    _numpy_states.clear()
+    np.random.set_state(state)
 
 
 def _same_bytes(first: Tensor, second: Tensor) -> bool:

@@ -2,19 +2,69 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from ..autodiff.graph import depends_on
-from ..pieces.groups import GroupSums
-from ..pieces.identity import Identity, Labels
-from ..pieces.layout import constraint_parts, flatten_result
+from ..pieces.groups import GroupSums, group_merger
+from ..pieces.identity import ANONYMOUS, Identity, Labels
+from ..pieces.layout import Layout, constraint_parts, flatten_result
 from ..pieces.wrappers import Constrained
+from .gathered import merge_over_ranks
+from .ranks import Ranks
 
 #: The groups and the result of one call of `group_means`.
 Call = tuple[GroupSums, Tensor]
+
+
+class GroupCalls:
+    """Notes each call, and merges its groups over the ranks."""
+
+    def __init__(self, ranks: Ranks | None) -> None:
+        self._ranks = ranks
+        self._calls: list[Call] = []
+        self._portions: np.ndarray | float = 1.0
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        token = group_merger.set(self._group_means)
+        try:
+            yield
+        finally:
+            group_merger.reset(token)
+
+    def forget(self) -> None:
+        """The results would keep their graph alive."""
+        self._calls = []
+
+    def _group_means(self, local: GroupSums) -> Tensor:
+        total, ranks = self.across_ranks(local)
+        if ranks > 1:
+            self._portions = ranks * total.portions_of(local)
+        means = local.means() if ranks == 1 else total.means_through(local, ranks)
+        self._calls.append((total, means))
+        return means
+
+    def across_ranks(self, local: GroupSums) -> tuple[GroupSums, int]:
+        ranks = self._ranks
+        return (local, 1) if ranks is None else (merge_over_ranks(local, ranks), ranks.size)
+
+    def identify(self, result: Any, flat: Tensor, layout: Layout) -> Identity:
+        calls = self._calls
+        if isinstance(result, Constrained):
+            return identify_constrained(result, calls) if calls else ANONYMOUS
+        if len(calls) == 1 and len(calls[0][1]) == len(flat):
+            return Identity(calls[0][0].as_labels(), shared_from=0, portions=self._portions)
+        listed = max(layout.sizes, default=0) == 1 or "Stack" in type(flat.grad_fn).__name__
+        return (
+            Identity(shared_from=0 if calls else None, listed=listed)
+            if calls or listed
+            else ANONYMOUS
+        )
 
 
 def label_constraints(parts: Sequence[tuple[int, GroupSums | None]]) -> Labels | None:

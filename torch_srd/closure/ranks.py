@@ -73,8 +73,23 @@ class Ranks:
         dist.all_reduce(sent, group=self._group)
         return sent.to(rows.device)
 
+    def sum_each(self, tensors: list[Tensor]) -> list[Tensor]:
+        """One message serves them all."""
+        if not tensors:
+            return []
+        flat = self.sum(torch.cat([tensor.reshape(-1).to(self._device) for tensor in tensors]))
+        parts = flat.split_with_sizes([tensor.numel() for tensor in tensors])
+        return [part.view(tensor.shape).to(tensor) for part, tensor in zip(parts, tensors)]
+
     def any(self, flag: bool) -> bool:
         return any(vote[0] for (vote,) in self.exchange(Topic.VOTE, np.array([flag], np.int64)))
+
+    def all_of(self, flags: list[bool]) -> list[bool]:
+        """Whether each flag holds on every rank."""
+        votes = [vote for (vote,) in self.exchange(Topic.VOTE, np.array(flags, np.int64))]
+        if len({len(vote) for vote in votes}) > 1:
+            raise RuntimeError("the ranks' trainable parameters differ in number.")
+        return list(np.all(votes, axis=0).tolist())
 
     def first(self, x: Tensor) -> Tensor:
         """Return the first rank's vector: `x` itself where they are equal."""

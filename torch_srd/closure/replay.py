@@ -35,7 +35,7 @@ class ModuleCache:
 
 
 class Replay:
-    """Records the random generators and module buffers that the step's first call changes.
+    """Records the random generators and modules' tensors that the step's first call changes.
 
     Later calls start from the state before that call, and the step ends in the state after it.
     """
@@ -46,6 +46,8 @@ class Replay:
         self._after: list[tuple[Source, Any]] = []
         self._modules: dict[int, nn.Module] = {}
         self._buffers: set[Source] = set()
+        self._attributes: list[tuple[nn.Module, dict[str, Any]]] = []
+        self._sharded: list[Any] = []
         self._thread = threading.get_ident()
         self._switches: list[tuple[nn.Module, str, bool]] = []
 
@@ -79,7 +81,10 @@ class Replay:
             if not self._known.called or self._known.compiled is not None:
                 stack.enter_context(warnings.catch_warnings())
                 warnings.filterwarnings("ignore", r"Using `torch.compile\(module\)` when there")
-            yield
+            try:
+                yield
+            finally:
+                self._watch_rebound_attributes()
         self._known.called = True
         readings = [(source, before, source[0]()) for source, before in self._before]
         changed = [each for each in readings if not each[0][2](each[1], each[2])]
@@ -90,10 +95,12 @@ class Replay:
         self._after += self._before[len(changed) :]
 
     def rewind(self) -> None:
+        self._reshard()
         for (_, write, _), state in self._before:
             write(state)
 
     def finish(self, succeeded: bool) -> None:
+        self._reshard()
         for (_, write, _), state in self._after if succeeded else self._before:
             write(state)
         for switch in self._switches:
@@ -101,6 +108,17 @@ class Replay:
 
     def _watch(self, sources: Iterable[Source]) -> None:
         self._before += [(source, source[0]()) for source in sources]
+
+    def _watch_rebound_attributes(self) -> None:
+        for module, before in self._attributes:
+            if (source := hidden_state.rebound_attributes(module, before)) is not None:
+                self._before.append((source, before))
+                self._buffers.add(source)
+
+    def _reshard(self) -> None:
+        """After a pass without `backward`, FSDP2 goes on serving the values that it gathered."""
+        for module in self._sharded:
+            module.reshard()
 
     def _meet_compiled(self) -> None:
         if self._known.compiled is None and hidden_state.compiler_has_run():
@@ -124,3 +142,7 @@ class Replay:
                 for name in _DDP_SWITCHES:
                     self._switches.append((inner, name, getattr(inner, name)))
                     setattr(inner, name, False)
+            if self._parameters.are_sharded and hasattr(inner, "reshard"):
+                self._sharded.append(inner)
+                self._sharded[-1].reshard()
+            self._attributes.append((inner, vars(inner).copy()))

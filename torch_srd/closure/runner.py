@@ -1,47 +1,26 @@
-"""The user's closure, for the length of one step."""
+"""The closure as a function of one flat vector, for the length of a full-batch step."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..autodiff.evaluation import Counts, Evaluation
-from ..autodiff.graph import GraphTraits
-from ..autodiff.parameters import FlatParameters
-from ..pieces.groups import group_merger
-from ..pieces.layout import EMPTY, flatten_result
-from .backend_settings import BackendSettings
+from ..autodiff.autograd import AutogradEvaluation
+from ..autodiff.evaluation import Evaluation
+from ..autodiff.given import GivenEvaluation
+from ..autodiff.layers.evaluation import LayeredEvaluation, NarrowEvaluation
+from ..autodiff.parameters import FlatParameters, Rounding
+from ..pieces.layout import flatten_result
+from ..pieces.wrappers import WithJacobian
 from .box import Box
-from .chunks import Chunked, ChunkedEvaluation, Grouping, run_chunk
-from .gathered import GatheredEvaluation
+from .calls import ClosureCache, ClosureCalls
 from .ranks import Ranks
-from .replay import ModuleCache, Replay
-from .results import ResultReader
-
-_Result = TypeVar("_Result")
 
 
-@dataclass
-class ClosureCache:
-    """What one step leaves for the next only to save work. None of it is part of the state."""
-
-    counts: Counts = field(default_factory=Counts)
-    traits: dict[object, GraphTraits] = field(default_factory=dict)
-    modules: ModuleCache = field(default_factory=ModuleCache)
-    #: For a fixed closure: what the last evaluation depended on, its point, and itself.
-    kept: tuple[object, Tensor, Evaluation] | None = None
-    ranks_agree: bool = False
-    #: Whether the buffers that the closure changes feed back into its result, once that is known.
-    buffers_matter: bool | None = None
-
-
-class ClosureRunner:
+class ClosureRunner(ClosureCalls[Tensor]):
     """Evaluates a closure at any flat vector, always on the same random draws and buffers.
 
     Use it as a context. On leaving, the parameters hold what was given to `settle`, or their old
@@ -57,28 +36,16 @@ class ClosureRunner:
         fixed: bool,
         box: Box | None = None,
     ) -> None:
-        self.parameters, self.counts = parameters, cache.counts
-        self._closure, self._cache, self._ranks, self._fixed = closure, cache, ranks, fixed
-        self._function = closure.fn if isinstance(closure, Chunked) else closure
-        self.counts.reset()
+        super().__init__(closure, parameters, cache, ranks)
+        self._fixed = fixed
         self.start = self._original = self._result = parameters.read()
         self.box = box
         if box is not None and not torch.equal(inside := box.clip(self.start), self.start):
             self.start = self._result = inside
-        self._replay = Replay(parameters, cache.modules)
-        self._backend, self._recorded = BackendSettings(parameters.devices), False
-        self._as_the_user_set = self._backend.as_the_user_set
-        self._reader = ResultReader(
-            parameters, cache.traits, self.counts, ranks, self._backend, fixed
-        )
 
-    def __enter__(self) -> None:
-        self._as_the_user_set(False)
-
-    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        self._as_the_user_set(True)
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         self.parameters.write(self._result if error is None else self._original)
-        self._replay.finish(succeeded=error is None)
+        super().__exit__(kind, error, trace)
 
     def begin(self) -> Evaluation:
         """Evaluate at the current parameters."""
@@ -100,31 +67,6 @@ class ClosureRunner:
             evaluation = self._evaluate(self.start)
         self._sizes = evaluation.layout.sizes
         return evaluation
-
-    def evaluate(self, x: Tensor) -> Evaluation:
-        evaluation = self._evaluate(x)
-        if evaluation.layout.sizes != self._sizes:
-            raise ValueError(
-                f"the number of pieces changed inside one step, from {self._sizes} to "
-                f"{evaluation.layout.sizes}. Fetch the batch outside the closure, and do not "
-                "select pieces by their values."
-            )
-        return evaluation
-
-    def preview(self, x: Tensor, evaluation: Evaluation) -> Evaluation | None:
-        """Return the pieces at `x` as the next step will find them, if buffers make them differ.
-
-        Spectral norm's do. BatchNorm's do not, so it is asked only once.
-        """
-        asked = self._cache.buffers_matter is not False and self._replay.only_buffers_changed
-        if not (asked if self._ranks is None else self._ranks.any(asked)):
-            return None
-        with self._replay.advanced():
-            later = self._evaluate(x)
-        same = np.array_equal(later.values, evaluation.values)
-        if self._cache.buffers_matter is None:
-            self._cache.buffers_matter = not same
-        return None if same else later
 
     def forget_checks(self) -> None:
         """Have the layers' gradients checked against ordinary autograd at their next use."""
@@ -158,74 +100,21 @@ class ClosureRunner:
         # Any write in place spoils a kept graph, even one that changes no value.
         return self._closure, self.parameters, [t._version for t in self.parameters.tensors]
 
-    def _evaluate(self, x: Tensor) -> Evaluation:
-        found: Any = self._closure
-        if not isinstance(found, Chunked):
-            found = self._call(x, partial(self._called, x))
-            if isinstance(found, Chunked):
-                self._unwrap(found)
-        if isinstance(found, Chunked):
-            sweep = partial(self._sweep, found, x)
-            found = ChunkedEvaluation(sweep, self._reader.across_ranks, self.parameters.rounding(x))
-        self._reader.forget_calls()
-        evaluation = found if self._ranks is None else GatheredEvaluation(found, self._ranks)
-        if not evaluation.piece_count:
-            raise ValueError(EMPTY)
-        return evaluation
+    def _load(self, x: Tensor) -> None:
+        self.parameters.write(x)
 
-    def _called(self, x: Tensor) -> Evaluation | Chunked:
-        if isinstance(result := self._closure(), Chunked):
-            return result
-        return self._wrap(result, x, partial(self._recompute, x))
+    def _rounding(self, x: Tensor) -> Rounding:
+        return self.parameters.rounding(x)
 
     def _wrap(self, result: Any, x: Tensor, recompute: Callable[[], Tensor]) -> Evaluation:
-        chunked = isinstance(self._closure, Chunked)
-        return self._reader.read(
-            result, x, recompute, self._function, at_start=x is self.start, chunked=chunked
-        )
-
-    def _unwrap(self, chunked: Chunked) -> None:
-        """Start again on chunks that a trainer had hidden in a closure of its own."""
-        self._replay.finish(succeeded=True)
-        self._closure, self._function, self._recorded = chunked, chunked.fn, False
-        self._replay = Replay(self.parameters, self._cache.modules)
-
-    def _recompute(self, x: Tensor) -> Tensor:
-        pieces = self._call(x, lambda: flatten_result(self._closure())[0])
-        self._reader.forget_calls()
-        return pieces
-
-    def _sweep(
-        self, chunked: Chunked, x: Tensor, visit: Callable[[Evaluation, Grouping], None]
-    ) -> None:
-        def work() -> None:
-            for chunk in chunked.chunks:
-                result, groups = run_chunk(chunked.fn, chunk)
-                again = lambda c=chunk: flatten_result(run_chunk(chunked.fn, c)[0])[0]
-                self._as_the_user_set(False)
-                visit(self._wrap(result, x, again), groups)
-                self._as_the_user_set(True)
-                del result
-
-        self._call(x, work)
-
-    def _call(self, x: Tensor, work: Callable[[], _Result]) -> _Result:
-        """Run `work`, which calls the closure, at `x` and in the user's settings."""
-        self.parameters.write(x)
-        self.counts.closure_calls += 1
-        self._reader.note_grads()
-        token = group_merger.set(self._reader.group_means)
-        self._as_the_user_set(True)
-        try:
-            # Trials keep their graph too: without one, some modules run other kernels, compiled
-            # ones compile again, and a closure that uses autograd itself fails.
-            with torch.set_grad_enabled(True):
-                if self._recorded:
-                    self._replay.rewind()
-                    return work()
-                self._recorded = True
-                with self._replay.recording(self._function):
-                    return work()
-        finally:
-            self._as_the_user_set(False)
-            group_merger.reset(token)
+        if isinstance(result, WithJacobian):
+            return GivenEvaluation(
+                *flatten_result(result.pieces), x, self.parameters, result.jacobian
+            )
+        flat, layout, identity, traits = self._reader.read(result, self._function, x is self.start)
+        if not traits.fresh:
+            traits.fresh = self._check_fresh(flat)
+        kind: type[AutogradEvaluation] = LayeredEvaluation
+        if self.parameters.are_few:
+            kind = NarrowEvaluation if self._ranks is None else AutogradEvaluation
+        return kind(flat, layout, identity, x, self.parameters, traits, self.counts, recompute)

@@ -10,11 +10,7 @@ from torch import Tensor
 
 from ..tensors import children_first
 
-STALE = (
-    "the closure uses a tensor that was computed from the parameters outside the closure, so it "
-    "does not change when they do. Run the model inside the closure."
-)
-# These fraction their parameter's memory, so they do follow it.
+# These share their parameter's memory, so they do follow it.
 _VIEWS = re.compile(
     r"(View|Select|Slice|T|Transpose|Permute|Unbind|Split|Squeeze|Unsqueeze|Expand|AsStrided|Alias"
     r"|Diagonal|ReshapeAlias|Unfold)(AsComplex|AsReal|WithSizes)?Backward"

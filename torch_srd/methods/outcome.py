@@ -46,7 +46,6 @@ class Settings:
     rate: float
     lr_scales: Tensor | None
     table: tuple[TensorOptions, ...]
-    momentum: float
     #: Whether a `rate` of 0, before anything has moved, may be the start of a warm-up.
     may_warm_up: bool
 
@@ -58,6 +57,9 @@ class GroupReport:
     losses: np.ndarray
     weights: np.ndarray
 
+    def by_label(self, numbers: np.ndarray) -> dict[int | str, float]:
+        return dict(zip(self.labels.tolist(), numbers.tolist()))
+
 
 @dataclass
 class Outcome:
@@ -68,15 +70,3 @@ class Outcome:
     direction: Direction
     step_size: float
     state: Any
-    minibatch: bool = False
-    #: On minibatches: all the groups seen, and the gradient's norm without the batches' noise.
-    groups: GroupReport | None = None
-    smoothed_stationarity: float | None = None
-    #: Where the step ended, if f is not known there. `point` is then where it began.
-    untried: Tensor | None = None
-    #: The value to report, if not that of `point`.
-    value: float | None = None
-
-    @property
-    def x(self) -> Tensor:
-        return self.point.x if self.untried is None else self.untried

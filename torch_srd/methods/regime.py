@@ -1,9 +1,10 @@
 """Tells batches from a fixed problem, by whether a step meets the pieces that the last one left.
 
-state    the same pieces                      other pieces
-FULL     FULL                                 UNSURE, or FULL after a long or finished run
-UNSURE   UNSURE, or FULL after a long run     MINI
-MINI     UNSURE                               MINI
+last step    the same pieces                      other pieces
+FULL         FULL                                 BATCHES, or FULL after a long or finished run
+BATCHES      BATCHES, or FULL after a long run    BATCHES
+
+While pieces have lately been repeated, minibatch steps must descend, as this may be a full batch.
 """
 
 from __future__ import annotations
@@ -21,13 +22,14 @@ _MARGIN = 2  # It stays this far above their habit.
 class Regime(enum.Enum):
     #: One fixed problem.
     FULL = enum.auto()
-    #: Minibatch steps that must descend, because this may yet be a full batch.
-    UNSURE = enum.auto()
-    MINI = enum.auto()
+    BATCHES = enum.auto()
 
-    @staticmethod
-    def at_first(batches: str) -> Regime:
-        return Regime.MINI if batches == "mini" else Regime.FULL
+
+class Handover(Exception):
+    """Ends a step that belongs to the other regime, before it has changed anything."""
+
+    def __init__(self, streak: Streak) -> None:
+        self.streak = streak
 
 
 @record("streak", "repeats patience")
@@ -38,16 +40,15 @@ class Streak:
     #: How many make a long run.
     patience: int = _SETTLED
 
-    def advance(self, same: bool, on_batches: bool, batches: str) -> tuple[Regime, Streak]:
+    def advance(self, same: bool, on_batches: bool) -> tuple[Regime, Streak]:
         """`on_batches` says whether the last step was a minibatch step."""
         if same:
             streak = Streak(self.repeats + 1, self.patience)
-            regime = Regime.UNSURE if on_batches and not streak._is_long else Regime.FULL
-        else:
-            habit = self.repeats + _MARGIN if self.repeats < _LONG_RUN else 0
-            streak = Streak(0, max(self.patience, habit))
-            regime = Regime.FULL if self._is_long else Regime.MINI if on_batches else Regime.UNSURE
-        return regime if batches == "auto" else Regime.FULL, streak
+            return Regime.BATCHES if on_batches and not streak._is_long else Regime.FULL, streak
+        habit = self.repeats + _MARGIN if self.repeats < _LONG_RUN else 0
+        return Regime.FULL if self._is_long else Regime.BATCHES, Streak(
+            0, max(self.patience, habit)
+        )
 
     def finished(self) -> Streak:
         """A run that has ended by itself counts as long."""

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..pieces.layout import Layout
+from ..pieces.layout import Layout, NoPieces
 from .adapter.family import Family
 from .adapter.smoothing import Smoothed
 from .adapter.weight_set import WeightSet
@@ -56,8 +56,9 @@ class Sum(Objective):
             )
         sizes = [sum(part.sizes) for part in parts]
         if 0 in sizes:
-            raise ValueError(
-                f"the tensor for term {sizes.index(0)} of {self!r} is empty, or has no weight."
+            raise NoPieces(
+                f"the tensor for term {sizes.index(0)} of {self!r} is empty, or has no weight.",
+                partly=True,
             )
         return Blocks([term._bound(part) for term, part in zip(self.terms, parts)], sizes)
 

@@ -32,7 +32,7 @@ class GroupSums:
     weighted: bool
 
     def as_labels(self) -> Labels:
-        return Labels(self.labels, self.counts if self.weighted else None)
+        return Labels(self.labels, self.counts if self.weighted else None, self.counts)
 
     @staticmethod
     def merged(parts: Sequence[GroupSums]) -> GroupSums:

@@ -12,6 +12,8 @@ class Labels:
     names: np.ndarray
     #: The total sample weight under each, if the samples have weights.
     weight_totals: np.ndarray | None = None
+    #: The same, or else the number of samples. Only groups of pieces have it.
+    sizes: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -53,19 +53,6 @@ def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
     return np.concatenate(filled)
 
 
-def extended(
-    old: tuple[np.ndarray, np.ndarray] | None, present: np.ndarray, rows: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return all labels, the present ones' places, and the table with zeros for new labels."""
-    known, columns = old or (present[:0], np.zeros((rows, 0)))
-    if "U" in (known.dtype.kind, present.dtype.kind):
-        known, present = known.astype(str), present.astype(str)
-    labels = np.union1d(known, present)
-    table = np.zeros((rows, len(labels)))
-    table[: len(columns), labels.searchsorted(known)] = columns
-    return labels, labels.searchsorted(present), table
-
-
 def encoded(labels: np.ndarray) -> np.ndarray:
     """Return integers to send to other ranks: the length of the names, or 0, and then the rest."""
     if labels.dtype.kind != "U":

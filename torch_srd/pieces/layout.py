@@ -19,6 +19,15 @@ EMPTY = "the closure returned no pieces: its result is empty, or all its weights
 Shape = tuple[int, ...]
 
 
+class NoPieces(ValueError):
+    """An error on a full batch. On a minibatch there is just nothing to learn."""
+
+    def __init__(self, message: str = EMPTY, partly: bool = False) -> None:
+        super().__init__(message)
+        #: Whether other terms or constraints were there.
+        self.partly = partly
+
+
 @dataclass(frozen=True)
 class Layout:
     """The shapes of the tensors that a closure returned, and what held them."""

@@ -14,10 +14,7 @@ _PROBES = 4
 
 
 def violations(point: Point) -> np.ndarray:
-    """Return by how much each constraint is broken, in the user's units."""
-    evaluation = point.evaluation
-    values = evaluation.values[evaluation.piece_count :]
-    return np.where(evaluation.equal, np.abs(values), values.clip(0))
+    return point.evaluation.violations
 
 
 def constraint_slopes(point: Point, assemble: bool, sizes: Tensor | None = None) -> np.ndarray:

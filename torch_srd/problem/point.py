@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..autodiff.evaluation import Evaluation
+from ..autodiff.parameters import FlatParameters
 from ..closure.box import WithFaces
-from ..limits import SMALL_MODEL
 from ..tensors import has_float64, in_blocks, output_buffer, to_tensor
 from .function import Function
 
@@ -61,17 +61,12 @@ class Point:
     @property
     def is_network(self) -> bool:
         """Also if its layers cannot be read, as when it is compiled."""
-        large = len(self.x) > SMALL_MODEL
-        return self.evaluation.layers > 1 or (large and sum(len(s) > 1 for s in self.shapes) > 1)
-
-    @property
-    def shapes(self) -> list[torch.Size]:
-        return [tensor.shape for tensor in self.function.runner.parameters.tensors]
+        return self.evaluation.layers > 1 or self.function.runner.parameters.look_like_a_network
 
     @property
     def roundoff(self) -> float:
-        pieces = _roundoff_of(self.evaluation.dtype)
-        return max(self.function.runner.parameters.roundoff, pieces, self.objective.roundoff)
+        parameters = self.function.runner.parameters
+        return max(roundoff_of(parameters, self.evaluation), self.objective.roundoff)
 
     @property
     def has_atoms(self) -> bool:
@@ -130,6 +125,10 @@ class Point:
         if checked and self.x is self.function.runner.start:
             self.evaluation.check_gradient(float(rows.sum()))
         return rows
+
+
+def roundoff_of(parameters: FlatParameters, evaluation: Evaluation) -> float:
+    return max(parameters.roundoff, _roundoff_of(evaluation.dtype))
 
 
 @cache

@@ -6,25 +6,32 @@ import math
 
 import numpy as np
 
+from ..autodiff.evaluation import Evaluation
+from ..objectives.adapter.structure import Structure
 from .point import Point
 
 
-def check_start(point: Point) -> None:
+def check_pieces(evaluation: Evaluation, objective: Structure, values: np.ndarray) -> None:
     """At a step's first point, anything but finite pieces is an error."""
-    if math.isfinite(point.value):
-        point.objective.check(point.values)
+    if math.isfinite(objective.value_or_infinity(values)):
+        objective.check(values)
         return
-    evaluation = point.evaluation
     bad = np.flatnonzero(~np.isfinite(evaluation.values))
     if not len(bad):
         # This raises `Undefined` again, if that was the cause.
-        value = point.objective.value(point.values)
-        raise ValueError(f"the objective is {value} at the current parameters.")
+        raise ValueError(f"the objective is {objective.value(values)} at the current parameters.")
     others = f", and {len(bad) - 1} more are not finite" if len(bad) > 1 else ""
     raise ValueError(
         f"{evaluation.name_piece(int(bad[0]))} is {evaluation.values[bad[0]]} at the "
         f"current parameters{others}. Check the data and the starting point."
     )
+
+
+def check_start(point: Point) -> None:
+    if math.isfinite(point.value):
+        point.objective.check(point.values)
+    else:
+        check_pieces(point.evaluation, point.objective, point.values)
 
 
 def repeats(point: Point, values: np.ndarray, thorough: bool = True) -> bool:

@@ -13,7 +13,8 @@ from torch_srd import group_means
 from torch_srd.autodiff.layers import rules
 from torch_srd.autodiff.layers.owners import assemble, codes, digit_count, read_digits
 from torch_srd.autodiff.parameters import FlatParameters
-from torch_srd.closure.runner import ClosureCache, ClosureRunner
+from torch_srd.closure.calls import ClosureCache
+from torch_srd.closure.runner import ClosureRunner
 
 SAMPLES, TOKENS, WIDTH = 70, 4, 6
 

@@ -6,22 +6,22 @@ from torch import nn
 
 from tests.support import flat, untouched
 from torch_srd import CVaR, Mean, SRDescent
-from torch_srd.methods.minibatch.rotation import SoapBasis
+from torch_srd.methods.minibatch.soap import SoapBasis
 
 
 @pytest.mark.parametrize("shape", [(5, 7), (3, 2, 2, 2), (4, 230), (230, 4), (210, 220)])
 def test_a_rotation_keeps_lengths_and_gathers_a_gradient_of_rank_one(shape):
-    shapes = [torch.Size([3]), torch.Size(shape)]
-    rows, columns = shape[0], shapes[1].numel() // shape[0]
-    gradient = flat([torch.ones(3), torch.randn(rows, 1) * torch.randn(columns)]).double()
-    rotation = SoapBasis.of(shapes, gradient)
+    shape = torch.Size(shape)
+    gradient = (torch.randn(shape[0], 1) * torch.randn(shape[1:].numel())).double().view(shape)
+    basis = SoapBasis.of(shape, 1000, gradient)
     for step in (1, 2):
-        rotation = rotation.seen(gradient, step).renewed(step)
-    vector = torch.randn_like(gradient)
-    turned = rotation.rotate_(vector.clone())
-    assert turned.norm() == pytest.approx(vector.norm()) and torch.equal(turned[:3], vector[:3])
-    assert torch.allclose(rotation.rotate_(turned, back=True), vector)
-    assert rotation.rotate_(gradient.clone())[3:].abs().max() == pytest.approx(gradient[3:].norm())
+        basis.observe(gradient, step)
+        basis.renew(step)
+    tensor = torch.randn_like(gradient)
+    turned = basis.rotated(tensor)
+    assert turned.norm() == pytest.approx(tensor.norm())
+    assert torch.allclose(basis.rotated(turned, back=True), tensor)
+    assert basis.rotated(gradient).abs().max() == pytest.approx(gradient.norm())
 
 
 class Regression:
@@ -59,6 +59,8 @@ def test_correlated_inputs_are_fitted_at_little_more_than_one_call_a_batch():
 @pytest.mark.parametrize("wall", [1e6, float("nan")])
 def test_a_blow_up_in_a_step_without_a_trial_is_undone(wall):
     fit = Regression()
+    for _ in range(20):
+        fit.step()
     for _ in range(200):
         before = flat(fit.model.parameters()).detach()
         if fit.step().closure_calls == 1:

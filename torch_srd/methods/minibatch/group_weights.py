@@ -1,7 +1,9 @@
-"""Weights for a batch. Pieces that keep their identity from batch to batch are smoothed.
+"""Group weights across batches: exponentiated gradient ascent, as in Sagawa and others' group DRO.
 
-The worst group of one batch is mostly chance, and following it would favour small noisy groups. So
-the weights are over all the groups seen, and a group counts for more the less often it comes.
+Under `Max`, sᵢ += η (cᵢ − y·c)/σ and y = softmax(s + K c̄/σ), where c̄ are the groups' running losses
+and σ is their usual spread. Under any other objective, y is the maximiser at c̄. The worst group of
+one batch is mostly chance, so y is over all the groups seen, and a group counts for more the less
+often it comes.
 """
 
 from __future__ import annotations
@@ -11,187 +13,167 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...pieces.labels import joined
-from ...problem.point import Point
+from ...autodiff.evaluation import Evaluation
+from ...objectives.adapter.structure import Structure
 from ...records import record
-from ..outcome import GroupReport
+from .averaging import averaging_rate
+from .labelled import ByLabel, empty_column
 
-# The change in a log weight, for a loss that is one typical spread above the others.
-_RATE = 0.01
-# The most that it changes for each batch since the group last came, and in all.
-_MOST_EACH, _MOST_CHANGE = 0.1, 1.0
-# A group's log weight stays this close to the uniform one, so that it can come back in time.
-_FLOOR = 5
-# The newest batch's share in the running spread, losses and frequencies.
-_SPREAD, _LOSS, _FREQUENCY = 0.02, 0.1, 0.002
-# However long a group was away, its old loss keeps this share: one batch of it is noisy.
-_LEAST_MEMORY = 0.5
-# A group this many of its usual gaps overdue may be gone, and gets no weight until it comes.
-_OVERDUE = 20
-# A group is owed at most this many of its usual gaps, and is paid this share at each visit.
-_LONGEST_CREDIT, _REPAYMENT = 5, 0.15
-# A tail risk is smoothed over this many times the mean loss at first. That is gone after so many
-# steps, and what is left, a multiple of the losses' spread, fades in proportion to the steps.
-_FIRST_WIDTH, _SMOOTHED_STEPS = 3.0, 300
+# η starts at a fifth of this, since a new model's worst group says little of the trained one's.
+_RATE = 0.04
+_PEAK_STEPS = 500  # It rises for about so many steps, and then falls as 1/√steps.
+_PROPORTIONAL_GAIN = 0.7  # Without it, the weights and the parameters chase each other in circles.
+_MOST_SPREADS = 10  # An outlier counts as this many σ.
+_MOST_CHANGE = 1.0  # Of a log weight at one visit, however long the group was away.
+_MOST_LEAD = 5  # Of the proportional term, so that a group far below the worst still has a say.
+# A log weight stays within log(steps/this)/2 of the uniform one. Farther down, it could not come
+# back in time when the model's slow progress makes its group the worst.
+_FLOOR_STEPS = 30
+_NEWEST_SPREAD = 0.02  # The newest batch's fraction of σ².
+_NEWEST_LOSS = 0.1  # And of a running loss, for each batch since the group last came.
+_MOST_NEW_LOSS = 0.5  # But no more than this, since one batch of it is noisy.
+_NEWEST_VISIT = 0.002  # Rare groups need a long memory of how often they come.
+_OVERDUE = 20  # After this many of its usual gaps, a group may be gone, and gets no weight.
+_LONGEST_CREDIT = 5  # A group is owed at most this many of its usual gaps.
+_REPAYMENT = 0.15  # It is paid this fraction at each visit.
 
 
-@record("groups", "labels scores variance steps valid losses visits ages waits owed chances")
+@record(
+    "groups",
+    "labels scores variance steps valid losses visits ages waits owed average",
+    chances="probabilities",
+)
 @dataclass(frozen=True)
-class GroupHistory:
-    """One score for each label seen: under `Max` its log weight, otherwise its running loss."""
-
-    labels: np.ndarray
-    scores: np.ndarray
+class GroupHistory(ByLabel):
+    #: The log weights, under `Max`.
+    scores: np.ndarray = empty_column()
     variance: float = 0.0
     steps: int = 0
     #: False once pieces known only by their position have changed in number.
     valid: bool = True
-    #: These are None in format 1. `visits` over `ages` is how often a group comes, with old batches
-    #: fading from both, and `waits` counts the batches since it last came.
-    losses: np.ndarray | None = None
-    visits: np.ndarray | None = None
-    ages: np.ndarray | None = None
-    waits: np.ndarray | None = None
-    #: The batches that a group has not yet stood in for.
-    owed: np.ndarray | None = None
-    #: The weight that `Weighted` last gave each group.
-    chances: np.ndarray | None = None
+    losses: np.ndarray = empty_column()
+    #: `visits` over `ages` is how often a group comes, with old batches fading from both.
+    visits: np.ndarray = empty_column()
+    ages: np.ndarray = empty_column()
+    #: The batches since it last came, and those that it has not yet stood in for.
+    waits: np.ndarray = empty_column()
+    owed: np.ndarray = empty_column()
+    #: The weight that `Weighted` last gave it.
+    probabilities: np.ndarray = empty_column()
+    #: Its weight, averaged as the parameters are.
+    average: np.ndarray = empty_column()
 
 
 @dataclass(frozen=True)
-class BatchWeights:
-    """Over many batches, the mean gradient for `weights` is that of the whole objective."""
-
-    weights: np.ndarray
-    history: GroupHistory | None = None
-    report: GroupReport | None = None
-    #: The share of the objective's weight that a typical batch holds.
-    coverage: float = 1.0
-    #: The size of the objective with absent groups and broken constraints, if there are any.
-    level: float | None = None
-    #: The width over which the objective was smoothed.
-    width: float = 0.0
-    #: The weights before they were scaled by the batch's masses.
-    unscaled: np.ndarray | None = None
-
-    def value(self, point: Point) -> float:
-        """Return the objective that the weights are the gradient of."""
-        own = point.objective.smoothed(point.values, self.width)[0] if self.width else point.value
-        constraints = slice(point.evaluation.piece_count, len(point.evaluation.values))
-        plain = self.weights if self.unscaled is None else self.unscaled
-        scaling = 0.0 if plain is self.weights else float((self.weights - plain) @ point.values)
-        return own + scaling + float(plain[constraints] @ point.values[constraints])
-
-    def within(self, point: Point) -> np.ndarray:
-        """Return the weights for a report on this batch alone: with the objective's own total."""
-        count = point.evaluation.piece_count
-        weights = (self.weights if self.unscaled is None else self.unscaled).copy()
-        if self.history is not None and (total := np.abs(weights[:count]).sum()) > 0:
-            weights[:count] *= np.abs(point.maximiser[:count]).sum() / total
-        return weights
+class GroupWeights:
+    #: For the groups in the batch. Over many batches, their mean gradient is the whole objective's.
+    present: np.ndarray
+    #: For all the groups seen, with the noise averaged out.
+    settled: np.ndarray
+    #: Σ |yᵢ cᵢ| over all of them.
+    level: float
+    history: GroupHistory
 
 
-def batch_weights(
-    point: Point, old: GroupHistory | None, steps: int | None, masses: np.ndarray | float
-) -> BatchWeights:
-    """`steps` counts the batches so far, or is None for no smoothing over samples.
+def group_weights(
+    evaluation: Evaluation,
+    names: np.ndarray,
+    objective: Structure,
+    old: GroupHistory | None,
+    factors: np.ndarray | float,
+    pace: float,
+) -> GroupWeights:
+    """`factors` say how much each loss counts, and `pace` scales η as a schedule scales `lr`."""
+    losses, weighted = evaluation.values[: len(names)], evaluation.layout.metadata_bytes is not None
+    history, place = _with_groups(old or GroupHistory(names[:0]), names, losses)
+    if weighted:
+        history.probabilities[place] = evaluation.layout.piece_metadata[: len(names), 0]
+    credits, awake = _count_visits(history, place)
+    running, latest = history.losses, history.losses.copy()
+    surprise = factors * (losses - running[place])
+    latest[place] += surprise
+    newest = np.minimum(_NEWEST_LOSS * credits, _MOST_NEW_LOSS)
+    running[place] += np.minimum(newest, 1 / factors) * surprise
+    variance = history.variance
+    if objective.is_max:
+        variance = _ascend(history, place, latest, credits, awake, pace)
+        lead = _PROPORTIONAL_GAIN * (running - running[awake].max()) / (math.sqrt(variance) or 1)
+        overall = _softmax(history.scores + _clipped(lead, _MOST_LEAD), awake)
+    else:
+        overall, given = np.zeros(len(running)), history.probabilities[awake] if weighted else None
+        overall[awake] = objective.maximiser_over_groups(running[awake], given)
+    settled = _averaged(history, overall, awake)
+    history = replace(history, variance=variance, steps=history.steps + 1)
+    return GroupWeights(
+        overall[place] * credits, settled, float(np.abs(overall * latest).sum()), history
+    )
 
-    `masses` says how much this batch's loss of each group counts.
-    """
-    named = point.evaluation.identity.pieces
-    present, losses = named.names if named else None, point.values[: point.evaluation.piece_count]
-    worst_only = point.objective.is_max
-    if present is None and worst_only and point.evaluation.identity.listed:
-        present = np.arange(len(losses))
-        if old is not None and not (old.valid and len(old.labels) == len(present)):
-            return BatchWeights(point.maximiser, replace(old, valid=False))
-    if present is None and steps is not None and point.objective.is_tail:
-        return _over_samples(point, steps)
-    if present is None or not point.objective.convex:
-        return BatchWeights(point.maximiser)
-    old = old or GroupHistory(present[:0], np.zeros(0))
-    if old.losses is None and not worst_only:
-        old = replace(old, losses=old.scores)
-    labels, place, table = _with_labels(old, present, losses)
-    scores, running, visits, ages, waits, owed, chances = table
-    if weighted := point.evaluation.layout.metadata_bytes is not None:
-        chances[place] = point.evaluation.layout.piece_metadata[: len(losses), 0]
-    ages += 1 - _FREQUENCY * ages
-    visits *= 1 - _FREQUENCY
+
+def _with_groups(
+    old: GroupHistory, names: np.ndarray, losses: np.ndarray
+) -> tuple[GroupHistory, np.ndarray]:
+    history, place = old.including(names, probabilities=1.0, losses=math.nan)
+    if len(history.labels) > len(old.labels):
+        new = np.isnan(history.losses[place])
+        history.losses[place[new]] = losses[new]
+        # At first a group is taken to come as often as any other.
+        history.ages[place[new]] = len(history.labels) / len(names) - 1
+    return history, place
+
+
+def _count_visits(history: GroupHistory, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return how many batches each present group stands in for, and which groups still come."""
+    visits, ages, waits, owed = history.visits, history.ages, history.waits, history.owed
+    ages += 1 - _NEWEST_VISIT * ages
+    visits *= 1 - _NEWEST_VISIT
     visits[place] += 1
     waits += 1
+    seen = np.maximum(visits, 1)
     # The gap while it still came: time away must not make a group look merely rare.
-    usual = np.maximum(ages - waits, 1) / np.maximum(visits, 1)
+    usual_gaps = np.maximum(ages - waits, 1) / seen
     # A group stands in for its mean gap, which is steady, and a little of what it is owed. So the
     # credits add up to the whole run, and a lucky streak of visits does not tilt the objective.
-    gaps = ages / np.maximum(visits, 1)
-    owed[:] = np.minimum(owed + 1, _LONGEST_CREDIT * gaps)
-    waited = np.maximum(gaps + _REPAYMENT * (owed - gaps), 0)[place]
-    owed[place] -= waited
+    gaps = ages / seen
+    np.minimum(owed + 1, _LONGEST_CREDIT * gaps, out=owed)
+    credits = np.maximum(gaps + _REPAYMENT * (owed - gaps), 0)[place]
+    owed[place] -= credits
     waits[place] = 0
-    awake = waits <= _OVERDUE * usual
-    latest = running.copy()
-    surprise = losses - running[place]
-    latest[place] = losses + (masses - 1) * surprise
-    share = np.minimum(_LOSS * waited, 1 - _LEAST_MEMORY)
-    running[place] += np.minimum(share * masses, 1) * surprise
-
-    overall, variance = np.zeros(len(labels)), old.variance
-    if worst_only:
-        overall[awake] = _softmax(scores[awake])
-        advantages = latest - overall @ latest
-        spread = float(overall @ advantages**2)
-        variance += max(_SPREAD, 1 / (old.steps + 1)) * (spread - variance)
-        change = (advantages[place] * (_RATE / (math.sqrt(variance) or 1))).clip(
-            -_MOST_EACH, _MOST_EACH
-        )
-        scores[place] += (change * waited).clip(-_MOST_CHANGE, _MOST_CHANGE)
-        scores = (scores - scores[awake].max()).clip(-_FLOOR - math.log(len(scores)), 0)
-        overall[awake] = _softmax(scores[awake])
-    else:
-        scores = running
-        overall[awake] = point.objective.maximiser_over_groups(
-            running[awake], chances[awake] if weighted else None
-        )
-    # The piece for weight decay, if any, comes last.
-    weights = np.ones(len(point.values))
-    weights[: len(losses)] = overall[place] * waited
-    columns = running, visits, ages, waits, owed, chances if weighted else None
-    history = GroupHistory(labels, scores, variance, old.steps + 1, True, *columns)
-    coverage = float(np.abs(overall) @ (visits / ages)) / (float(np.abs(overall).sum()) or 1.0)
-    report = GroupReport(labels, running, overall) if named else None
-    level = abs(float(overall @ latest)) if len(present) < np.count_nonzero(awake) else None
-    return BatchWeights(weights, history, report, coverage, level)
+    return credits, waits <= _OVERDUE * usual_gaps
 
 
-def _over_samples(point: Point, steps: int) -> BatchWeights:
-    """Smooth a tail risk at first. Its worst samples alone pull a classifier toward chance."""
-    losses = point.values[: point.evaluation.piece_count]
-    fading = _FIRST_WIDTH * max(1 - steps / _SMOOTHED_STEPS, 0) * float(np.abs(losses).mean())
-    width = max(fading, float(losses.std()) * _SMOOTHED_STEPS / (_SMOOTHED_STEPS + steps))
-    if not width > 0:
-        return BatchWeights(point.maximiser)
-    return BatchWeights(point.objective.smoothed(point.values, width)[1], width=width)
+def _ascend(
+    history: GroupHistory,
+    place: np.ndarray,
+    latest: np.ndarray,
+    credits: np.ndarray,
+    awake: np.ndarray,
+    pace: float,
+) -> float:
+    """Move the log weights, and return σ²."""
+    scores, weights = history.scores, _softmax(history.scores, awake)
+    advantages = latest - weights.dot(latest)
+    newest = max(_NEWEST_SPREAD, 1 / (history.steps + 1))
+    variance = history.variance + newest * (float(weights.dot(advantages**2)) - history.variance)
+    age = (history.steps + 1) / _PEAK_STEPS
+    rate = _RATE * pace * min(age + 0.2, 1) / math.sqrt(1 + age)
+    spreads = _clipped(advantages[place] / (math.sqrt(variance) or 1), _MOST_SPREADS)
+    scores[place] += _clipped(rate * spreads * credits, _MOST_CHANGE)
+    floor = -math.log(len(scores)) - math.log1p(history.steps / _FLOOR_STEPS) / 2
+    np.minimum(np.maximum(scores - scores[awake].max(), floor), 0, out=scores)
+    return variance
 
 
-def _with_labels(
-    old: GroupHistory, present: np.ndarray, losses: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return all labels, the places of the present ones, and a copy of the history's columns."""
-    same = np.array_equal(old.labels, present)
-    labels = old.labels if same else np.unique(joined([old.labels, present]))
-    place, table = labels.searchsorted(present), np.zeros((7, len(labels)))
-    table[1], table[3], table[6] = losses.mean(), len(labels) / len(present) - 1, 1
-    table[1, place] = losses
-    if len(old.labels):
-        kept = labels.searchsorted(old.labels)
-        columns = old.scores, old.losses, old.visits, old.ages, old.waits, old.owed, old.chances
-        for row, column in enumerate(columns):
-            if column is not None:
-                table[row, kept] = column
-    return labels, place, table
+def _averaged(history: GroupHistory, weights: np.ndarray, awake: np.ndarray) -> np.ndarray:
+    average = history.average
+    average += averaging_rate(history.steps) * (weights - average)
+    average *= awake
+    return average * (np.abs(weights).sum() / (np.abs(average).sum() or 1.0))
 
 
-def _softmax(scores: np.ndarray) -> np.ndarray:
-    weights = np.exp(scores - scores.max())
+def _clipped(numbers: np.ndarray, most: float) -> np.ndarray:
+    return np.minimum(np.maximum(numbers, -most), most)
+
+
+def _softmax(scores: np.ndarray, awake: np.ndarray) -> np.ndarray:
+    weights = np.exp(scores) * awake
     return weights / weights.sum()

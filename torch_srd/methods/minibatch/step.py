@@ -1,211 +1,288 @@
-"""The default method's step on one batch of many: momentum, a rotated diagonal metric, and a
-trial every few steps to measure ε."""
+"""The default method's step on one batch of many.
+
+All that can fail comes first: the closure, the gradient and the checks. The state is then changed
+in place, with Ctrl-C held back.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ...limits import SMALL_MODEL
-from ...problem.point import Point
-from ...subproblems.direction import Direction
-from ...tensors import copy_of, output_buffer
-from ..outcome import Outcome, Settings, Status
-from .averages import MOST_GROWTH, MinibatchState
-from .group_weights import BatchWeights, batch_weights
-from .masses import relative_masses
-from .multipliers import batch_multipliers
-from .rotation import SoapBasis
+from ...autodiff.evaluation import Evaluation
+from ...closure.batch import BatchRunner
+from ...closure.ranks import Ranks
+from ...foreach import foreach
+from ...interrupts import Interrupts
+from ...objectives.adapter.structure import Structure
+from ...pieces.layout import Layout
+from ...problem.point import roundoff_of
+from ...problem.start import check_pieces
+from ..regime import Handover, Regime
+from .averaging import Average, Iterates, checksums, lean_of
+from .gradient import Differentiator, Gradient, LastBatch
+from .multipliers import with_multipliers
+from .state import MinibatchState
+from .update import update
+from .variables import Variable, clip
+from .weights import BatchWeights, batch_weights
 
-# The newest batch's share in the squared gradients. A large model's loss can fall by orders of
-# magnitude, and a long memory would hold its steps back.
-_SQUARES, _SQUARES_IF_LARGE = 0.01, 0.1
-# No entry's scale counts as less than this share of the mean. Rotating leaves rounding error in
-# the directions that have no gradient.
-_FLOOR, _FLOOR_IF_LARGE = 1e-6, 1e-4
-# Trials become rarer as the run goes on, down to one step in eight.
-_MOST_UNTRIED, _SLOWING = 7, 16
-_MOST_TRIALS, _MOST_TRIALS_TO_DESCEND = 30, 3
+_BLOW_UP = 3  # A loss this many times the highest recent one may be a blow-up, or a hard batch.
+_SIZING_STEPS = 8  # The parameters' size changes slowly, and reading it costs a pass over them.
+_MOST_TRIALS = 3  # A step that must descend is halved until it does.
 
 
 @dataclass(frozen=True)
-class _Heading:
-    """The step is along −`scaled`, where f falls by `slope`. `energy` is gᵀHg."""
+class BatchSettings:
+    #: Gives the objective for a batch's pieces.
+    bind: Callable[[Layout], Structure]
+    momentum: float
+    #: Whether the batches may turn out to be one and the same.
+    watches: bool
 
-    scaled: Tensor
-    slope: float
-    energy: float
+
+@dataclass(frozen=True)
+class BatchOutcome:
+    #: The batch where its gradient was taken, and f there.
+    evaluation: Evaluation
+    start_value: float
+    #: The same to report. They differ only if the step had to descend.
+    reached: Evaluation
+    value: float
+    batch: BatchWeights
+    gap: float
     stationarity: float
+    step_size: float
+    state: MinibatchState
 
 
-def minibatch_step(
-    point: Point, settings: Settings, old: MinibatchState | None, must_descend: bool
-) -> Outcome:
-    old = old or MinibatchState.at(point, settings.rate)
-    batch, old = _weighed(point, old, must_descend)
-    rows = point.gradients(batch.weights[None], checked=False)
-    large, length = len(point.x) > SMALL_MODEL, old.epsilon * settings.rate
-    overdue = old.untried >= min(_MOST_UNTRIED, old.steps // _SLOWING)
-    tries = must_descend or not large or overdue or length > old.trusted
-    new, heading = _absorb(old, point, rows[0], batch, settings, tries)
-    if tries:
-        new, end, length = _try(new, point, heading, batch, settings, must_descend)
-        x = end.x
-    else:
-        x = point.moved(heading.scaled, length)
-        new, end = replace(new, untried=new.untried + 1, before=point.x), point
-    weights = batch.within(point)
-    gap = point.gap(weights, 0.0)
-    direction = Direction(length, weights, gap, rows[0], heading.scaled, np.ones(1), rows)
-    direction.stationarity = heading.stationarity
-    return Outcome(
-        Status.RUNNING,
-        end,
-        direction,
-        length,
-        new,
-        minibatch=True,
-        groups=batch.report,
-        smoothed_stationarity=math.sqrt(abs(new.agreement)),
-        untried=None if tries else x,
-        # The same for every step, or the log would jump at each trial.
-        value=point.value if large and not must_descend else None,
-    )
-
-
-def _weighed(
-    point: Point, old: MinibatchState, must_descend: bool
-) -> tuple[BatchWeights, MinibatchState]:
-    """Return the weights of this batch's pieces and constraints, and what they leave behind."""
-    evaluation = point.evaluation
-    own, limits = (
-        slice(evaluation.piece_count),
-        slice(evaluation.piece_count, len(evaluation.values)),
-    )
-    factors, masses = relative_masses(point, old.masses)
-    steps = None if must_descend else old.steps
-    batch = batch_weights(point, old.groups, steps, 1.0 if factors is None else factors[own])
-    if any(evaluation.layout.constraints):
-        weights, values = batch.weights.copy(), point.values * (1 if factors is None else factors)
-        weights[limits], multipliers = batch_multipliers(
-            point, values[limits], old.multipliers, old.steps + 1
+class MinibatchStep:
+    def __init__(
+        self,
+        runner: BatchRunner,
+        variables: list[Variable],
+        settings: BatchSettings,
+        state: MinibatchState,
+        ranks: Ranks | None,
+        interrupts: Interrupts,
+    ) -> None:
+        self._runner, self._settings, self._state = runner, settings, state
+        self._ranks, self._interrupts = ranks, interrupts
+        moves = [variable.lr > 0 and variable.parameter.numel() > 0 for variable in variables]
+        self._moving = list(compress(variables, moves))
+        self._lr = max(variable.lr for variable in variables)
+        self._differentiator = Differentiator(
+            variables, moves if any(moves) else [True] * len(moves)
         )
-        # Beside f alone, a large multiplier would look like noise and stop the steps it calls for.
-        penalty = float((weights[limits] * values[limits]).clip(0).sum())
-        batch = replace(batch, weights=weights, level=(batch.level or abs(point.value)) + penalty)
-        old = replace(old, multipliers=multipliers)
-    if factors is None:
-        return batch, old
-    batch = replace(batch, weights=batch.weights * factors, unscaled=batch.weights)
-    return batch, replace(old, masses=masses)
+        # Frozen ones must still be inside their bounds, and the same on all ranks.
+        first = ranks is not None and not state.weights.steps
+        still = [v for v, moving in zip(variables, moves) if not moving and (v.bounds or first)]
+        self._iterates = Iterates([*self._moving, *still], interrupts)
+        self._tensors = state.tensors_for(self._moving, runner.parameters.size)
+        #: Whether each tensor's average goes on. It does not if the tensor is new or was edited.
+        self._continued = state.unedited(self._moving)
+        self._blew_up = False
 
-
-def _absorb(
-    old: MinibatchState,
-    point: Point,
-    gradient: Tensor,
-    batch: BatchWeights,
-    settings: Settings,
-    tries: bool,
-) -> tuple[MinibatchState, _Heading]:
-    """Add the gradient, which is overwritten, to the averages."""
-    large, newest = len(gradient) > SMALL_MODEL, 1 - settings.momentum
-    new = replace(old, steps=old.steps + 1)
-    rotation, momentum, squares = old.rotation, old.momentum, old.squares
-    if large:
-        rotation, momentum, squares = _turned(new, point)
-        rotation = rotation.seen(gradient, new.steps)
-        rotation.rotate_(gradient)
-    agreement = gradient.dot(momentum)
-    momentum = torch.lerp(momentum, gradient, new.share(newest), out=output_buffer(gradient))
-    share = new.share(_SQUARES_IF_LARGE if large else _SQUARES)
-    squares = torch.mul(squares, 1 - share, out=output_buffer(gradient))
-    squares.addcmul_(gradient, gradient, value=share)
-    roots = torch.sqrt(squares, out=output_buffer(gradient))
-    floor = roots.mean().mul_(_FLOOR_IF_LARGE if large else _FLOOR)
-    roots.add_(floor.add_(torch.finfo(roots.dtype).tiny ** 0.5))
-    if settings.lr_scales is not None:
-        roots /= settings.lr_scales
-    # Nesterov's look ahead.
-    scaled = torch.lerp(momentum, gradient, newest, out=output_buffer(gradient)).div_(roots)
-    if point.box is not None:
-        roots.masked_fill_(blocked := point.box.blocks(point.x, scaled), math.inf)
-        scaled.masked_fill_(blocked, 0.0)
-    products = [agreement, gradient.norm()]
-    if tries:
-        products += [gradient.dot(scaled), gradient.dot(torch.div(gradient, roots, out=roots))]
-    agreed, norm, slope, energy = (*torch.stack(products).tolist(), 0.0, 0.0)[:4]
-    point.evaluation.check_gradient(norm)
-    new = replace(
-        new,
-        momentum=momentum,
-        squares=squares,
-        groups=batch.history,
-        constant_rate=old.constant_rate if old.constant_rate == settings.rate else None,
-        rotation=rotation,
-        before=None,
-        **new.trend(batch.level or abs(point.value), agreed),  # type: ignore[arg-type]
-    )
-    scaled = rotation.rotate_(scaled, back=True) if rotation else scaled
-    return new, _Heading(scaled, slope, energy, norm)
-
-
-def _turned(old: MinibatchState, point: Point) -> tuple[SoapBasis, Tensor, Tensor]:
-    """Return the coordinates for this step, with the momentum and the squares in them."""
-    if point.box is not None:
-        # Clipping is a projection only in the parameters' own axes.
-        turned = old.rotation is not None and old.rotation.matrices
-        momentum = (
-            old.rotation.rotate_(copy_of(old.momentum), back=True)
-            if turned and old.rotation
-            else old.momentum
+    def run(self, must_descend: bool) -> BatchOutcome:
+        """Raises `Handover` if the batches have turned out to be one fixed problem."""
+        self._runner.checks_freshness = not self._state.weights.steps
+        with self._iterates:
+            evaluation, must_descend = self._begin(must_descend)
+            objective = self._settings.bind(evaluation.layout)
+            evaluation = self._unless_blown_up(evaluation, objective)
+            check_pieces(evaluation, objective, evaluation.values)
+            batch, state = self._weigh(evaluation, objective, must_descend)
+            gradient = self._differentiator.gradient(
+                evaluation,
+                batch.weights,
+                state.last,
+                sizes_all=state.weights.steps % _SIZING_STEPS == 0 or state.step_size is None,
+            )
+            plain = objective.value(evaluation.values)
+            gap = _gap(objective, plain, evaluation, batch)
+            stationarity, value = math.sqrt(sum(gradient.squared_norms)), plain + gradient.decay
+            reached, end, length = evaluation, value, 1.0
+            if not self._moving:
+                self._state = self._settle(self._state, [], None)
+            elif must_descend:
+                reached, end, length = self._descend(state, evaluation, objective, gradient, batch)
+            else:
+                self._average(self._watch(state, evaluation), gradient, batch)
+        state = self._state
+        length *= self._lr * (state.step_size.capped if state.step_size else 0.0)
+        return BatchOutcome(
+            evaluation, value, reached, end, batch, gap, stationarity, length, state
         )
-        return SoapBasis(()), momentum, old.squares
-    rotation = old.rotation or SoapBasis.of(point.shapes, point.x)
-    if old.steps < rotation.due or not rotation.matrices:
-        return rotation, old.momentum, old.squares
-    renewed = rotation.renewed(old.steps)
-    momentum = renewed.rotate_(rotation.rotate_(copy_of(old.momentum), back=True))
-    # The squares cannot be rotated. Those that are now too small would make a long step.
-    return renewed, momentum, momentum.square().clamp_(min=old.squares)
+
+    def _begin(self, must_descend: bool) -> tuple[Evaluation, bool]:
+        """Evaluate where the gradient is to be taken, and say whether the step must descend."""
+        if self._ranks is not None:
+            self._continued = self._ranks.all_of(self._continued)
+        state, repeats, evaluation = self._state, self._state.repeats, None
+        if repeats.known is not None and self._settings.watches and self._moving:
+            # After a step that had to descend, y is x̄ as it was before any edit of the user's.
+            self._iterates.visit(
+                [None if t.average.count else t.average.iterate for t in self._tensors]
+            )
+            evaluation = self._runner()
+            same = repeats.confirmed_by(
+                evaluation, roundoff_of(self._runner.parameters, evaluation)
+            )
+            regime, streak = repeats.streak.advance(same, on_batches=not state.opening)
+            if regime is Regime.FULL:
+                raise Handover(streak)
+            self._state = replace(state, repeats=replace(repeats, streak=streak), opening=False)
+            must_descend = same or repeats.streak.repeats > 0
+            if not all(self._continued) or any(t.average.count for t in self._tensors):
+                evaluation.release()
+                evaluation = None
+        edited = [not continued for continued in self._continued]
+        if must_descend:
+            self._continued = [False] * len(self._moving)
+        self._go_to_iterates()
+        if self._ranks is not None:
+            self._iterates.take_from_first(self._ranks, edited)
+        return evaluation or self._runner(), must_descend
+
+    def _go_to_iterates(self) -> None:
+        pairs = zip(self._tensors, self._continued)
+        self._iterates.visit(
+            [tensor.average.iterate if goes_on else None for tensor, goes_on in pairs]
+        )
+
+    def _unless_blown_up(self, evaluation: Evaluation, objective: Structure) -> Evaluation:
+        """If the average before the last step is far better on this batch, go on from there."""
+        value, state = objective.value_or_infinity(evaluation.values), self._state
+        if value <= _BLOW_UP * state.highest or state.step_size is None or not self._all_continue:
+            return evaluation
+        evaluation.release()
+        self._iterates.visit_previous([tensor.average for tensor in self._tensors])
+        earlier = self._runner()
+        before = objective.value_or_infinity(earlier.values)
+        if value > before + (_BLOW_UP - 1) * max(state.step_size.level, abs(before)):
+            self._state = replace(state, step_size=state.step_size.after_blow_up(), last=None)
+            self._continued, self._blew_up = [False] * len(self._moving), True
+            return earlier
+        earlier.release()
+        self._go_to_iterates()
+        return self._runner()
+
+    @property
+    def _all_continue(self) -> bool:
+        return bool(self._continued) and all(self._continued)
+
+    def _weigh(
+        self, evaluation: Evaluation, objective: Structure, must_descend: bool
+    ) -> tuple[BatchWeights, MinibatchState]:
+        state = self._state
+        pace = self._lr / (max(state.peak_lr, self._lr) or 1.0)
+        batch = batch_weights(evaluation, objective, state.weights, pace, smooth=not must_descend)
+        if evaluation.piece_count == len(evaluation.values):
+            return batch, state
+        batch, multipliers = with_multipliers(
+            batch, evaluation, state.multipliers, self._differentiator
+        )
+        return batch, replace(state, multipliers=multipliers)
+
+    def _watch(self, state: MinibatchState, evaluation: Evaluation) -> MinibatchState:
+        """Make the further calls that tell what kind of closure this is, if any is due."""
+        if self._runner.checks_freshness:
+            self._runner().release()
+        if not self._settings.watches:
+            return state
+        repeats, look = state.repeats.observe(evaluation)
+        if look and self._all_continue:
+            self._iterates.visit()
+            repeats = replace(repeats, known=self._as_next_seen(self._runner()))
+            self._go_to_iterates()
+        return replace(state, repeats=repeats)
+
+    def _as_next_seen(self, evaluation: Evaluation) -> np.ndarray:
+        evaluation.release()
+        return (self._runner.preview(None, evaluation) or evaluation).values
+
+    def _average(self, state: MinibatchState, gradient: Gradient, batch: BatchWeights) -> None:
+        self._pass_the_point_of_no_return()
+        self._iterates.restart([not continued for continued in self._continued])
+        if self._blew_up:
+            foreach("zero_", [tensor.momentum.total for tensor in self._tensors])
+        # The next step can compare its pieces only if x̄ stays where they were found.
+        stays, lean = state.repeats.known is not None, lean_of(self._moving)
+        averages = [
+            t.average.advanced(on, stays, lean) for t, on in zip(self._tensors, self._continued)
+        ]
+        state, products = update(
+            state, self._moving, self._tensors, averages, gradient, batch, self._settings.momentum
+        )
+        self._state = self._settle(state, averages, products)
+
+    def _descend(
+        self,
+        state: MinibatchState,
+        start: Evaluation,
+        objective: Structure,
+        gradient: Gradient,
+        batch: BatchWeights,
+    ) -> tuple[Evaluation, float, float]:
+        """Step on a copy of the state. Return the pieces reached, f, and the fraction taken."""
+        count, entries = start.piece_count, [variable.entries for variable in self._moving]
+        penalty = lambda pieces: float(batch.weights[count:] @ pieces.values[count:])
+        value = objective.value(start.values) + gradient.decay
+        averages = [Average() for _ in entries]
+        origin = self._iterates.held if self._ranks is None else [each.clone() for each in entries]
+        self._tensors = [t.trial_copy() if t.preconditioner.steps else t for t in self._tensors]
+        state, products = update(
+            state, self._moving, self._tensors, averages, gradient, batch, self._settings.momentum
+        )
+        gradient.tensors.clear()
+        reached, end, fraction = start, value, 0.0
+        for halvings in range(_MOST_TRIALS):
+            clip(self._moving)
+            (trial := self._runner()).release()
+            found = objective.value_or_infinity(trial.values) + self._differentiator.decay()
+            if found < math.inf and found + penalty(trial) <= value + penalty(start):
+                reached, end, fraction = trial, found, 0.5**halvings
+                break
+            foreach(
+                "lerp_",
+                entries,
+                origin[: len(entries)],
+                0.5 if halvings < _MOST_TRIALS - 1 else 1.0,
+            )
+        clip(self._moving)
+        repeats = replace(state.repeats.observe(start)[0], known=self._as_next_seen(reached))
+        self._pass_the_point_of_no_return()
+        self._state = self._settle(replace(state, repeats=repeats), averages, products)
+        return reached, end, fraction
+
+    def _pass_the_point_of_no_return(self) -> None:
+        if self._ranks is not None:
+            # The last chance to hear of a failure elsewhere.
+            self._ranks.any(False)
+        self._interrupts.held = True
+
+    def _settle(
+        self, state: MinibatchState, averages: list[Average], products: Tensor | None
+    ) -> MinibatchState:
+        """Leave the average in the parameters."""
+        iterates = self._iterates.settle(averages)
+        if products is None:
+            return state
+        for tensor in state.tensors:
+            tensor.average.iterate = None
+        for tensor, average, iterate in zip(self._tensors, averages, iterates):
+            tensor.average = replace(average, iterate=iterate)
+        indices = tuple(variable.index for variable in self._moving)
+        return replace(state, last=LastBatch(indices, products, checksums(self._moving)))
 
 
-def _try(
-    old: MinibatchState,
-    point: Point,
-    heading: _Heading,
-    batch: BatchWeights,
-    settings: Settings,
-    must_descend: bool,
-) -> tuple[MinibatchState, Point, float]:
-    """Return the averages after a trial on this batch, the point reached and the step's length."""
-    # Momentum may climb a little on one batch. Only a real blow-up shortens the step.
-    ceiling = (
-        batch.value(point) if must_descend else point.value + max(old.level, abs(point.value)) / 2
-    )
-    length = old.epsilon * settings.rate
-    for _ in range(_MOST_TRIALS_TO_DESCEND if must_descend else _MOST_TRIALS):
-        trial = point.along(heading.scaled, length)
-        if (
-            batch.value(trial) if must_descend and trial.value < math.inf else trial.value
-        ) <= ceiling:
-            break
-        length /= 2
-    else:
-        return replace(old, trusted=0.0), point, 0.0
-    linear, new = length * heading.slope, old
-    excess = abs(float(batch.weights @ (trial.values - point.values)) + linear)
-    if batch.history is None or not batch.history.valid:
-        # Pieces changing places is curvature too. It is capped because at a tie, where an
-        # untrained classifier starts, it would shrink ε without end.
-        excess = min(abs(batch.value(trial) - batch.value(point) + linear), 4 * excess)
-    if abs(linear) > 100 * point.roundoff * old.level:
-        curvature, newest = 2 * excess / length**2, 1 - settings.momentum
-        new = old.retuned(heading.energy, curvature, length, settings.rate, newest, batch.coverage)
-    elif heading.slope and not old.energy:
-        new = replace(old, epsilon=old.epsilon * MOST_GROWTH)
-    return replace(new, untried=0), trial, length
+def _gap(objective: Structure, value: float, evaluation: Evaluation, batch: BatchWeights) -> float:
+    weights = batch.reported.copy()
+    weights[evaluation.piece_count :] = 0
+    penalty = objective.penalty(weights)
+    return 0.0 if penalty is None else abs(value - float(weights @ evaluation.values) + penalty)

@@ -1,0 +1,129 @@
+"""The minibatch weights of `SRDescent`, as a loss for any other optimizer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from .autodiff.evaluation import Evaluation
+from .checkpoint import FORMAT_VERSION, check_version
+from .checkpoint.packing import pack, unpack
+from .closure.gathered import GatheredEvaluation
+from .closure.naming import GroupCalls
+from .closure.ranks import Ranks
+from .methods.minibatch.weights import WeightState, batch_weights
+from .methods.outcome import GroupReport
+from .objectives.adapter.structure import Binder
+from .objectives.base import Objective
+from .objectives.extremes import Max
+from .objectives.sum import check_objective
+from .pieces.groups import group_means
+from .pieces.layout import flatten_result
+from .pieces.wrappers import Constrained, Weighted
+from .tensors import to_array, to_tensor
+
+
+class RobustLoss(nn.Module):
+    """A scalar whose gradient lowers `objective` over many batches. The default is `Max()`.
+
+    In training mode, each call moves the groups' weights, which need no tuning and are part of
+    `state_dict`. Under `torch.distributed` it covers all ranks, so each must call it, and their
+    gradients must be averaged, as DDP and FSDP do. In evaluation mode it is the plain objective of
+    the losses given, and changes nothing.
+    """
+
+    def __init__(self, objective: Objective | None = None) -> None:
+        super().__init__()
+        self.objective = Max() if objective is None else check_objective(objective)
+        self._state = WeightState()
+        self._report: GroupReport | None = None
+        self._binder = Binder()
+
+    @property
+    def group_losses(self) -> dict[int | str, float]:
+        """The running loss of every group seen, by label."""
+        return self._report.by_label(self._report.losses) if self._report else {}
+
+    @property
+    def group_weights(self) -> dict[int | str, float]:
+        """The same groups' weights in the objective."""
+        return self._report.by_label(self._report.weights) if self._report else {}
+
+    def forward(
+        self,
+        losses: Tensor | Sequence[Tensor],
+        groups: Tensor | ArrayLike | None = None,
+        weights: Tensor | ArrayLike | None = None,
+    ) -> Tensor:
+        """Return the batch's objective.
+
+        Args:
+            losses: one for each sample, or anything else that a closure may return as pieces.
+            groups: the samples' labels, as for `group_means`. Without them the pieces are `losses`.
+            weights: sample weights or a mask, as for `group_means` and `Weighted`.
+        """
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self._forward)(losses, groups, weights)
+        return self._forward(losses, groups, weights)
+
+    def _forward(self, losses: Any, groups: Any, weights: Any) -> Tensor:
+        if isinstance(losses, Constrained):
+            raise TypeError("RobustLoss takes no constraints. Use SRDescent for those.")
+        if not self.training:
+            return self.objective(_pieces(losses, groups, weights))
+        ranks = Ranks.of(True, flatten_result(losses)[0].device)
+        with ranks or nullcontext():
+            calls = GroupCalls(ranks)
+            with calls.listening():
+                flat, layout = flatten_result(result := _pieces(losses, groups, weights))
+            identity = calls.identify(result, flat, layout)
+            evaluation = Evaluation(to_array(flat).copy(), layout, flat.dtype, identity)
+            return self._weighed(
+                flat, evaluation if ranks is None else GatheredEvaluation(evaluation, ranks), ranks
+            )
+
+    def _weighed(self, flat: Tensor, evaluation: Evaluation, ranks: Ranks | None) -> Tensor:
+        values = evaluation.values
+        # An overflow is for `GradScaler` to find and skip. Neither it nor an empty batch counts.
+        if not (len(values) and np.isfinite(values).all()):
+            return flat.sum() * (math.nan if len(values) else 0.0)
+        objective = self._binder.bind(self.objective, evaluation.layout, decay=False)
+        objective.check(values)
+        batch = batch_weights(evaluation, objective, self._state)
+        self._state, self._report, weights = batch.state, batch.groups, batch.weights
+        if isinstance(evaluation, GatheredEvaluation) and ranks is not None:
+            weights = ranks.size * evaluation.local_weights(weights)
+        flat = flat.to(torch.promote_types(flat.dtype, torch.float32))
+        return (to_tensor(weights, flat) * (flat - flat.detach())).sum() + objective.value(values)
+
+    def extra_repr(self) -> str:
+        return repr(self.objective)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "state": pack((self._state, self._report))}
+
+    def set_extra_state(self, state: Any) -> None:
+        check_version(state)
+        self._state, self._report = unpack(state["state"], torch.device("cpu"))
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = {k: v for k, v in vars(self).items() if k not in ("_state", "_report", "_binder")}
+        return {**kept, "srd": self.get_extra_state()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({name: value for name, value in state.items() if name != "srd"})
+        self.set_extra_state(state["srd"])
+        self._binder = Binder()
+
+
+def _pieces(losses: Any, groups: Any, weights: Any) -> Any:
+    if groups is not None:
+        return group_means(losses, groups, weights)
+    return losses if weights is None else Weighted(losses, weights)

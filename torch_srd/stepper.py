@@ -1,0 +1,183 @@
+"""Takes one step of either kind, and keeps what the steps hand on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+
+from .closure.batch import BatchRunner
+from .closure.calls import ClosureCache
+from .closure.ranks import Ranks
+from .closure.runner import ClosureRunner
+from .info import StepInfo, batch_report, empty_report, report
+from .interrupts import Interrupts
+from .methods.driver import RunState, take_step
+from .methods.minibatch.repeats import Repeats
+from .methods.minibatch.state import MinibatchState
+from .methods.minibatch.step import BatchSettings, MinibatchStep
+from .methods.outcome import Settings, Status
+from .methods.paper.inner_loop import Constants
+from .methods.regime import Handover, Streak
+from .objectives.adapter.structure import Binder
+from .objectives.base import Objective
+from .param_groups import FlatGroups
+from .pieces.layout import NoPieces
+from .problem.function import Function
+from .problem.point import Point
+from .problem.start import check_start
+
+# After this many batches in a row without any pieces, the closure is at fault.
+_MOST_EMPTY_BATCHES = 1000
+_SHARDS_NEED_MINIBATCHES = (
+    "full-batch steps need the whole model on every rank, but the parameters are sharded (FSDP). "
+    'Use the default method with batches="mini", or DistributedDataParallel.'
+)
+#: Asked after each full-batch step whether to take another within the same set-up.
+Proceed = Callable[[StepInfo], bool] | None
+
+
+@dataclass(frozen=True)
+class Options:
+    objective: Objective
+    method: str
+    tol: float | None
+    solver: str
+    gram: str
+    batches: str
+    constants: Constants
+    #: Whether a scheduler drives `lr`.
+    scheduled: bool
+
+
+class Stepper:
+    def __init__(
+        self, state: RunState | MinibatchState | None = None, info: StepInfo | None = None
+    ) -> None:
+        self.state, self.info = state, info
+        self.groups, self._cache, self._binder = FlatGroups(), ClosureCache(), Binder()
+        self._empty_batches = 0
+
+    def step(
+        self, closure: Callable[[], Any], options: Options, ranks: Ranks | None, proceed: Proceed
+    ) -> tuple[float, torch.dtype]:
+        """Return the objective before the step, and the pieces' dtype. Refresh `groups` first."""
+        self._cache.counts.reset()
+        try:
+            result = self._either_kind(closure, options, ranks, proceed)
+        except NoPieces as error:
+            self._empty_batches += 1
+            if (
+                not self._may_be_minibatch(options, error)
+                or self._empty_batches >= _MOST_EMPTY_BATCHES
+            ):
+                raise
+            self.info = empty_report(self.info, self._cache.counts, self._device)
+            return 0.0, self.groups.parameters.tensors[0].dtype
+        self._empty_batches = 0
+        return result
+
+    @property
+    def _device(self) -> torch.device:
+        return self.groups.parameters.tensors[0].device
+
+    def _may_be_minibatch(self, options: Options, error: NoPieces) -> bool:
+        if options.method != "accelerated" or options.batches not in ("auto", "mini"):
+            return False
+        if options.batches == "mini" or isinstance(self.state, MinibatchState):
+            return True
+        return not (error.partly or (self.state is not None and self.state.streak.repeats))
+
+    def _either_kind(
+        self, closure: Callable[[], Any], options: Options, ranks: Ranks | None, proceed: Proceed
+    ) -> tuple[float, torch.dtype]:
+        parameters, state = self.groups.parameters, self.state
+        on_batches = options.method == "accelerated" and options.batches in ("auto", "mini")
+        if parameters.are_sharded and not on_batches:
+            raise ValueError(_SHARDS_NEED_MINIBATCHES)
+        watches = options.batches == "auto" and not parameters.are_sharded
+        minibatch = partial(self._minibatch, closure, options, ranks, watches)
+        full_batch = partial(self._full_batch, closure, options, ranks, proceed)
+        try:
+            if on_batches and isinstance(state, MinibatchState):
+                return minibatch(state, must_descend=False)
+            if on_batches and not watches:
+                return minibatch(MinibatchState(), must_descend=False)
+            if on_batches and state is None and parameters.look_like_a_network and self.groups.rate:
+                # This may be the first of many batches, and a full step would overfit it.
+                return minibatch(MinibatchState(opening=True), must_descend=True)
+            return full_batch(Streak())
+        except Handover as handover:
+            streak = handover.streak
+        if isinstance(state, MinibatchState):
+            return full_batch(streak)
+        return minibatch(MinibatchState(repeats=Repeats(streak)), must_descend=True)
+
+    def _minibatch(
+        self,
+        closure: Callable[[], Any],
+        options: Options,
+        ranks: Ranks | None,
+        watches: bool,
+        state: MinibatchState,
+        must_descend: bool,
+    ) -> tuple[float, torch.dtype]:
+        groups, cache = self.groups, self._cache
+        bind = partial(self._binder.bind, options.objective, decay=False)
+        settings = BatchSettings(bind, groups.momentum, watches)
+        runner, variables = (
+            BatchRunner(closure, groups.parameters, cache, ranks),
+            groups.variables(),
+        )
+        with Interrupts() as interrupts, runner:
+            outcome = MinibatchStep(runner, variables, settings, state, ranks, interrupts).run(
+                must_descend
+            )
+            step = self.info.step + 1 if self.info else 1
+            self.state, self.info = (
+                outcome.state,
+                batch_report(outcome, cache.counts, self._device, step),
+            )
+        return outcome.start_value, outcome.evaluation.dtype
+
+    def _full_batch(
+        self,
+        closure: Callable[[], Any],
+        options: Options,
+        ranks: Ranks | None,
+        proceed: Proceed,
+        streak: Streak,
+    ) -> tuple[float, torch.dtype]:
+        groups, info = self.groups, self.info
+        last = self.state if isinstance(self.state, RunState) else None
+        rates, may_warm_up = (
+            (groups.rate, groups.lr_scales, groups.table),
+            info is None or options.scheduled,
+        )
+        settings = Settings(options.tol, options.gram, options.batches, *rates, may_warm_up)
+        fixed = options.batches == "fixed"
+        runner = ClosureRunner(closure, groups.parameters, self._cache, ranks, fixed, groups.box)
+        with runner:
+            evaluation = runner.begin()
+            bound = self._binder.bind(
+                options.objective, evaluation.layout, groups.decay is not None
+            )
+            decays = tuple(row.weight_decay for row in groups.table)
+            function = Function(runner, bound, groups.decay, decays, groups.movable, options.solver)
+            start = Point(function, runner.start, evaluation)
+            while True:
+                check_start(start)
+                outcome = take_step(
+                    options.method, start, settings, options.constants, last, streak
+                )
+                info, last = report(start, outcome, info.step + 1 if info else 1), outcome.state
+                going_on = outcome.status is Status.RUNNING
+                runner.settle(outcome.point.x, outcome.point.evaluation if going_on else None)
+                if not (proceed and runner.carry_on(partial(proceed, info))):
+                    break
+                start = outcome.point
+        self.state, self.info = last, info
+        return start.value, start.evaluation.dtype
