@@ -175,5 +175,4 @@ TASKS: dict[str, tuple[Callable[[], FineTuning], int, float]] = {
     "DistilGPT2": (lambda: next_tokens("distilbert/distilgpt2"), 4, 2.5e-3),
     "DistilBERT": (lambda: sentiment("distilbert/distilbert-base-uncased"), 16, 1e-4),
     "ResNet-50": (lambda: digits("microsoft/resnet-50"), 16, 2.5e-3),
-    "SmolLM2": (lambda: next_tokens("HuggingFaceTB/SmolLM2-135M-Instruct"), 4, 2.5e-3),
 }

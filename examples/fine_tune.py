@@ -116,13 +116,11 @@ def main():
         return group_means(losses, [groups[row] for row in batch])
 
     opt = SRDescent(model.parameters())
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, arguments.batches)
     with SummaryWriter("runs/fine_tune") as writer:
         log_to_tensorboard(opt, writer)
         for _ in trange(arguments.batches):
             batch = torch.randint(held, len(rows), (BATCH,))
             opt.step(lambda batch=batch: group_losses(batch))
-            schedule.step()
     print("After, ", report(model, *held_out))
     print("To see each group: tensorboard --logdir runs")
 

@@ -27,3 +27,7 @@ NARROW_LAYER = 200
 ROTATED_MODEL = 2_000_000
 # A larger model's matrices are still rotated up to this many entries: heads and adapters.
 ROTATED_MATRIX = 1 << 16
+# From this n on, a network takes no exact steps, whose bundles hold dozens of vectors.
+LARGE_MODEL = 8_000_000
+# The most numbers in the steps of L-BFGS's pairs. On top of K-FAC, the last few add little.
+METRIC_PAIRS = 9_000_000

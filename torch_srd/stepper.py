@@ -161,7 +161,7 @@ class Stepper:
         fixed = options.batches == "fixed"
         runner = ClosureRunner(closure, groups.parameters, self._cache, ranks, fixed, groups.box)
         with runner:
-            evaluation = runner.begin()
+            evaluation = runner.begin(last.x if last else None)
             bound = self._binder.bind(
                 options.objective, evaluation.layout, groups.decay is not None
             )

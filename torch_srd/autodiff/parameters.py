@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..limits import FLOAT64_VECTORS, SMALL_MODEL
+from ..limits import FLOAT64_VECTORS, LARGE_MODEL, SMALL_MODEL
 from ..tensors import has_float64, output_buffer
 from .shards import is_sharded, is_split_by_rows
 
@@ -109,7 +109,11 @@ class FlatParameters:
         return lambda slopes: self.roundoff * float(slopes.abs_().dot(x.abs()))
 
     def spread(self, numbers: Sequence[float]) -> Tensor:
-        """Return a vector that repeats each tensor's number over its entries."""
+        """Return a vector that repeats each tensor's number over its entries. Never write to it."""
+        if len(set(numbers)) == 1 and self.size >= LARGE_MODEL:
+            return torch.full((), numbers[0], dtype=self.dtype, device=self.device).expand(
+                self.size
+            )
         pairs = zip(self.sizes, numbers)
         return torch.cat(
             [torch.full((k,), v, dtype=self.dtype, device=self.device) for k, v in pairs]

@@ -47,9 +47,17 @@ class ClosureRunner(ClosureCalls[Tensor]):
         self.parameters.write(self._result if error is None else self._original)
         super().__exit__(kind, error, trace)
 
-    def begin(self) -> Evaluation:
-        """Evaluate at the current parameters."""
-        cache = self._cache
+    def begin(self, last: Tensor | None) -> Evaluation:
+        """Evaluate at the current parameters. If they equal `last`, no second copy is kept."""
+        cache, start = self._cache, self.start
+        alike = last is not None and (last.shape, last.dtype, last.device) == (
+            start.shape,
+            start.dtype,
+            start.device,
+        )
+        if last is not None and alike and start is self._original and torch.equal(last, start):
+            self.start = self._original = self._result = self.parameters.assume(last)
+        del start
         if self._ranks is not None and not cache.ranks_agree:
             self.start = self._ranks.first(self.start)
         kept, cache.kept = cache.kept, None
@@ -57,7 +65,7 @@ class ClosureRunner(ClosureCalls[Tensor]):
             kept
             and kept[0] == self._identity()
             and self.start is self._original
-            and torch.equal(kept[1], self.start)
+            and (kept[1] is self.start or torch.equal(kept[1], self.start))
         ):
             self.start = self._original = self.parameters.assume(kept[1])
             evaluation, self._recorded = kept[2], True

@@ -53,18 +53,19 @@ def preconditioned_and_gram(rows: Tensor, metric: Metric) -> tuple[Tensor, np.nd
     return preconditioned, (gram + gram.T) / 2
 
 
-def damped(step: Vector, change: Vector, expected: Vector) -> Vector | None:
-    """Return a gradient change that is safe to learn, or None. `expected` is H⁻¹ times the step.
+def damped(step: Vector, change: Vector, expected: Vector, scale: float = 1.0) -> Vector | None:
+    """Make a gradient change safe to learn, in place, or return None.
 
+    H⁻¹ times the step is `scale` · `expected`.
     Powell's damping (1978) keeps H positive definite, and lets it grow along flat directions.
     """
     curvature, believed = to_floats(step.dot(change), step.dot(expected))
-    if not believed > 0:
+    if not (believed := scale * believed) > 0:
         return None
     if curvature < _DAMPING * believed:
         fraction = (1 - _DAMPING) * believed / (believed - curvature)
-        change = change * fraction
-        change += expected * (1 - fraction)
+        change *= fraction
+        change += expected * (scale * (1 - fraction))
         curvature = float(step.dot(change))
     return change if _least_curvature(step.itemsize) < curvature < math.inf else None
 

@@ -48,15 +48,21 @@ def bfgs_when_due(metric: Metric, point: Point, steps: int) -> Metric:
 
 
 def learn(
-    metric: Metric, step: Tensor, change: Tensor, expected: Tensor, again: bool = False
+    metric: Metric,
+    step: Tensor,
+    change: Tensor,
+    expected: Tensor,
+    scale: float = 1.0,
+    again: bool = False,
 ) -> Metric:
-    """Update with a step and its gradient change, where `expected` is H⁻¹ times the step.
+    """Update with a step and its gradient change, where H⁻¹ `step` is `scale` · `expected`.
 
     `again` says that this step has updated already, so that the optimizer's state is at stake.
     """
-    safe = damped(step, change, expected)
+    safe = damped(step, change, expected, scale)
     if safe is None:
         return metric
+    expected = expected if scale == 1 or len(step) > DENSE_MATRIX else scale * expected
     if again and isinstance(metric, LBFGS):
         metric = metric.with_copied_pairs()
     if isinstance(metric, Diagonal):

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ..autodiff.layers.moments import Request
+from ..limits import METRIC_PAIRS
 from ..problem.point import Point
 from ..records import record
 from ..tensors import copy_of
@@ -61,7 +62,11 @@ class LayerwiseLBFGS(Metric):
 
     def learn(self, step: Tensor, change: Tensor, expected: Tensor) -> LayerwiseLBFGS:
         base, curvature = self.base.fitted(step, change)
-        return replace(self, base=base, pairs=(*self.pairs, (step, change, curvature))[-_PAIRS:])
+        pairs, kept = (
+            (*self.pairs, (step, change, curvature)),
+            min(_PAIRS, METRIC_PAIRS // len(step)),
+        )
+        return replace(self, base=base, pairs=pairs[max(len(pairs) - kept, 0) :])
 
 
 def _measured(

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..limits import LARGE_MODEL, METRIC_PAIRS
 from ..records import record
 from ..tensors import to_array, to_tensor
 from .base import Metric
@@ -42,6 +43,7 @@ class LBFGS(Metric):
     def empty(base: Diagonal, like: Tensor) -> LBFGS:
         """Return a metric with no pair, which must be updated before use."""
         count = min(max(_PAIR_ENTRIES // len(like), _FEWEST_PAIRS), _PAIRS)
+        count = max(min(count, METRIC_PAIRS // len(like)), 1) if len(like) >= LARGE_MODEL else count
         pairs, nothing = like.new_empty(2 * (count + 1), len(like)), np.zeros((0, 0))
         return LBFGS(base, pairs, (), np.zeros(0), nothing, nothing)
 

@@ -35,7 +35,7 @@ _REFUSED = {
     "weight_decay": (None, "ours is part of the objective: use options={'weight_decay': ...}"),
     "label_smoothing_factor": (None, "the loss is yours: smooth it in sample_losses"),
     "fp16": (None, "it needs a GradScaler: use bf16"),
-    "fsdp": (None, "every rank needs the whole model"),
+    "fsdp": (None, "shard with fully_shard, in a loop of your own"),
     "deepspeed": (None, "every rank needs the whole model"),
 }
 

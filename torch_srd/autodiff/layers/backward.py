@@ -180,8 +180,13 @@ class LayerPass:
         add_weighted(sums, 0, layers, weights)
         roundoff = max((torch.finfo(layer.outputs.dtype).eps for layer in layers), default=0.0)
         errors, scales = (
-            torch.stack([torch.linalg.vector_norm(part) for part in vector.split_with_sizes(sizes)])
-            for vector in ((sums.matrix[0] - expected) / weights.max(), expected / weights.max())
+            torch.stack(
+                [
+                    torch.linalg.vector_norm(part)
+                    for part in vector.div_(weights.max()).split_with_sizes(sizes)
+                ]
+            )
+            for vector in (sums.matrix[0].sub_(expected), expected)
         )
         # A gradient can cancel to rounding, as that of attention's key bias does.
         roundoff = max(roundoff, self._parameters.roundoff)

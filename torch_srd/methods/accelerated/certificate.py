@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...limits import LARGE_MODEL
 from ...metrics.whitening import Whitening
 from ...problem.point import Point
 from ...subproblems.direction import Direction
@@ -23,6 +24,9 @@ _MOST_WHITENED = 3e-4  # In float32 that alone would be too lax.
 
 def update_peak_sizes(peak_sizes: Tensor | None, point: Point) -> Tensor:
     """Track the largest magnitude that each parameter has had: the scale of a minimiser at 0."""
+    if len(point.x) >= LARGE_MODEL and point.is_network:
+        # It gets no verdict that would need them one by one.
+        return torch.linalg.vector_norm(point.x, math.inf).expand(len(point.x))
     if point.is_small and peak_sizes is not None:
         pairs = zip(point.x.tolist(), peak_sizes.tolist())
         if all(-most <= entry <= most for entry, most in pairs):
@@ -141,7 +145,11 @@ class Certificate:
                 size * (of_x * abs(x) + of_peak * peak_sizes) for size, x, peak_sizes in rows
             ]
             return self._terms(direction) + math.hypot(*changes)
-        blocks = in_blocks(direction.magnitude, self._point.x, self._peak_sizes)
+        single = len(direction.rows) == 1 and direction.mass is None and direction.mix[0] == 1
+        # One row is its own magnitude but for signs, which the norm ignores.
+        blocks = in_blocks(
+            direction.rows[0] if single else direction.magnitude, self._point.x, self._peak_sizes
+        )
         change = math.hypot(
             *(
                 direction.norm_beside(

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...limits import LARGE_MODEL
 from ...metrics.base import Metric
 from ...metrics.choice import layerwise_metric, learn
 from ...metrics.diagonal import Diagonal
@@ -112,6 +113,8 @@ class Smoother:
         if (step := self._search(point, direction, value, old.width)) is None:
             return None
         end, predicted = step.point, direction.epsilon * direction.squared_metric_norm
+        # The step has no more use for it, and it is as large as the model.
+        direction.preconditioned = direction.gradient
         progress = predicted + (1 - _NEWEST_PROGRESS) * ((old.progress or predicted) - predicted)
         shrunk = direction.epsilon < epsilon
         growth = _GROWTH if step.ratio >= GOOD_RATIO else 1.0 if shrunk else _SLOW_GROWTH
@@ -140,10 +143,8 @@ class Smoother:
             return metric, rows
         (gradient, length), again = old.gradient, point is not self._start
         change = torch.sub(rows[0], gradient, out=output_buffer(gradient))
-        expected = torch.mul(gradient, -length, out=output_buffer(gradient))
-        return learn(
-            metric, old.shift, point.function.comparable(change, old.shift), expected, again
-        ), rows
+        change = point.function.comparable(change, old.shift)
+        return learn(metric, old.shift, change, gradient, -length, again), rows
 
     def _search(
         self, point: Point, direction: Direction, value: float, width: float
@@ -172,7 +173,15 @@ def suits_smoothing(point: Point, gram: str) -> bool:
     """One layer with few pieces is solved in a few dozen exact steps."""
     layers = point.evaluation.layers
     network = layers > 1 or (layers == 1 and jacobian_cost(point) > JacobianCost.QUICK)
-    return gram == "auto" and network and point.objective.smoothable
+    return (
+        gram == "auto"
+        and (network or is_too_large_for_exact_steps(point))
+        and point.objective.smoothable
+    )
+
+
+def is_too_large_for_exact_steps(point: Point) -> bool:
+    return len(point.x) >= LARGE_MODEL and point.is_network
 
 
 def crawls(state: Smoothing, point: Point) -> bool:

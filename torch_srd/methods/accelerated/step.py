@@ -15,7 +15,7 @@ from ...problem.point import Point
 from ..outcome import Outcome, Settings, Status
 from .certificate import Certificate, update_peak_sizes
 from .search import Search, ToleranceMet
-from .smoothing import Smoother, Smoothing, crawls, suits_smoothing
+from .smoothing import Smoother, Smoothing, crawls, is_too_large_for_exact_steps, suits_smoothing
 from .state import AcceleratedState
 from .termination import TerminationCheck
 
@@ -83,11 +83,14 @@ def _may_judge(point: Point, checked: bool) -> bool:
 def _smoothed_step(
     point: Point, settings: Settings, state: AcceleratedState, certificate: Certificate
 ) -> Outcome | None:
-    if state.smoothing is None or crawls(state.smoothing, point):
+    only_way = is_too_large_for_exact_steps(point) and suits_smoothing(point, settings.gram)
+    smoothing = state.smoothing or (Smoothing.at(point) if only_way else None)
+    if smoothing is None or (not only_way and crawls(smoothing, point)):
         return None
-    move = Smoother(certificate, settings.rate, settings.lr_scales).step(point, state.smoothing)
+    move = Smoother(certificate, settings.rate, settings.lr_scales).step(point, smoothing)
     if move is None:
-        return None
+        stalled = Status.STALLED, point, certificate.directions[0], 0.0
+        return Outcome(*stalled, AcceleratedState(state.peak_sizes)) if only_way else None
     state = replace(state, smoothing=move.state)
     return Outcome(Status.RUNNING, move.point, move.direction, move.direction.epsilon, state)
 
