@@ -173,6 +173,5 @@ TASKS: dict[str, tuple[Callable[[], FineTuning], int, float]] = {
     "MiniLM": (lambda: sentiment("sentence-transformers/all-MiniLM-L6-v2"), 16, 1e-4),
     "ResNet-18": (lambda: digits("timm/resnet18.a1_in1k"), 16, 2.5e-3),
     "DistilGPT2": (lambda: next_tokens("distilbert/distilgpt2"), 4, 2.5e-3),
-    "DistilBERT": (lambda: sentiment("distilbert/distilbert-base-uncased"), 16, 1e-4),
     "ResNet-50": (lambda: digits("microsoft/resnet-50"), 16, 2.5e-3),
 }

@@ -47,7 +47,7 @@ class ClosureRunner(ClosureCalls[Tensor]):
         self.parameters.write(self._result if error is None else self._original)
         super().__exit__(kind, error, trace)
 
-    def begin(self, last: Tensor | None) -> Evaluation:
+    def begin(self, last: Tensor | None = None) -> Evaluation:
         """Evaluate at the current parameters. If they equal `last`, no second copy is kept."""
         cache, start = self._cache, self.start
         alike = last is not None and (last.shape, last.dtype, last.device) == (

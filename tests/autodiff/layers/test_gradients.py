@@ -120,6 +120,7 @@ class Network:
         options = {"retain_graph": True, "materialize_grads": True}
         rows = [flat(torch.autograd.grad(pieces, self.tensors, y, **options)) for y in weights]
         expected = torch.stack(rows).double()
+        self.memory.counts.reset()
         step = ClosureRunner(closure, self.parameters, self.memory, None, False)
         with torch.no_grad(), step:
             evaluation, weights = step.begin(), weights.double()
