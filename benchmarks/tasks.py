@@ -31,7 +31,9 @@ class Task:
     groups: Tensor
 
     @staticmethod
-    def of(data: str, network: str, risk: str, decay: float = 1e-3) -> "Task":
+    def of(
+        data: str, network: str, risk: str, decay: float = 1e-3, site_groups: int = 16
+    ) -> "Task":
         """The groups are the classes of images, and otherwise cross binary attributes."""
         x, y = DATASETS[data]()
         if data in ("digits", "mnist"):
@@ -45,10 +47,11 @@ class Task:
             # How religious, and whether there are children.
             groups = 2 * x[:, 4].unique(return_inverse=True)[1] + (x[:, 3] > x[:, 3].min())
         elif data == "sites":
-            groups = x[:, 0].unique(return_inverse=True)[1] * 16 // 200
+            groups = x[:, 0].unique(return_inverse=True)[1] * site_groups // 200
         else:
             groups = 2 * (x[:, 1] > 0) + (y if data == "breast_cancer" else x[:, 0] > 0)
         y = y.float() if y.is_floating_point() else y
+        data = data if site_groups == 16 else f"{site_groups} {data}"
         return Task(data, network, risk, decay, x.float(), y, groups.unique(return_inverse=True)[1])
 
     def __str__(self) -> str:

@@ -31,3 +31,5 @@ ROTATED_MATRIX = 1 << 16
 LARGE_MODEL = 8_000_000
 # The most numbers in the steps of L-BFGS's pairs. On top of K-FAC, the last few add little.
 METRIC_PAIRS = 9_000_000
+# Up to this many groups, a move on a network solves the QP on all of their gradients.
+QP_GROUPS = 64

@@ -109,6 +109,10 @@ class Evaluation:
         """Return J d, or None if autograd cannot."""
         return None
 
+    def has_one_pass(self) -> bool:
+        """Whether one backward pass gives the gradient of every piece."""
+        return False
+
     def moments(self, request: Request) -> Moments | None:
         """Return the layers' second moments, or None without `layers`."""
         return None

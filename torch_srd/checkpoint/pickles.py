@@ -27,6 +27,7 @@ _FORMER_RECORDS = {
     "oracles.cuts": "Cuts",
     # From format 2 on:
     "methods.accelerated.carried": "Carried",
+    "methods.accelerated.smoothing": "Smoothing",
     "methods.constrained.prices": "Prices",
     "methods.driver": "Progress",
     "methods.minibatch.averages": "Averages",

@@ -175,6 +175,11 @@ class ChunkedEvaluation(Evaluation):
         self._visit(add)
         return total
 
+    def has_one_pass(self) -> bool:
+        answers: list[bool] = []
+        self._visit(lambda evaluation, *_: answers.append(evaluation.has_one_pass()))
+        return all(answers)
+
     def moments(self, request: Request) -> Moments | None:
         total: list[Moments] = []
 

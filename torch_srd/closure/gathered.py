@@ -118,6 +118,10 @@ class GatheredEvaluation(Evaluation):
         common = np.mean([part[k:] for part, k in zip(parts, self._counts)], axis=0)
         return np.concatenate([separate[self._order], common])
 
+    def has_one_pass(self) -> bool:
+        idle = not (len(self._local_places) and self._local.layers)
+        return self._ranks.all_of([idle or self._local.has_one_pass()])[0]
+
     def moments(self, request: Request) -> Moments | None:
         local_moments = (
             self._local.moments(request.part(self._local_places, self._local_scales))

@@ -56,6 +56,9 @@ class LayeredEvaluation(AutogradEvaluation):
         fill = lambda sums, found: add_pieces(sums, found.layers, np.arange(count), count)
         return self._assemble(count, self._unit_rows, fill)
 
+    def has_one_pass(self) -> bool:
+        return self._pass is not None and self._serves and not self._pass.ordinary
+
     def moments(self, request: Request) -> Moments | None:
         found, request = self._pass, replace(request, portions=self.identity.portions)
         return None if found is None else self._guarded(lambda: found.moments(request))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...models.state import ModelState
 from ...records import record
-from .smoothing import Smoothing
+from .moves import MoveState
 
 
 @record(
@@ -23,7 +23,7 @@ class AcceleratedState:
     model_state: ModelState = ModelState()
     least_stationarity: float = math.inf
     #: Set while the steps are smoothed ones.
-    smoothing: Smoothing | None = None
+    smoothing: MoveState | None = None
 
     def elsewhere(self) -> AcceleratedState:
         """Keep what still holds after the user has moved the parameters."""

@@ -14,8 +14,8 @@ from ...models.state import ModelState
 from ...problem.point import Point
 from ..outcome import Outcome, Settings, Status
 from .certificate import Certificate, update_peak_sizes
+from .moves import Mover, MoveState, crawls, is_too_large_for_exact_steps, moves_wanted, suits_moves
 from .search import Search, ToleranceMet
-from .smoothing import Smoother, Smoothing, crawls, is_too_large_for_exact_steps, suits_smoothing
 from .state import AcceleratedState
 from .termination import TerminationCheck
 
@@ -30,8 +30,8 @@ _STRAIGHT = 0.9
 def accelerated_step(point: Point, settings: Settings, state: AcceleratedState | None) -> Outcome:
     peak_sizes = update_peak_sizes(state.peak_sizes if state else None, point)
     if state is None:
-        smoothed = suits_smoothing(point, settings.gram)
-        state = AcceleratedState(peak_sizes, smoothing=Smoothing.at(point) if smoothed else None)
+        smoothed = suits_moves(point, settings.gram)
+        state = AcceleratedState(peak_sizes, smoothing=MoveState.at(point) if smoothed else None)
     elif peak_sizes is not state.peak_sizes:
         state = replace(state, peak_sizes=peak_sizes)
     outcome = _attempt(point, settings, state, checked=False)
@@ -64,7 +64,7 @@ def _attempt(
 ) -> Outcome | None:
     certificate = Certificate(point, state.peak_sizes, settings.tol)
     try:
-        smooth = _smoothed_step(point, settings, state, certificate)
+        smooth = _step_of_moves(point, settings, state, certificate)
         return smooth or _exact_step(point, settings, state, certificate, checked)
     except ToleranceMet:
         direction, afresh = certificate.directions[-1], AcceleratedState(state.peak_sizes)
@@ -80,14 +80,16 @@ def _may_judge(point: Point, checked: bool) -> bool:
     return checked or not (point.evaluation.layers or (point.is_small and point.counts.by_layers))
 
 
-def _smoothed_step(
+def _step_of_moves(
     point: Point, settings: Settings, state: AcceleratedState, certificate: Certificate
 ) -> Outcome | None:
-    only_way = is_too_large_for_exact_steps(point) and suits_smoothing(point, settings.gram)
-    smoothing = state.smoothing or (Smoothing.at(point) if only_way else None)
+    only_way = is_too_large_for_exact_steps(point) and suits_moves(point, settings.gram)
+    smoothing = state.smoothing or (MoveState.at(point) if only_way else None)
     if smoothing is None or (not only_way and crawls(smoothing, point)):
         return None
-    move = Smoother(certificate, settings.rate, settings.lr_scales).step(point, smoothing)
+    move = Mover(certificate, settings.rate, settings.lr_scales).step(
+        point, smoothing, moves_wanted(smoothing, point)
+    )
     if move is None:
         stalled = Status.STALLED, point, certificate.directions[0], 0.0
         return Outcome(*stalled, AcceleratedState(state.peak_sizes)) if only_way else None

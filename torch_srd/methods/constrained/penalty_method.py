@@ -12,7 +12,7 @@ import numpy as np
 from ...problem.constraints import violations
 from ...problem.point import Point
 from ...problem.restrictions import penalised, unrestricted, with_faces
-from ..accelerated.smoothing import suits_smoothing
+from ..accelerated.moves import suits_moves
 from ..accelerated.state import AcceleratedState
 from ..accelerated.step import accelerated_step
 from ..outcome import Outcome, Settings, Status
@@ -73,7 +73,7 @@ class PenaltyMethod:
     ) -> Stepped:
         """Take the step again with higher ρ until it does enough for the constraints."""
         start, count, settings = self._start, self._count, self._settings
-        if self._assembles and not suits_smoothing(point, settings.gram):
+        if self._assembles and not suits_moves(point, settings.gram):
             settings = replace(settings, gram="jacobian")
         for rises in range(_MOST_RISES):
             penalties = with_firm_faces(penalties, count)

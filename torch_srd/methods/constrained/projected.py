@@ -23,6 +23,7 @@ def projected_step(start: Point, settings: Settings, state: AcceleratedState | N
     weights = start.maximiser if last is None else last.weights
     if state and state.smoothing:
         weights = start.objective.smoothed(start.values, state.smoothing.width)[1]
+        weights = weights if state.smoothing.weights is None else state.smoothing.weights
     held = start.box.blocks(start.x, start.gradients(weights[None])[0])
     for _ in range(_MOST_ROUNDS):
         outcome = accelerated_step(holding(start, held), settings, state)
