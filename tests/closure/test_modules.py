@@ -27,11 +27,14 @@ def test_draws_are_the_same_within_a_step_and_new_in_the_next(method):
     expected, x = [draw() for _ in range(4)], variable(3.0)
     opt = SRDescent([x], method=method)
     seed()
+    calls = 0
     for wanted in expected[:3]:
         seen = []
         opt.step(lambda seen=seen: seen.append(draw()) or (x - sum(seen[-1])) ** 2)
-        assert len(seen) > 1 and set(seen) == {wanted}
-    assert draw() == expected[3]
+        assert set(seen) == {wanted}
+        calls += len(seen)
+    # A minibatch step may need only one call.
+    assert calls > 3 and draw() == expected[3]
 
 
 class Counter(nn.Module):

@@ -88,7 +88,7 @@ def test_group_means_with_weights_and_a_label_for_each_sequence():
     ],
 )
 def test_bad_weights(objective, weights, message):
-    opt = SRDescent([x := variable(3.0, 4.0)], objective)
+    opt = SRDescent([x := variable(3.0, 4.0)], objective, batches="full")
     opt.step(lambda: x**2)
     with untouched(opt), pytest.raises(ValueError, match=message):
         opt.step(lambda: Weighted(x**2, weights))

@@ -24,6 +24,9 @@ _DISCOUNT = 0.85  # ν. The average already acts as momentum, so less is needed.
 # No entry's scale counts as less than this fraction of its tensor's. Rotating leaves rounding error
 # in the directions that have no gradient.
 _FLOOR = 1e-4
+# Nor as less than this fraction of the median tensor's floor. Some tensors' gradients are all
+# rounding, such as that of a bias before a softmax or a normalisation.
+_MODEL_FLOOR = 0.01
 #: The columns of `descend`'s result: g·m, gᵀHm, gᵀHg, and mᵀHm for the next step's m.
 PRODUCTS = 4
 
@@ -61,6 +64,8 @@ def descend(updates: Sequence[Update], beta: float) -> Tensor:
     """Take in the gradients, and move each variable by −`length`·d. Return their products."""
     gradients = [_in_basis(update) for update in updates]
     floors = [_advance(update, beta) for update in updates]
+    typical = sorted(floors)[len(floors) // 2]
+    floors = [floor + _MODEL_FLOOR * typical for floor in floors]
     columns = (
         [update.variable.entries for update in updates],
         gradients,

@@ -87,7 +87,7 @@ class StepSize:
     ) -> StepSize:
         """`products` has the last gᵀHm, gᵀHg and mᵀHm for each gain, which changes in place.
 
-        `response` is how much of a step the next gradient sees, less if a schedule has cut it.
+        `response` is how much of a step the next gradient sees.
         """
         steps, epsilon, mean_square = self.steps + 1, self.epsilon, self.mean_square
         level = self.level + max(_NEWEST_LEVEL, 1 / steps) * (level - self.level)

@@ -40,7 +40,7 @@ def update(
         [row[1:] for row in rows],
         level,
         lr,
-        averages[0].response * math.sqrt(lr / max(state.peak_lr, lr)),
+        averages[0].response,
         gradient.typical_parameter,
     )
     updates = []
