@@ -16,6 +16,7 @@ NETWORKS = [
     ("randhie", "tanh perceptron"),
     ("randhie", "residual"),
 ]
+TABLES = [("affairs", "tanh perceptron"), ("sites", "residual")]
 # The float32 losses of a separated data set end at or near 0. Below this all count as equal.
 ZERO = 1e-7
 # We are given this many times the peer's whole run.
@@ -39,7 +40,7 @@ def row(task: Task, seeds: int, panels: dict[str, Curves]) -> list[object]:
         task, lambda peer: stored_score(str(task), peer, lambda: train(peer, task, 0).final)
     )
     best, adam = peers[0], next(peer for peer in peers if peer.inner == "Adam")
-    plotted = task.decay > 0 and task.network != "linear"
+    plotted = task.decay > 0 and (task.data, task.network) in NETWORKS
     # Keeps the imports and allocations of a first call off the clock.
     best.train(task, task.model(0), [ALL] * 3, 3)
     train_full_batch(task, task.model(0), 0.0)
@@ -65,10 +66,13 @@ def tasks(risk: str, full: bool) -> Iterator[Task]:
             yield Task.of(data, network, risk, decay)
     if risk == "CVaR":
         yield Task.of("mnist", "linear", risk)
+    elif full:
+        yield from (Task.of(data, network, risk) for data, network in TABLES)
+        yield Task.of("sites", "tanh perceptron", risk, site_groups=200)
 
 
 def run_risk(risk: str, report: Report, full: bool) -> None:
     panels: dict[str, Curves] = {}
-    rows = (row(task, 3 if full else 1, panels) for task in tasks(risk, full))
+    rows = (row(task, 1, panels) for task in tasks(risk, full))
     report.table(f"Our time to the best peer's final value, {risk}", HEADER, rows)
     report.plot(panels, "objective", ZERO, columns=5, log_time=False)

@@ -32,4 +32,7 @@ LARGE_MODEL = 8_000_000
 # The most numbers in the steps of L-BFGS's pairs. On top of K-FAC, the last few add little.
 METRIC_PAIRS = 9_000_000
 # Up to this many groups, a move on a network solves the QP on all of their gradients.
+# There it is level with a smoothed move, and beyond it is slower.
 QP_GROUPS = 64
+# Up to this m · n, preconditioning those gradients costs little, however few the samples are.
+SMALL_JACOBIAN = 1 << 20

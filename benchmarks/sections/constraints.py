@@ -17,7 +17,7 @@ from ..report import Report
 from ..tasks import Task
 from ..timing import seconds_of
 
-LIMIT, STEPS = 0.7, 400
+LIMIT, STEPS, _FEASIBLE = 0.7, 400, 1e-6
 
 
 def smooth() -> Iterator[list[object]]:
@@ -76,17 +76,27 @@ def network() -> Iterator[list[object]]:
         loss, limits = program(model)
         return loss + task.decay / 2 * sum(p.square().sum() for p in model.parameters()), limits
 
-    times = []
+    times, feasible = [], []
     for rates in itertools.product((0.008, 0.02, 0.05), (0.004, 0.02, 0.1)):
         model = task.model(0)
         _, seconds = timed(
             lambda m=model, r=rates: peers.cooper(m, lambda: with_decay(m), r, STEPS)
         )
         times.append(seconds)
+        feasible += [value for value, violation in [figures(model)] if not violation]
         yield [f"Cooper, rates {rates}", *(f"{f:.5g}" for f in figures(model)), seconds]
     model, started = task.model(0), time.perf_counter()
     opt = SRDescent(model.parameters(), Mean(), weight_decay=task.decay)
-    while not opt.done and time.perf_counter() - started < min(times):
+    while not opt.done and (seconds := time.perf_counter() - started) < min(times):
+        info = opt.info
+        if feasible and info and info.value <= min(feasible) and info.violation <= _FEASIBLE:
+            yield [
+                "SRDescent, when first as good",
+                f"{info.value:.5g}",
+                f"{info.violation:.2g}",
+                seconds,
+            ]
+            feasible = []
         opt.step(lambda: Constrained(*program(model)))
     yield ["SRDescent", *(f"{f:.5g}" for f in figures(model)), time.perf_counter() - started]
 

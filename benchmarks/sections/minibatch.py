@@ -5,9 +5,7 @@ from collections.abc import Iterator
 from ..batches import HEADER, Contest
 from ..report import Report
 from ..tasks import Task
-from ..training import NETWORKS
-
-TABLES = [("affairs", "tanh perceptron"), ("sites", "residual")]
+from ..training import NETWORKS, TABLES
 
 
 def contests(full: bool) -> Iterator[Contest]:

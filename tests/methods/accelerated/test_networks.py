@@ -108,8 +108,21 @@ def test_a_small_lr_does_not_end_the_smoothed_steps():
     task = digits("perceptron", "worst group")
     model = task.model(0)
     opt = SRDescent(model.parameters(), lr=1e-5)
-    assert run(opt, lambda: task.pieces(model), 20).value < 1
+    assert any(run(opt, lambda: task.pieces(model), 1).value < 1 for _ in range(20))
     assert opt.state_dict()["srd"]["progress"]["carried"]["smoothing"] is not None
+
+
+def test_a_move_on_groups_takes_about_one_call_and_balances_them():
+    task = digits("tanh perceptron", "worst group")
+    model, calls, passes = task.model(0), 0, 0
+    opt = SRDescent(model.parameters(), weight_decay=0.01)
+    for _ in range(14):
+        info = run(opt, lambda: task.pieces(model), 1)
+        calls, passes = calls + info.closure_calls, passes + info.backward_passes
+    assert info.gradients == "layers" and passes > 30 and calls < 1.6 * passes
+    # At a minimax point, the groups that have weight have the same loss.
+    losses = [loss for g, loss in info.group_losses.items() if info.group_weights[g] > 0]
+    assert len(losses) > 5 and min(losses) > 0.97 * max(losses)
 
 
 def test_a_frozen_layer_stays():

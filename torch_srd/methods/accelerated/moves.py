@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...limits import LARGE_MODEL, QP_GROUPS, STACKED_GRADIENTS
+from ...limits import LARGE_MODEL, QP_GROUPS, SMALL_JACOBIAN, STACKED_GRADIENTS
 from ...metrics.base import Metric
 from ...metrics.choice import layerwise_metric, learn
 from ...metrics.diagonal import Diagonal
@@ -38,6 +38,8 @@ _QP_GROWTH = 2.0  # After any move on the QP.
 _MOST_WANTED = 6  # More would save less than 5% of the time.
 _MOVES_TO_GROW = 4  # The first steps are short, for those who take only a few.
 _MOST_STEP_WORK = 4_000_000  # Moves times parameters.
+# The metric costs as much for each group's gradient as a pass over about this many samples.
+_SAMPLES_A_GROUP = 250
 _SLOW_GROWTH = 1.5  # After a fair one at the first try.
 _MOST_MOVES = 25  # f may rise for a while, as on the way from chance to good predictions.
 _MOST_TRIALS = 12  # A move that is still too long then is at a kink.
@@ -214,6 +216,9 @@ def _suits_qp(point: Point) -> bool:
     evaluation, size = point.evaluation, len(point.x)
     rows = len(evaluation.values)
     fits = 1 < rows <= QP_GROUPS and rows * size <= STACKED_GRADIENTS and size < LARGE_MODEL
+    groups = evaluation.identity.pieces
+    if groups and groups.sizes is not None and groups.weight_totals is None:
+        fits &= rows * size <= SMALL_JACOBIAN or groups.sizes.sum() >= _SAMPLES_A_GROUP * rows
     return fits and point.has_atoms and evaluation.layers > 1 and evaluation.has_one_pass()
 
 
