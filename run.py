@@ -1,6 +1,6 @@
 """Sets up a virtual environment in .venv, then runs the main example, the checks or the site.
 
-python run.py example            train on digits, beside Adam
+python run.py example            held-out worst-group accuracy, beside Adam and group DRO
 python run.py test               lint, type-check and test; further arguments go to pytest
 python run.py test --torch 2.6   only the tests, on that PyTorch and this Python, in their own .venv
 python run.py docs               build the manual into site/
@@ -49,7 +49,7 @@ def main() -> None:
     own = Environment()
     if command == "example":
         own.install("examples")
-        own.python("examples/worst_class_digits.py")
+        own.python("examples/held_out_digits.py")
     elif command == "docs":
         own.install("docs")
         own.python("-m", "mkdocs", "build", "--strict")

@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 SECTIONS = [
+    "held_out",
     "small",
     "quadratics",
     "rosenbrock",

@@ -10,23 +10,28 @@ from the source distribution of vaderSentiment, which is under the MIT licence.
 """
 
 import argparse
+import codecs
 import csv
+import io
+import itertools
 import random
 import subprocess
 import sys
 import tarfile
+import unicodedata
 from pathlib import Path
 
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.utils.data import DataLoader, RandomSampler
 from torch.utils.tensorboard import SummaryWriter
-from tqdm import trange
 from transformers import AutoModel, AutoTokenizer
 
-from torch_srd import SRDescent, group_means, log_to_tensorboard
+from torch_srd import evaluate, fit, group_means
 
 MODEL, TOKENS, BATCH = "sentence-transformers/all-MiniLM-L6-v2", 32, 16
+COLUMNS = ("text", "label", "group")
 SOURCES = {
     "tweets": "tweets",
     "films": "movieReviewSnippets",
@@ -51,12 +56,54 @@ def rated_sentences(folder=Path("runs/data")):
                     yield text, label, f"{source}, {label}"
 
 
+def decoded(data):
+    """Spreadsheets write UTF-8, UTF-16 or Windows' own code page."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    if b"\0" in data[:200] and not data.startswith((b"PK", b"\xd0\xcf")):
+        return data.decode("utf-16-le" if data[0] else "utf-16-be", errors="replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        print("The table is not UTF-8, so it is read as Windows-1252.", file=sys.stderr)
+        return data.decode("cp1252", errors="replace")
+
+
 def own_table(path):
-    with open(path, newline="", encoding="utf-8-sig") as file:
-        table = csv.DictReader(file)
-        if missing := {"text", "label", "group"} - set(table.fieldnames or ()):
-            sys.exit(f"{path} has no column named {' or '.join(sorted(missing))}.")
-        return [(row["text"], row["label"], row["group"]) for row in table]
+    """Return the rows under the header, whatever its case, its separator and the lines above it."""
+    try:
+        text = decoded(Path(path).read_bytes())
+    except OSError as error:
+        sys.exit(f"{path} cannot be read: {error.strerror}.")
+    lines = io.StringIO(unicodedata.normalize("NFC", text), newline="").readlines()
+    for start, separator in itertools.product(range(min(len(lines), 50)), ",;\t|"):
+        table = csv.reader(lines[start:], delimiter=separator, skipinitialspace=True, strict=True)
+        header = [name.strip().lower() for name in lines[start].replace('"', "").split(separator)]
+        if set(COLUMNS) <= set(header):
+            try:
+                return rows_under(table, f"{path}, line", start)
+            except csv.Error as error:
+                sys.exit(f"{path}, line {start + table.line_num}: {error}. Check its quotes.")
+    sys.exit(f"{path} must be a CSV file whose header has the columns text, label and group.")
+
+
+def rows_under(table, where, start):
+    header, rows = [name.strip().lower() for name in next(table)], []
+    if repeated := [name for name in COLUMNS if header.count(name) != 1]:
+        sys.exit(f"{where} {start + 1}: there must be one column named {repeated[0]}.")
+    for cells in table:
+        cells, line = [" ".join(cell.split()) for cell in cells], start + table.line_num
+        if not any(cells) or [cell.lower() for cell in cells] == header:
+            continue
+        if any(cells[len(header) :]):
+            sys.exit(f"{where} {line} has more cells than the header. Put its text in quotes.")
+        row = dict(zip(header, cells))
+        if empty := [name for name in COLUMNS if not row.get(name)]:
+            sys.exit(f"{where} {line} has no {empty[0]}.")
+        rows.append(tuple(row[name] for name in COLUMNS))
+    if len({label for _, label, _ in rows}) < 2 or len(rows) < 4:
+        sys.exit(f"{where} {start + 1}: the table needs at least four rows and two labels.")
+    return rows
 
 
 def encode(rows, model=MODEL):
@@ -85,43 +132,38 @@ class Classifier(nn.Module):
         return self.head((tokens * mask[..., None]).sum(1) / mask.sum(1, keepdim=True))
 
 
-@torch.no_grad()
-def report(model, ids, labels, groups):
-    logits = torch.cat([model.eval()(part) for part in ids.split(64)])
-    model.train()
-    losses = group_means(F.cross_entropy(logits, labels, reduction="none"), groups)
-    accuracies = group_means((logits.argmax(1) == labels).float(), groups)
-    return f"held-out worst group: loss {losses.max():.3f}, accuracy {accuracies.min():.1%}"
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("table", nargs="?", help="a CSV file with columns text, label and group")
     parser.add_argument("--model", default=MODEL, help="a name on Hugging Face, or a folder")
-    parser.add_argument("--batches", type=int, default=200)
+    parser.add_argument("--epochs", type=int, default=3, help="the most passes over the data")
+    parser.add_argument("--batches", type=int, default=100, help="the most batches in a pass")
     arguments = parser.parse_args()
 
     rows = own_table(arguments.table) if arguments.table else list(rated_sentences())
     random.Random(0).shuffle(rows)
     ids, labels, groups = encode(rows, arguments.model)
-    held = min(len(rows) // 4, 1000)
-    held_out = ids[:held], labels[:held], groups[:held]
+    held, samples = min(len(rows) // 4, 1000), list(zip(ids, labels, groups))
+    drawn = min(arguments.batches * BATCH, len(rows) - held)
+    train = DataLoader(
+        samples[held:], BATCH, sampler=RandomSampler(samples[held:], num_samples=drawn)
+    )
+    validation = DataLoader(samples[:held], 64)
 
     torch.manual_seed(0)
     model = Classifier(int(labels.max()) + 1, arguments.model)
-    print("Before,", report(model, *held_out))
 
     def group_losses(batch):
-        losses = F.cross_entropy(model(ids[batch]), labels[batch], reduction="none")
-        return group_means(losses, [groups[row] for row in batch])
+        ids, labels, groups = batch
+        return group_means(F.cross_entropy(model(ids), labels, reduction="none"), groups)
 
-    opt = SRDescent(model.parameters())
+    def group_errors(batch):
+        ids, labels, groups = batch
+        return group_means(model(ids).argmax(dim=1) != labels, groups)
+
     with SummaryWriter("runs/fine_tune") as writer:
-        log_to_tensorboard(opt, writer)
-        for _ in trange(arguments.batches):
-            batch = torch.randint(held, len(rows), (BATCH,))
-            opt.step(lambda batch=batch: group_losses(batch))
-    print("After, ", report(model, *held_out))
+        fit(model, group_losses, train, validation, max_epochs=arguments.epochs, writer=writer)
+    print("Error rates on the same rows:", evaluate(group_errors, validation), sep="\n")
     print("To see each group: tensorboard --logdir runs")
 
 

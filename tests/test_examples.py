@@ -31,20 +31,44 @@ def test_example_converges(name, run_example):
     assert "CONVERGED" in output and "STALLED" not in output
 
 
-def test_the_main_example_ends_below_adam(run_example):
+def test_the_training_example_ends_below_adam(run_example):
     lines = run_example("worst_class_digits.py").splitlines()[:4]
     values = [float(line.split(": ")[1].split()[0]) for line in lines]
     assert values[0] < values[1] and values[2] < values[3]
 
 
+def test_the_main_example_beats_adam_on_test_rows(run_example):
+    adam, _, ours = map(float, re.findall(r"([\d.]+)% in", run_example("held_out_digits.py")))
+    assert ours > adam
+
+
+ROWS = [("a café, fine", "yes", "films"), ("so dull", "no", "films")] * 6
+CLEAN = "text,label,group\n" + "".join(f'"{t}",{label},{g}\n' for t, label, g in ROWS)
+
+
+@pytest.mark.filterwarnings("ignore:some groups")
 def test_fine_tuning_on_a_table_of_ones_own(tmp_path, monkeypatch, capsys):
-    rows = ["great fun,yes,films", "so dull,no,films", "works well,yes,tools", "it broke,no,tools"]
-    (tmp_path / "own.csv").write_text("\n".join(["text,label,group", *rows * 3]))
+    (tmp_path / "own.csv").write_text(CLEAN, "utf-8")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sys.argv", ["fine_tune.py", "own.csv", "--batches", "4"])
+    monkeypatch.setattr("sys.argv", ["fine_tune.py", "own.csv", "--epochs", "20"])
     runpy.run_path(str(EXAMPLES / "fine_tune.py"), run_name="__main__")
-    before, after = map(float, re.findall(r"loss ([\d.]+)", capsys.readouterr().out))
-    assert after < before and list(tmp_path.glob("runs/fine_tune/events.out.*"))
+    loss, errors = map(float, re.findall(r"objective: (\S+)", capsys.readouterr().out))
+    assert loss < 0.6 and errors == 0 and list(tmp_path.glob("runs/fine_tune/events.out.*"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+def test_a_table_as_a_spreadsheet_saves_it(encoding, separator, tmp_path):
+    from examples.fine_tune import own_table
+
+    lines = [["Reviews", "", ""], [], [" Text", "LABEL ", "Group"], ["", "", ""]]
+    lines += [[f'"{text}"', label, f" {group}"] for text, label, group in ROWS]
+    text = "\r\n".join(separator.join(line) for line in lines)
+    (file := tmp_path / "own.csv").write_bytes(text.encode(encoding))
+    assert own_table(file) == ROWS
+    file.write_bytes(f"{text}\r\nno label".encode(encoding))
+    with pytest.raises(SystemExit, match="line 17 has no label"):
+        own_table(file)
 
 
 def test_the_constrained_examples(capsys):

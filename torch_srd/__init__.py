@@ -2,6 +2,9 @@
 
 from .checkpoint.pickles import register_former_names as _register_former_names
 from .closure.chunks import Chunked
+from .held_out.evaluation import evaluate
+from .held_out.fitting import fit
+from .held_out.tuner import ValidationTuner
 from .info import StepInfo
 from .methods.outcome import Status
 from .minimize import Result, minimize
@@ -64,8 +67,11 @@ __all__ = [
     "Sum",
     "SumOfMax",
     "TopK",
+    "ValidationTuner",
     "Weighted",
     "WithJacobian",
+    "evaluate",
+    "fit",
     "group_means",
     "log_to_tensorboard",
     "minimize",

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import heapq
+import math
+import os
 import re
 from typing import Any
 
@@ -10,7 +12,8 @@ import torch
 from torch.utils.hooks import RemovableHandle
 
 from .arguments import check_count
-from .optimizer import SRDescent
+from .info import StepInfo
+from .optimizer import SRDescent, unwrapped
 
 _SCALARS = (
     "value",
@@ -44,29 +47,38 @@ def log_to_tensorboard(
         The step hook's handle. Call its `remove()` to stop logging.
     """
     check_count("every", every)
-    # Lightning and Accelerate keep the real optimizer under these names.
-    opt = getattr(opt, "optimizer", None) or getattr(opt, "_optimizer", opt)
-    if not isinstance(opt, SRDescent):
-        raise TypeError(f"opt must be an SRDescent, got {type(opt).__name__}.")
+    opt = unwrapped(opt)
     if not (hasattr(writer, "add_scalar") and hasattr(writer, "add_histogram")):
         raise TypeError(
             f"writer must be a torch.utils.tensorboard.SummaryWriter, got {writer!r}. It needs "
             '`pip install "torch_srd[tensorboard]"`.'
         )
 
-    if hasattr(writer, "add_custom_scalars"):
-        writer.add_custom_scalars(_layout(prefix))
+    logged: list[object] = [opt.info]
+    pages: list[object] = []
 
     def log(*_: object) -> None:
         info = opt.info
-        if info.step % every and not opt.done:
+        # A trainer may run the hooks again without a step.
+        if info is logged[0] or (info.step % every and not opt.done):
             return
+        logged[0] = info
+        if (page := _layout(prefix, info)) not in pages:
+            pages.append(page)
+            _write_layout(writer, prefix, page)
+        for name in ("stationarity", "smoothed_stationarity")[: 1 + info.minibatch]:
+            if getattr(info, name) > 0:
+                writer.add_scalar(
+                    f"{prefix}/log10_{name}", math.log10(getattr(info, name)), info.step
+                )
         for name in _SCALARS:
             writer.add_scalar(f"{prefix}/{name}", getattr(info, name), info.step)
         losses, group_weights = info.group_losses, info.group_weights
         for label in heapq.nlargest(_MOST_GROUPS, losses, key=losses.__getitem__):
-            writer.add_scalar(f"{prefix}_group_loss/{label}", losses[label], info.step)
-            writer.add_scalar(f"{prefix}_group_weight/{label}", group_weights[label], info.step)
+            writer.add_scalar(f"{prefix}_group_loss/{_tag(label)}", losses[label], info.step)
+            writer.add_scalar(
+                f"{prefix}_group_weight/{_tag(label)}", group_weights[label], info.step
+            )
         if info.multipliers is not None and len(info.multipliers):
             writer.add_scalar(f"{prefix}/violation", info.violation, info.step)
             multipliers = info.multipliers.tolist()
@@ -83,19 +95,38 @@ def log_to_tensorboard(
     return opt.register_step_post_hook(log)
 
 
-def _layout(prefix: str) -> dict[str, dict[str, list[object]]]:
+def _tag(label: int | str) -> str:
+    """A tag must be UTF-8 on one line."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(label))
+
+
+def _layout(prefix: str, info: StepInfo) -> dict[str, dict[str, list[object]]]:
     def chart(pattern: str) -> list[object]:
         return ["Multiline", [f"^{re.escape(prefix)}{pattern}$"]]
 
-    return {
+    page = {
         prefix: {
-            "stationarity": chart("/(smoothed_)?stationarity"),
+            "log10 of stationarity": chart("/log10_(smoothed_)?stationarity"),
             "objective": chart("/value"),
-            "loss of each group": chart("_group_loss/.*"),
-            "weight of each group": chart("_group_weight/.*"),
-        },
-        f"{prefix} constraints": {
+        }
+    }
+    if info.group_losses:
+        page[prefix]["loss of each group"] = chart("_group_loss/.*")
+        page[prefix]["weight of each group"] = chart("_group_weight/.*")
+    if info.multipliers is not None and len(info.multipliers):
+        page[f"{prefix} constraints"] = {
             "violation": chart("/violation"),
             "multipliers": chart("_multiplier/.*"),
-        },
-    }
+        }
+    return page
+
+
+def _write_layout(writer: Any, prefix: str, page: object) -> None:
+    """TensorBoard reads one layout from each run and merges them, so ours is a run of its own."""
+    if hasattr(writer, "get_logdir"):
+        from torch.utils.tensorboard import SummaryWriter
+
+        with SummaryWriter(os.path.join(writer.get_logdir(), f"{prefix}_page")) as own:
+            own.add_custom_scalars(page)
+    elif hasattr(writer, "add_custom_scalars"):
+        writer.add_custom_scalars(page)

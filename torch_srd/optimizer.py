@@ -31,6 +31,7 @@ from .objectives.sum import check_objective
 from .oracles.named import check_oracle
 from .oracles.protocol import Oracle
 from .param_groups import MOMENTUM, check_group, habitual_lr
+from .pieces.groups import Offsets
 from .qp import check_solver
 from .stepper import Options, Proceed, Stepper
 
@@ -74,6 +75,8 @@ class SRDescent(torch.optim.Optimizer):
 
     # Makes GradScaler hand the step to us, so that we can explain why it is not wanted.
     _step_supports_amp_scaling = True
+    #: A `ValidationTuner` sets and stores them.
+    _offsets: Offsets | None = None
 
     def __init__(
         self,
@@ -177,7 +180,9 @@ class SRDescent(torch.optim.Optimizer):
         stepper, last = self._stepper, self.info
         stepper.groups.refresh(self.param_groups)
         chosen = self.objective, self.method, self.tol, self.solver, self.gram, self.batches
-        options = Options(*chosen, self._constants, "initial_lr" in self.param_groups[0])
+        options = Options(
+            *chosen, self._constants, "initial_lr" in self.param_groups[0], self._offsets
+        )
         value, dtype = stepper.step(closure, options, ranks, proceed)
         if self.info.minibatch and not (last is not None and last.minibatch):
             self._warn_of_habitual_lr()
@@ -263,6 +268,11 @@ class SRDescent(torch.optim.Optimizer):
         shown = ", ".join(f"{name}={getattr(self, name)!r}" for name in _SETTINGS[:4])
         return super().__repr__().replace("(", f"({shown}", 1)
 
+    def _take_settings_of(self, other: SRDescent) -> None:
+        if other.method != self.method:
+            self._stepper = Stepper()
+        vars(self).update({name: getattr(other, name) for name in (*_SETTINGS, "_constants")})
+
     def _tensors(self) -> list[Tensor]:
         return [tensor for group in self.param_groups for tensor in group["params"]]
 
@@ -286,6 +296,14 @@ class SRDescent(torch.optim.Optimizer):
                 "SRDescent does not work with GradScaler, because it never reads .grad. Use "
                 "torch.autocast with bfloat16, which needs no scaling, and call opt.step(closure)."
             )
+
+
+def unwrapped(opt: Any) -> SRDescent:
+    """Lightning and Accelerate keep the real optimizer under these names."""
+    opt = getattr(opt, "optimizer", None) or getattr(opt, "_optimizer", opt)
+    if not isinstance(opt, SRDescent):
+        raise TypeError(f"opt must be an SRDescent, got {type(opt).__name__}.")
+    return opt
 
 
 def _warn_of_accumulation() -> None:

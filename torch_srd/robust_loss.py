@@ -24,7 +24,7 @@ from .objectives.adapter.structure import Binder
 from .objectives.base import Objective
 from .objectives.extremes import Max
 from .objectives.sum import check_objective
-from .pieces.groups import group_means
+from .pieces.groups import Groups, group_means
 from .pieces.layout import flatten_result
 from .pieces.wrappers import Constrained, Weighted
 from .tensors import to_array, to_tensor
@@ -59,7 +59,7 @@ class RobustLoss(nn.Module):
     def forward(
         self,
         losses: Tensor | Sequence[Tensor],
-        groups: Tensor | ArrayLike | None = None,
+        groups: Groups | None = None,
         weights: Tensor | ArrayLike | None = None,
     ) -> Tensor:
         """Return the batch's objective.

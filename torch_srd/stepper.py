@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
+from .autodiff.evaluation import Evaluation
 from .closure.batch import BatchRunner
 from .closure.calls import ClosureCache
 from .closure.ranks import Ranks
@@ -25,6 +27,8 @@ from .methods.regime import Handover, Streak
 from .objectives.adapter.structure import Binder
 from .objectives.base import Objective
 from .param_groups import FlatGroups
+from .pieces.groups import Offsets, group_offsets
+from .pieces.identity import Labels
 from .pieces.layout import NoPieces
 from .problem.function import Function
 from .problem.point import Point
@@ -51,6 +55,7 @@ class Options:
     constants: Constants
     #: Whether a scheduler drives `lr`.
     scheduled: bool
+    offsets: Offsets | None
 
 
 class Stepper:
@@ -60,12 +65,15 @@ class Stepper:
         self.state, self.info = state, info
         self.groups, self._cache, self._binder = FlatGroups(), ClosureCache(), Binder()
         self._empty_batches = 0
+        #: The groups of the last step and their means, offsets included, at its last evaluation.
+        self.seen_groups: tuple[Labels, np.ndarray] | None = None
 
     def step(
         self, closure: Callable[[], Any], options: Options, ranks: Ranks | None, proceed: Proceed
     ) -> tuple[float, torch.dtype]:
         """Return the objective before the step, and the pieces' dtype. Refresh `groups` first."""
         self._cache.counts.reset()
+        self.seen_groups, token = None, group_offsets.set(options.offsets)
         try:
             result = self._either_kind(closure, options, ranks, proceed)
         except NoPieces as error:
@@ -77,8 +85,20 @@ class Stepper:
                 raise
             self.info = empty_report(self.info, self._cache.counts, self._device)
             return 0.0, self.groups.parameters.tensors[0].dtype
+        finally:
+            group_offsets.reset(token)
         self._empty_batches = 0
         return result
+
+    @property
+    def takes_offsets(self) -> bool:
+        """New ones would make a repeated batch look new, while that is being found out."""
+        state = self.state
+        return not (isinstance(state, MinibatchState) and state.repeats.known is not None)
+
+    def _note_groups(self, evaluation: Evaluation) -> None:
+        if (groups := evaluation.identity.pieces) is not None:
+            self.seen_groups = groups, evaluation.values[: evaluation.piece_count]
 
     @property
     def _device(self) -> torch.device:
@@ -141,6 +161,7 @@ class Stepper:
                 outcome.state,
                 batch_report(outcome, cache.counts, self._device, step),
             )
+        self._note_groups(outcome.reached)
         return outcome.start_value, outcome.evaluation.dtype
 
     def _full_batch(
@@ -157,7 +178,12 @@ class Stepper:
             (groups.rate, groups.lr_scales, groups.table),
             info is None or options.scheduled,
         )
-        settings = Settings(options.tol, options.gram, options.batches, *rates, may_warm_up)
+        offsets = options.offsets.checksum if options.offsets else 0
+        settings = Settings(
+            options.tol, options.gram, options.batches, *rates, may_warm_up, offsets
+        )
+        if last is not None and last.offsets != offsets:
+            self._cache.kept = None
         fixed = options.batches == "fixed"
         runner = ClosureRunner(closure, groups.parameters, self._cache, ranks, fixed, groups.box)
         with runner:
@@ -180,4 +206,5 @@ class Stepper:
                     break
                 start = outcome.point
         self.state, self.info = last, info
+        self._note_groups(outcome.point.evaluation)
         return start.value, start.evaluation.dtype

@@ -89,3 +89,8 @@ def test_the_torchrun_example(tmp_path):
         command, cwd=tmp_path, env=LOOPBACK, capture_output=True, text=True, timeout=240
     )
     assert done.returncode == 0 and "CONVERGED" in done.stdout, done.stderr
+
+
+def test_fit_and_evaluate_cover_all_ranks(ranks):
+    for rank in ranks:
+        torch.testing.assert_close(rank["held out"], two_ranks.held_out(None), atol=1e-6, rtol=0)

@@ -27,6 +27,8 @@ from torch_srd import (
     SRDescent,
     Sum,
     Weighted,
+    evaluate,
+    fit,
     group_means,
 )
 from torch_srd.closure.ranks import Ranks, Topic
@@ -221,6 +223,19 @@ def robust_loss(rank):
     return vector(model)
 
 
+def held_out(rank):
+    """The ranks' validation rows differ in number and in their groups."""
+    torch.manual_seed(0)
+    x, model = torch.randn(120, 3, dtype=torch.float64), nn.Linear(3, 1).double()
+    errors = lambda rows: (model(x[rows]).squeeze(1) - x[rows].prod(dim=1)).square()
+    fn = lambda rows: group_means(errors(rows), rows % 60 // 20)
+    part = slice(None) if rank is None else (slice(25), slice(25, None))[rank]
+    train, validation = torch.arange(60)[part], torch.arange(60, 120)[part]
+    result = fit(model, fn, train, validation, max_epochs=4, progress=False)
+    risk = evaluate(errors, list(validation.split(10)), CVaR(0.3)).value
+    return torch.tensor([*vector(model), *result.validation.standard_errors.values(), risk])
+
+
 if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), Path(sys.argv[2])
     dist.init_process_group(
@@ -234,6 +249,7 @@ if __name__ == "__main__":
             "traffic": traffic(rank),
             "fsdp": sharded(rank, folder),
             "robust": robust_loss(rank),
+            "held out": held_out(rank),
         },
         folder / f"{rank}.pt",
     )

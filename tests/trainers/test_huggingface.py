@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from transformers import BertConfig, BertForSequenceClassification, TrainingArguments
 
 from tests.support import flat
-from torch_srd.trainers.huggingface import SRDTrainer
+from torch_srd.trainers.huggingface import SRDTrainer, TunerCallback
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SITES = ["north", "south", "west"]
@@ -24,7 +24,7 @@ def sample_losses(model, batch):
     return F.cross_entropy(model(**batch).logits, batch["labels"], reduction="none")
 
 
-def trainer(folder, column="site", dropout=0.1, **changes):
+def trainer(folder, column="site", dropout=0.1, callbacks=None, **changes):
     torch.manual_seed(0)
     sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
     rates = {"hidden_dropout_prob": dropout, "attention_probs_dropout_prob": dropout}
@@ -33,7 +33,7 @@ def trainer(folder, column="site", dropout=0.1, **changes):
     )
     quiet = {"use_cpu": True, "report_to": [], "disable_tqdm": True, "save_strategy": "no"}
     arguments = TrainingArguments(folder, **{"per_device_train_batch_size": 8, **quiet, **changes})
-    data = {"train_dataset": ROWS, "eval_dataset": ROWS}
+    data = {"train_dataset": ROWS, "eval_dataset": ROWS, "callbacks": callbacks}
     return SRDTrainer(model, arguments, sample_losses=sample_losses, group_column=column, **data)
 
 
@@ -83,3 +83,38 @@ def test_a_missing_column_is_named(tmp_path):
 def test_the_package_loads_no_trainer():
     code = "import sys, torch_srd; print({'transformers', 'skorch', 'accelerate'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def site_losses(model):
+    batch = {key: torch.tensor([row[key] for row in ROWS]) for key in ("input_ids", "labels")}
+    losses = sample_losses(model.eval(), batch)
+    return [losses[i::3].mean().item() for i in range(3)]
+
+
+def test_evaluation_and_the_best_model_follow_the_objective(tmp_path):
+    every = {"eval_strategy": "epoch", "save_strategy": "epoch", "per_device_eval_batch_size": 5}
+    own = trainer(tmp_path, load_best_model_at_end=True, **every)
+    own.train()
+    best = min(entry.get("eval_objective", 9) for entry in own.state.log_history)
+    metrics, expected = own.evaluate(), site_losses(own.model)
+    assert [metrics[f"eval_group_{site}"] for site in SITES] == pytest.approx(expected)
+    assert own.state.best_metric == best == pytest.approx(max(expected))
+
+
+def test_the_targets_can_be_the_groups(tmp_path):
+    own = trainer(tmp_path, column="labels", max_steps=2)
+    own.train()
+    assert sorted(own.srd.info.group_losses) == [0, 1] and "eval_group_1" in own.evaluate()
+
+
+def test_the_tuner_resumes_with_the_trainer(tmp_path):
+    options = {"num_train_epochs": 6, "lr_scheduler_type": "constant"}
+    callbacks = TunerCallback(), TunerCallback()
+    whole = trainer(tmp_path, callbacks=[callbacks[0]], save_strategy="epoch", **options)
+    before = max(site_losses(whole.model))
+    whole.train()
+    resumed = trainer(tmp_path / "again", callbacks=[callbacks[1]], **options)
+    resumed.train(str(tmp_path / "checkpoint-12"))
+    assert [row["step"] for row in callbacks[1].tuner.history] == [4, 8, 12, 16, 20, 24]
+    assert max(site_losses(whole.model)) < before
+    torch.testing.assert_close(flat(resumed.model.parameters()), flat(whole.model.parameters()))

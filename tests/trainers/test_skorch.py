@@ -1,14 +1,18 @@
 """The skorch estimators on the real package."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
 from sklearn.base import clone
+from skorch.dataset import Dataset
+from skorch.helper import predefined_split
 from torch import nn
 
 from tests.support import flat
-from torch_srd import CVaR
-from torch_srd.trainers.skorch import SRDClassifier, SRDRegressor
+from torch_srd import CVaR, Max
+from torch_srd.trainers.skorch import SRDClassifier, SRDRegressor, TunerCallback
 
 QUIET = {"verbose": 0, "train_split": None}
 
@@ -43,3 +47,38 @@ def test_a_classifier_trains_validates_and_resumes(tmp_path):
     resumed.load_params(**files)
     resumed.partial_fit(x, y)
     assert torch.equal(flat(resumed.module_.parameters()), flat(whole.module_.parameters()))
+
+
+def test_valid_loss_is_the_worst_group_of_the_whole_set():
+    # As floats in one column, which is how a table's groups arrive.
+    groups = np.repeat(np.float32([[0], [1]]), [48, 16], axis=0)
+    x, line = {"features": 0 * groups, "groups": groups}, nn.Linear(1, 1, bias=False)
+    split = predefined_split(Dataset(x, 3 * groups))
+    net = SRDRegressor(line, batch_size=16, max_epochs=1, train_split=split, verbose=0)
+    assert net.fit(x, 3 * groups).history[-1, "valid_loss"] == 9
+    assert net.predict({"features": groups}).shape == (64, 1)
+
+
+def test_a_criterion_keeps_its_weights_and_skips_ignored_targets():
+    criterion = nn.CrossEntropyLoss(weight=torch.tensor([3.0, 1.0]))
+    net = SRDClassifier(nn.Conv1d(1, 2, 1, bias=False), criterion=criterion, max_epochs=1, **QUIET)
+    net.fit(np.zeros((2, 1, 3), np.float32), np.array([[0, -100, -100], [-100] * 3]))
+    assert net.history[-1, "train_loss"] == pytest.approx(3 * np.log(2))
+    assert criterion.reduction == "mean"
+
+
+def test_set_params_reaches_the_optimizer():
+    x = np.float32([[1], [2]])
+    net = SRDRegressor(nn.Linear(1, 1), objective=CVaR(0.5), max_epochs=1, **QUIET).fit(x, x)
+    net.set_params(optimizer__tol=0.5, objective=None).partial_fit(x, x)
+    assert net.optimizer_.tol == 0.5 and isinstance(net.optimizer_.objective, Max)
+    with pytest.raises(ValueError, match="tol"):
+        net.set_params(optimizer__tol=-1)
+
+
+def test_the_tuner_stops_a_net_that_can_then_be_pickled():
+    x = np.random.default_rng(0).normal(size=(160, 3)).astype(np.float32)
+    y = (x[:, 0] > 0).astype(np.int64)
+    net = classifier(max_epochs=200, callbacks=[TunerCallback()]).fit(x, y)
+    assert len(net.history) < 100 and net.history[-1, "weight_decay"] > 0
+    assert pickle.loads(pickle.dumps(net)).partial_fit(x, y).score(x, y) > 0.9

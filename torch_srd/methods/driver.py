@@ -32,7 +32,7 @@ _REAL_CHANGE = 2
 
 @record(
     "progress",
-    "x values value table streak schedule",
+    "x values value table streak schedule offsets",
     carried="accelerated",
     prices="penalties",
 )
@@ -49,6 +49,7 @@ class RunState:
     schedule: Schedule | None = None
     accelerated: AcceleratedState | None = None
     penalties: PenaltyParameters | None = None
+    offsets: int = 0
 
 
 def check_takes_constraints(method: str, what: str) -> None:
@@ -90,12 +91,13 @@ def _default_step(
     if last is not None:
         edited = start.x is not last.x and not torch.equal(start.x, last.x)
         there = start.at(last.x) if edited else start
-        same = repeats(there, last.values)
+        retuned = last.offsets != settings.offsets
+        same = retuned or repeats(there, last.values)
         regime, streak = last.streak.advance(same, on_batches=False)
         if regime is Regime.BATCHES and settings.batches == "auto":
             raise Handover(streak)
-        if same and (last.table != table or _same_objective(there, last)):
-            accelerated, table = _still_valid(last, settings, edited)
+        if same and (retuned or last.table != table or _same_objective(there, last)):
+            accelerated, table = _still_valid(last, settings, edited or retuned)
     penalties = last.penalties if last and accelerated else None
     if _is_constrained(start):
         outcome, penalties = constrained_step(start, settings, accelerated, penalties)
@@ -104,7 +106,12 @@ def _default_step(
         penalties = None
     streak = streak if outcome.status is Status.RUNNING else streak.finished()
     return _with_state(
-        outcome, table=table, streak=streak, accelerated=outcome.state, penalties=penalties
+        outcome,
+        table=table,
+        streak=streak,
+        accelerated=outcome.state,
+        penalties=penalties,
+        offsets=settings.offsets,
     )
 
 

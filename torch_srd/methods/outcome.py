@@ -48,6 +48,8 @@ class Settings:
     table: tuple[TensorOptions, ...]
     #: Whether a `rate` of 0, before anything has moved, may be the start of a warm-up.
     may_warm_up: bool
+    #: A checksum of the groups' offsets, which change the pieces without being new data.
+    offsets: int = 0
 
 
 @record("group_report", "labels losses weights")

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+import warnings
+import zlib
+from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
@@ -12,9 +14,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..tensors import has_float64, to_tensor
+from ..records import record
+from ..tensors import has_float64, to_array, to_tensor
 from .identity import Labels
-from .labels import as_array, distinct, joined
+from .labels import as_array, combined, distinct, joined
 from .masks import kept_entries, over_entries, sample_weights
 
 # For this many samples, the fewest operations are the quickest, and a float32 sum is accurate.
@@ -68,16 +71,52 @@ group_merger: ContextVar[Callable[[GroupSums], Tensor]] = ContextVar(
 )
 
 
+@dataclass(frozen=True)
+class GroupSamples:
+    """The label, the loss and the weight of each membership."""
+
+    labels: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+
+
+@record("offsets", "labels values")
+@dataclass(frozen=True)
+class Offsets:
+    """What is added to each group's loss in training. The labels are sorted."""
+
+    labels: np.ndarray
+    values: np.ndarray
+
+    def of(self, labels: np.ndarray) -> np.ndarray:
+        places = self.labels.searchsorted(labels).clip(max=len(self.labels) - 1)
+        return np.where(self.labels[places] == labels, self.values[places], 0.0)
+
+    @property
+    def checksum(self) -> int:
+        return zlib.crc32(self.values.tobytes())
+
+
+#: Set during a step that a `ValidationTuner` steers.
+group_offsets: ContextVar[Offsets | None] = ContextVar("group_offsets", default=None)
+#: Set by `evaluate`. It is told the samples and the result of each call.
+sample_listener: ContextVar[Callable[[GroupSamples, Tensor], None] | None] = ContextVar(
+    "sample_listener", default=None
+)
+Groups = Tensor | ArrayLike | Mapping[str, Tensor | ArrayLike]
+
+
 def group_means(
-    losses: Tensor, groups: Tensor | ArrayLike, weights: Tensor | ArrayLike | None = None
+    losses: Tensor, groups: Groups, weights: Tensor | ArrayLike | None = None
 ) -> Tensor:
     """Return the mean loss of each group that is present, in increasing order of label.
 
     Args:
         losses: one loss for each sample.
         groups: integers or strings shaped like `losses` or its leading dimensions, in a tensor,
-            list, array or pandas column; or, for groups that overlap, a boolean mask with one more
-            dimension, samples × groups.
+            list, array or pandas column; a dict of such columns, for one group to each
+            combination, named like "sex=1, age=old"; or, for groups that overlap, a boolean mask
+            with one more dimension, samples × groups.
         weights: for weighted means. A loss with weight 0 or False is left out, even a NaN.
 
     Inside a step under `torch.distributed`, a group's mean covers its members on every rank.
@@ -89,12 +128,15 @@ def group_means(
 
 
 def _group_means(
-    losses: Tensor, groups: Tensor | ArrayLike, weights: Tensor | ArrayLike | None = None
+    losses: Tensor, groups: Groups, weights: Tensor | ArrayLike | None = None
 ) -> Tensor:
+    if (listener := sample_listener.get()) and isinstance(losses, Tensor):
+        losses = losses if losses.is_floating_point() else losses.float()
     if not isinstance(losses, Tensor) or not losses.is_floating_point():
         got = losses.dtype if isinstance(losses, Tensor) else type(losses).__name__
         raise TypeError(f"losses must be a floating-point tensor, got {got}.")
-    array, shape = as_array(groups), tuple(losses.shape)
+    array, titles = combined(groups) if isinstance(groups, Mapping) else (as_array(groups), None)
+    shape = tuple(losses.shape)
     # Half precision cannot hold a long sum.
     flat = losses.flatten() if losses.element_size() >= 4 else losses.flatten().float()
     loss_weights = None if weights is None else sample_weights(weights, shape)
@@ -110,6 +152,7 @@ def _group_means(
     if members is not None:
         flat = flat[torch.from_numpy(members).to(flat.device)]
     labels, index, counts = distinct(names)
+    labels = labels if titles is None else titles[labels]
     # Rounding in a long float32 sum would hide the last decreases from the line search, and
     # weights may be beyond float32's range.
     plain = len(flat) <= _FEW and loss_weights is None
@@ -120,7 +163,15 @@ def _group_means(
             np.bincount(index, loss_weights, len(labels)),
         )
     sums = _add_up(wide, index, len(labels))
-    return group_merger.get()(GroupSums(labels, sums, counts, flat.dtype, loss_weights is not None))
+    if (offsets := group_offsets.get()) is not None and len(labels):
+        sums = sums + to_tensor(offsets.of(labels) * counts, sums)
+    means = group_merger.get()(
+        GroupSums(labels, sums, counts, flat.dtype, loss_weights is not None)
+    )
+    if listener:
+        each = np.ones(len(flat)) if loss_weights is None else loss_weights
+        listener(GroupSamples(labels[index], to_array(flat).copy(), each), means)
+    return means
 
 
 def _memberships(
@@ -150,6 +201,13 @@ def _memberships(
         )
     if array.dtype.kind == "U" or not ((array == 0) | (array == 1)).all():
         raise ValueError("a membership mask must be boolean, or hold only 0 and 1.")
+    if array.dtype.kind != "b" and not array.any(axis=-1).all():
+        warnings.warn(
+            f"groups has shape {array.shape}, so it is read as a membership mask, and the rows "
+            "that hold only 0 are left out. If its columns are attributes, give a dict of columns; "
+            "if it is a mask, make it boolean.",
+            stacklevel=4,
+        )
     members, columns = array.reshape(rows.size, array.shape[-1])[owners].nonzero()
     return members, columns
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from torch import Tensor
@@ -29,6 +29,27 @@ def as_array(groups: object) -> np.ndarray:
             )
         return np.array(array.tolist())
     return array.astype(str) if array.dtype.kind == "S" else array
+
+
+def combined(columns: Mapping[str, object]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each sample's place among the combinations of the columns, and their sorted names."""
+    arrays = {name: as_array(column) for name, column in columns.items()}
+    shapes = {name: array.shape for name, array in arrays.items()}
+    if len(set(shapes.values())) != 1:
+        raise ValueError(f"groups must hold one or more columns of one shape, got {shapes}.")
+    first = next(iter(arrays.values()))
+    index, titles = np.zeros(first.size, np.int64), [""]
+    for name, array in arrays.items():
+        if array.size and array.dtype.kind not in "biuU":
+            raise TypeError(
+                f"the group column {name!r} must hold integers or strings, got {array.dtype}."
+            )
+        values, places, _ = distinct(array.ravel())
+        pairs, index, _ = distinct(index * len(values) + places)
+        shown = values.astype(bool) if array.dtype.kind == "b" else values
+        titles = [f"{titles[p // len(values)]}, {name}={shown[p % len(values)]}" for p in pairs]
+    names, ranks = np.unique(np.array([title[2:] for title in titles], str), return_inverse=True)
+    return ranks[index].reshape(first.shape), names
 
 
 def distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """The way into the optional compiled solver."""
 
+import warnings
 from collections.abc import Callable
 from functools import cache
 
@@ -17,12 +18,15 @@ def load_kernel() -> Callable[..., bool] | None:
     """Return None without a Numba that compiles."""
     try:
         import numba
+
+        if numba.config.DISABLE_JIT:
+            return None
+        from .kernel import pivot
     except ImportError:
         return None
-    if numba.config.DISABLE_JIT:
+    except Exception as error:  # A broken install fails in many ways, and NumPy can do the work.
+        warnings.warn(f"Numba is not used, because it failed with {error!r}.", stacklevel=2)
         return None
-    from .kernel import pivot
-
     return pivot
 
 

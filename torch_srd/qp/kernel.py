@@ -376,5 +376,5 @@ _SIGNATURE = numba.boolean(
 )
 try:
     pivot = numba.njit(_SIGNATURE, error_model="numpy", cache=True)(_pivot)
-except RuntimeError:  # No folder can hold the cache.
+except Exception:  # No folder can hold the cache, or a file in it is damaged.
     pivot = numba.njit(_SIGNATURE, error_model="numpy")(_pivot)

@@ -2,27 +2,35 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
+import warnings
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 try:
-    from transformers import Trainer
+    from transformers import EarlyStoppingCallback, Trainer, TrainerCallback
 except ImportError as error:
     raise ImportError(
         'SRDTrainer needs transformers: pip install "torch_srd[huggingface]"'
     ) from error
 
 from ..closure.chunks import Chunked
+from ..held_out.evaluation import Collector, over_ranks
+from ..held_out.tuner import ValidationTuner
 from ..objectives.base import Objective
+from ..objectives.extremes import Max
 from ..optimizer import SRDescent
 from ..pieces.groups import group_means
+from .group_column import KeepGroups, labels_in
 
-__all__ = ["SRDTrainer"]
+__all__ = ["SRDTrainer", "TunerCallback"]
 
+_TUNER_FILE = "srd_tuner.pt"
 _MEASURED = "SRDescent measures its own steps"
 #: The training arguments that must keep their defaults, with the value that is also harmless.
 _REFUSED = {
@@ -46,11 +54,15 @@ class SRDTrainer(Trainer):
     Args:
         sample_losses: takes the model and a batch, and returns one loss for each sample.
         objective: how the groups or samples combine. The default is `Max()`.
-        group_column: the data set's column of integer or string labels. The model never sees it.
+        group_column: the data set's column of integer or string labels. The model does not see
+            it, unless it is the column of targets.
         options: passed on to `SRDescent`.
 
-    All other arguments are `Trainer`'s.
+    All other arguments are `Trainer`'s. Evaluation adds `eval_objective` and `eval_group_<label>`,
+    over the whole set. The best model and early stopping follow `eval_objective` by default.
     """
+
+    args: Any
 
     def __init__(
         self,
@@ -71,14 +83,46 @@ class SRDTrainer(Trainer):
         self.sample_losses, self.objective = sample_losses, objective
         self.group_column, self.options = group_column, dict(options or {})
         self._batches: list[dict[str, Any]] = []
-        if group_column is not None:
-            self.data_collator = _KeepGroups(self.data_collator, group_column)  # type: ignore[has-type]
+        self._collector: Collector | None = None
+        #: Holds the objective during a search, which keeps its score in `self.objective`.
+        self._searching: list[Objective | None] = []
+        self._has_trained = False
+        is_target = group_column in ("label", "labels", *self.label_names)
+        self._group_key = "srd_groups" if is_target else group_column
+        if group_column is not None and self._group_key is not None:
+            self.data_collator = KeepGroups(self.data_collator, group_column, self._group_key)  # type: ignore[has-type]
+
+    def train(self, resume_from_checkpoint: Any = None, *arguments: Any, **others: Any) -> Any:
+        callbacks = self.callback_handler.callbacks
+        stops_early = any(isinstance(each, EarlyStoppingCallback) for each in callbacks)
+        metric = self.args.metric_for_best_model
+        # "loss" is what `load_best_model_at_end` fills in. The arguments may serve other trainers.
+        if metric == "loss" or (metric is None and stops_early):
+            self.args = copy.copy(self.args)
+            self.args.metric_for_best_model, self.args.greater_is_better = "objective", False
+        for callback in callbacks:
+            if isinstance(callback, TunerCallback):
+                callback._trainer, callback._resumed_from = self, resume_from_checkpoint
+        self._has_trained = True
+        return super().train(resume_from_checkpoint, *arguments, **others)
+
+    def hyperparameter_search(
+        self, hp_space: Any = None, compute_objective: Any = None, *arguments: Any, **others: Any
+    ) -> Any:
+        self._searching = [self.objective]
+        try:
+            score = compute_objective or _default_score
+            return super().hyperparameter_search(hp_space, score, *arguments, **others)
+        finally:
+            self.objective = self._searching.pop()
 
     def create_optimizer(self, model: nn.Module | None = None) -> torch.optim.Optimizer:
+        # A search sets arguments after the constructor.
+        _refuse_arguments(self.args)
         if self.optimizer is None:  # type: ignore[has-type]
             trainable = [p for p in (model or self.model).parameters() if p.requires_grad]
             options = {"batches": "mini", **self.options}
-            self.optimizer = _SteppedEarly(trainable, self.objective, **options)
+            self.optimizer = _SteppedEarly(trainable, self._training_objective, **options)
         return self.optimizer
 
     def training_step(self, model: nn.Module, inputs: dict[str, Any], *_: Any, **__: Any) -> Tensor:
@@ -95,7 +139,13 @@ class SRDTrainer(Trainer):
     @property
     def srd(self) -> SRDescent:
         """The optimizer without Accelerate's wrapper, for `info` and `log_to_tensorboard`."""
-        optimizer: Any = self.create_optimizer()
+        if self.model_init is not None and not self._has_trained:
+            warnings.warn(
+                "with model_init, train() makes a new optimizer, so hooks on this one are lost. "
+                "Read trainer.srd in a callback's on_train_begin.",
+                stacklevel=2,
+            )
+        optimizer: Any = self.optimizer or self.create_optimizer()
         while not isinstance(optimizer, SRDescent):
             optimizer = optimizer.optimizer
         return optimizer
@@ -106,9 +156,34 @@ class SRDTrainer(Trainer):
             logs["stationarity"] = self.srd.info.smoothed_stationarity
         super().log(logs, *arguments, **others)
 
+    def evaluation_loop(self, dataloader: Any, description: str, *rest: Any, **others: Any) -> Any:
+        if description != "Evaluation":
+            return super().evaluation_loop(dataloader, description, *rest, **others)
+        self._collector = collector = Collector()
+        try:
+            output = super().evaluation_loop(dataloader, description, *rest, **others)
+        finally:
+            self._collector = None
+        prefix, metrics = others.get("metric_key_prefix", "eval"), output.metrics
+        if len(collector := over_ranks(collector, self.accelerator.num_processes > 1)):
+            report = collector.report(self._training_objective)
+            metrics[f"{prefix}_objective"] = report.value
+            metrics.update({f"{prefix}_group_{g}": mean for g, mean in report.means.items()})
+        elif f"{prefix}_loss" in metrics:
+            warnings.warn(
+                f"the evaluation set has no column {self.group_column!r}, so {prefix}_objective is "
+                "only the mean loss.",
+                stacklevel=2,
+            )
+            metrics[f"{prefix}_objective"] = metrics[f"{prefix}_loss"]
+        return output
+
     def prediction_step(
         self, model: nn.Module, inputs: dict[str, Any], *rest: Any, **others: Any
     ) -> Any:
+        needed = {*self.label_names, self._group_key} - {None}
+        if self._collector is not None and needed <= set(inputs):
+            self._collector.add(lambda: self._held_out_pieces(model, inputs))
         return super().prediction_step(model, self._for_model(inputs), *rest, **others)
 
     def _set_signature_columns_if_needed(self) -> None:
@@ -117,41 +192,108 @@ class SRDTrainer(Trainer):
         if self.group_column not in (None, *self._signature_columns):
             self._signature_columns.append(self.group_column)
 
-    def _for_model(self, batch: dict[str, Any]) -> dict[str, Any]:
-        return {name: value for name, value in batch.items() if name != self.group_column}
+    @property
+    def _training_objective(self) -> Objective:
+        return (self._searching[0] if self._searching else self.objective) or Max()
 
-    def _pieces(self, model: nn.Module, batch: dict[str, Any]) -> Tensor:
-        if self.group_column not in (None, *batch):
+    def _held_out_pieces(self, model: nn.Module, batch: dict[str, Any]) -> Tensor:
+        """Accelerate fills the ranks' last batches up with repeated rows, which must not count."""
+        batch, state = self._prepare_inputs(batch), self.accelerator.gradient_state
+        if (
+            self.accelerator.num_processes == 1
+            or not state.end_of_dataloader
+            or state.remainder <= 0
+        ):
+            return self._pieces(model, batch)
+        size = len(next(value for value in batch.values() if isinstance(value, Tensor)))
+        real = max(state.remainder - self.accelerator.process_index * size, 0)
+        return self._pieces(model, batch, slice(real))
+
+    def _for_model(self, batch: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in batch.items() if name != self._group_key}
+
+    def _pieces(self, model: nn.Module, batch: dict[str, Any], rows: slice | None = None) -> Tensor:
+        if self._group_key not in (None, *batch):
             raise ValueError(
                 f"group_column={self.group_column!r} is not among the batch's {sorted(batch)}. "
                 "Check its name, or set remove_unused_columns=False."
             )
         with self.compute_loss_context_manager():
             losses = self.sample_losses(model, self._for_model(batch))
-        return (
-            losses if self.group_column is None else group_means(losses, batch[self.group_column])
-        )
+        losses = losses if rows is None else losses[rows]
+        if self._group_key is None:
+            return losses
+        return group_means(losses, labels_in(batch[self._group_key])[rows or slice(None)])
+
+
+class TunerCallback(TrainerCallback):
+    """Runs a `ValidationTuner` on an `SRDTrainer`'s `eval_dataset`, after each epoch.
+
+    Training stops when the tuner is done, and ends with its best model. `num_train_epochs` is only
+    a limit. The tuner, which is `self.tuner`, is saved in the trainer's checkpoints.
+    """
+
+    tuner: ValidationTuner | None = None
+    _trainer: SRDTrainer | None = None
+    _resumed_from: Any = None
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        trainer = self._trainer
+        if (
+            trainer is None
+            or trainer.eval_dataset is None
+            or isinstance(trainer.eval_dataset, dict)
+        ):
+            raise ValueError("TunerCallback needs an SRDTrainer with one eval_dataset.")
+        fn = lambda batch: trainer._held_out_pieces(trainer.model, batch)
+        self.tuner = ValidationTuner(trainer.srd, trainer.model, fn, trainer.get_eval_dataloader())
+        named = isinstance(self._resumed_from, (str, Path))
+        file = Path(self._resumed_from, _TUNER_FILE) if named else _tuner_file(args, state)
+        if state.global_step and file.exists():
+            self.tuner.load_state_dict(torch.load(file))
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        # Here and not in `on_epoch_end`, which comes after the last step's checkpoint is saved.
+        if self.tuner is not None and (
+            state.epoch % 1 == 0 or state.global_step >= state.max_steps
+        ):
+            self.on_epoch_end(args, state, control)
+
+    def on_epoch_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        if self.tuner is not None and self.tuner._state.values:
+            self.tuner.step()
+            control.should_training_stop |= self.tuner.done
+
+    def on_save(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        file = _tuner_file(args, state)
+        if self.tuner is not None and args.should_save and file.parent.exists():
+            torch.save(self.tuner.state_dict(), file)
+
+    def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        if self.tuner is not None:
+            self.tuner.restore()
+            self.tuner._hook.remove()
 
 
 class _SteppedEarly(SRDescent):
     """`training_step` has stepped already when the trainer calls `step` without a closure."""
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        return None if closure is None else super().step(closure)
+    def _together(self, closure: Callable[[], Any] | None, proceed: Any) -> Any:
+        return None if closure is None else super()._together(closure, proceed)
 
 
-@dataclasses.dataclass
-class _KeepGroups:
-    """Collators drop or refuse strings, so the labels go around them."""
+def _tuner_file(args: Any, state: Any) -> Path:
+    return Path(args.output_dir, f"checkpoint-{state.global_step}", _TUNER_FILE)
 
-    collate: Callable[[list[dict[str, Any]]], Any]
-    column: str
 
-    def __call__(self, rows: list[dict[str, Any]]) -> Any:
-        batch = self.collate([{k: v for k, v in row.items() if k != self.column} for row in rows])
-        if self.column in rows[0]:
-            batch = {**batch, self.column: [row[self.column] for row in rows]}
-        return batch
+def _default_score(metrics: dict[str, float]) -> float:
+    """`Trainer`'s default adds up all metrics but the loss, and ours must not be among them."""
+    from transformers.trainer_utils import default_compute_objective
+
+    others = {name: value for name, value in metrics.items() if not name.startswith("eval_group_")}
+    if "eval_objective" in others:
+        others["eval_loss"] = others.pop("eval_objective")
+    return default_compute_objective(others)
 
 
 def _refuse_arguments(arguments: Any) -> None:

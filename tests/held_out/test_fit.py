@@ -1,0 +1,145 @@
+"""`fit` and `ValidationTuner`."""
+
+import io
+from pathlib import Path
+
+import matplotlib
+import pytest
+import torch
+from torch import nn
+
+from tests.support import assert_same, flat
+from torch_srd import Constrained, CVaR, SRDescent, ValidationTuner, evaluate, fit, group_means
+
+from .problem import BATCHES, TEST, TRAIN, VALIDATION, Run, network
+
+both_kinds = pytest.mark.parametrize("train", [[TRAIN], BATCHES], ids=["whole", "batches"])
+
+
+def worst_error(model):
+    return evaluate(lambda b: group_means(model(b[0]).argmax(1) != b[1], b[2]), TEST).value
+
+
+@both_kinds
+@pytest.mark.parametrize("refit", [False, True])
+def test_it_comes_near_the_best_possible_worst_group(train, refit, capsys):
+    # The least possible error is Φ(−1) = 0.16, and memorising gives over 0.5.
+    model, fn = network()
+    result = fit(model, fn, train, VALIDATION, refit=refit)
+    assert worst_error(model) < 0.33 and not model.training and len(result.history) < 60
+    assert (result.validation == evaluate(fn, VALIDATION)) != refit
+    assert str(result.validation) in capsys.readouterr().out
+
+
+@both_kinds
+def test_the_losses_scale_changes_nothing(train):
+    (first, fn), (second, scaled) = network(), network(1024.0)
+    plain = fit(first, fn, train, VALIDATION, progress=False, max_epochs=8)
+    other = fit(second, scaled, train, VALIDATION, progress=False, max_epochs=8)
+    assert other.weight_decay == pytest.approx(1024 * plain.weight_decay, rel=1e-3)
+    torch.testing.assert_close(
+        flat(first.parameters()), flat(second.parameters()), atol=1e-3, rtol=0
+    )
+
+
+@both_kinds
+def test_it_resumes_exactly(train):
+    whole, file = Run(train).train(8), io.BytesIO()
+    torch.save(whole.state(), file)
+    resumed = Run(train).load(torch.load(io.BytesIO(file.getvalue()))).train(3)
+    assert_same(whole.train(3).model.state_dict(), resumed.model.state_dict())
+    assert whole.tuner.history == resumed.tuner.history
+    assert whole.opt.info.minibatch == (len(train) > 1)
+
+
+def test_a_stored_tuner_opens():
+    state = torch.load(Path(__file__).parents[1] / "fixtures" / "tuner_3.pt")
+    run = Run([TRAIN]).load(state)
+    run.tuner.restore()
+    assert_same(dict(run.model.state_dict()), state[2]["checkpoint"])
+    assert len(run.train(1).tuner.history) == 8
+
+
+def test_a_tail_risk_of_a_regression():
+    x, model = torch.randn(1500, 40).double(), nn.Linear(40, 1).double()
+    y = x[:, :1] + torch.randn(1500, 1)
+    fn, parts = lambda b: (model(b[0]) - b[1]) ** 2, list(zip(x.split(50), y.split(50)))
+    fit(model, fn, parts[0], parts[1:5], CVaR(0.5), progress=False)
+    # With 40 features in 50 rows, the unregularised fit has five times the noise's 1.86.
+    assert evaluate(fn, parts[5:], CVaR(0.5)).value < 4
+
+
+def test_ctrl_c_leaves_the_best_checkpoint():
+    (model, fn), (expected, other), validations = network(), network(), []
+
+    def interrupted(batch):
+        validations.extend([1] * (batch is VALIDATION))
+        if len(validations) >= 3 and batch is TRAIN:
+            raise KeyboardInterrupt
+        return fn(batch)
+
+    with pytest.raises(KeyboardInterrupt):
+        fit(model, interrupted, TRAIN, VALIDATION, progress=False)
+    fit(expected, other, TRAIN, VALIDATION, progress=False, max_epochs=2)
+    assert_same(model.state_dict(), expected.state_dict())
+    assert not model.training
+
+
+def test_a_group_with_few_rows_is_named_and_does_not_steer():
+    x, y, groups = VALIDATION
+    kept, ends = torch.cat([(groups != 1).nonzero(), (groups == 1).nonzero()[:2]])[:, 0], []
+    for sign in 1, -5:
+        rows, (model, fn) = x[kept], network()
+        rows[-2:] *= sign
+        with pytest.warns(UserWarning, match="1 has 2"):
+            fit(model, fn, TRAIN, (rows, y[kept], groups[kept]), progress=False, max_epochs=8)
+        ends.append(flat(model.parameters()))
+    assert torch.equal(*ends)
+
+
+@pytest.mark.parametrize(
+    "train, validation, message",
+    [
+        ([], VALIDATION, "training data is empty"),
+        (tuple(c[:0] for c in TRAIN), VALIDATION, "empty"),
+        (TRAIN, [], "validation data.*empty"),
+        (iter(BATCHES), VALIDATION, "train must be re-iterable"),
+        (TRAIN, iter(BATCHES), "validation must be re-iterable"),
+    ],
+)
+def test_bad_data_is_named_before_any_training(train, validation, message):
+    model, fn = network()
+    with pytest.raises((TypeError, ValueError), match=message):
+        fit(model, fn, train, validation, progress=False)
+    assert_same(model.state_dict(), network()[0].state_dict())
+
+
+def test_constraints_are_refused():
+    model, fn = network()
+    with pytest.raises(ValueError, match="constraints"):
+        fit(model, lambda b: Constrained(fn(b), model[0].bias), TRAIN, VALIDATION)
+
+
+def test_parameter_groups_keep_their_ratios_and_layers_their_modes():
+    model, fn = network()
+    groups = [{"params": model[i].parameters(), "weight_decay": d} for i, d in ((0, 0.01), (2, 0))]
+    model[1].eval()
+    tuner = ValidationTuner(opt := SRDescent(groups), model, fn, VALIDATION)
+    while not tuner.done:
+        opt.step(lambda: fn(TRAIN))
+        tuner.step()
+    assert opt.param_groups[0]["weight_decay"] > 0.01 and not opt.param_groups[1]["weight_decay"]
+    assert [layer.training for layer in model] == [True, False, True]
+
+
+def test_the_plot_and_the_curves():
+    class Writer(list):
+        add_histogram = add_scalar = lambda self, tag, value, step: self.append((tag, value))
+
+    matplotlib.use("Agg")
+    result = fit(
+        *network(), TRAIN, VALIDATION, max_epochs=3, progress=False, writer=(w := Writer())
+    )
+    curve = [row["validation"] for row in result.history]
+    assert [value for tag, value in w if tag == "srd_fit/validation"] == curve
+    assert list(result.plot().axes[0].lines[1].get_ydata()) == curve

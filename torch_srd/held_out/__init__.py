@@ -1,0 +1,1 @@
+"""Judging and tuning by data that training does not see."""

@@ -1,0 +1,218 @@
+"""The objective over all of the data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ..objectives.base import Objective
+from ..objectives.extremes import Max
+from ..objectives.sum import check_objective
+from ..pieces.groups import GroupSamples, sample_listener
+from ..pieces.labels import distinct, joined
+from ..pieces.layout import flatten_result
+from ..pieces.masks import sample_weights
+from ..pieces.wrappers import Constrained, Weighted, WithJacobian
+from .data import batches_of
+
+Label = int | str
+#: A tensor of a batch's result, on the CPU, or the samples behind it if it holds group means.
+Part = Tensor | Weighted | GroupSamples
+_MOST_ROWS = 30
+_UNMERGEABLE = (
+    "over several batches or ranks, fn must return the result of group_means as it is, so that the "
+    "groups can be merged. Apply any weights or functions to the samples' losses instead."
+)
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """What `evaluate` returns. It prints as a table, with the worst group first.
+
+    Attributes:
+        value: the objective over all of the data.
+        means: each group's mean, by label. The three dicts are empty without `group_means`.
+        counts: each group's number of samples.
+        standard_errors: of each mean. It is NaN for a group of one sample.
+    """
+
+    value: float
+    means: dict[Label, float] = field(default_factory=dict)
+    counts: dict[Label, int] = field(default_factory=dict)
+    standard_errors: dict[Label, float] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        worst_first = sorted(self.means, key=lambda g: -np.nan_to_num(self.means[g], nan=math.inf))
+        shown = worst_first[:_MOST_ROWS]
+        width = max(len(str(label)) for label in ["group", *shown])
+        lines = [f"{'group':<{width}}  {'mean':>9}  {'std. error':>10}  {'count':>7}"] * bool(shown)
+        for label in shown:
+            mean, error, count = self.means[label], self.standard_errors[label], self.counts[label]
+            lines.append(f"{label!s:<{width}}  {mean:>9.4g}  {error:>10.2g}  {count:>7}")
+        if hidden := len(worst_first) - len(shown):
+            lines.append(f"and {hidden} better groups")
+        return "\n".join([*lines, f"objective: {self.value:.4g}"])
+
+
+def evaluate(fn: Callable[[Any], Any], data: Any, objective: Objective | None = None) -> Report:
+    """Return the objective over all of `data`, which is not the mean of its batches' objectives.
+
+    It takes no gradients, and leaves the model's mode to you. Under `torch.distributed` it covers
+    all ranks' data, so each must call it.
+
+    Args:
+        fn: takes a batch and returns its pieces, as for `Chunked`. The samples' numbers may be
+            anything, such as whether each is an error. Constraints are left out.
+        data: one batch, as a tuple or dict; or a list, `DataLoader` or other iterable of batches.
+        objective: the default is `Max()`.
+    """
+    objective = Max() if objective is None else check_objective(objective)
+    return collect(fn, batches_of(data), distributed=True).report(objective)
+
+
+class Collector:
+    """Keeps the results of batch after batch."""
+
+    def __init__(self) -> None:
+        self._results: list[list[Part]] = []
+        self._is_list = self.has_constraints = False
+        #: Those of a call of `group_means` whose result was not returned as it is.
+        self._hidden: GroupSamples | None = None
+
+    def add(self, run: Callable[[], Any]) -> Any:
+        """Return the pieces that `run` gave."""
+        calls: list[tuple[GroupSamples, Tensor]] = []
+        token = sample_listener.set(lambda *call: calls.append(call))
+        try:
+            with torch.no_grad():
+                result = run()
+        finally:
+            sample_listener.reset(token)
+        returns_all = not isinstance(result, (Constrained, WithJacobian))
+        while isinstance(result, (Constrained, WithJacobian)):
+            self.has_constraints |= isinstance(result, Constrained)
+            result = result.pieces
+        self._is_list = isinstance(result, (list, tuple))
+        entries = result if self._is_list else [result]
+        parts = [next((s for s, means in calls if means is e), None) or _copied(e) for e in entries]
+        unused = [samples for samples, means in calls if not any(means is e for e in entries)]
+        grouped = len(unused) < len(calls)
+        if unused and (returns_all or (not grouped and _may_be_means(parts, unused))):
+            self._hidden = unused[0]
+        self._results.append(parts)
+        return result
+
+    def extend(self, other: Collector) -> None:
+        self._results += other._results
+        self.has_constraints |= other.has_constraints
+        self._is_list, self._hidden = self._is_list or other._is_list, self._hidden or other._hidden
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    @property
+    def has_plain_groups(self) -> bool:
+        """Whether the pieces are the groups' means, and nothing else."""
+        return all(len(r) == 1 and isinstance(r[0], GroupSamples) for r in self._results)
+
+    def report(self, objective: Objective) -> Report:
+        if self._hidden is not None and len(self._results) > 1:
+            raise ValueError(_UNMERGEABLE)
+        if len({tuple(isinstance(p, GroupSamples) for p in r) for r in self._results}) > 1:
+            raise ValueError("fn must return the same kind of result for each batch.")
+        pieces: list[Any] = []
+        tables = []
+        for column in zip(*self._results):
+            if isinstance(column[0], GroupSamples):
+                tables.append(_group_table(column))
+                pieces.append(torch.tensor(list(tables[-1][0].values()), dtype=torch.float64))
+            else:
+                pieces.append(_concatenated(column))
+        if not pieces or not len(flatten_result(pieces)[0]):
+            raise ValueError("there is nothing to evaluate: the data is empty, or has no weight.")
+        tables += [_group_table([self._hidden])] if self._hidden else []
+        value = float(objective(pieces if self._is_list else pieces[0]))
+        return Report(value, *(tables[0] if tables else ()))
+
+
+def collect(fn: Callable[[Any], Any], batches: Iterable[Any], distributed: Any) -> Collector:
+    if not callable(fn):
+        raise TypeError(f"fn must be a function of one batch, got {type(fn).__name__}.")
+    collector = Collector()
+    try:
+        for batch in batches:
+            collector.add(lambda batch=batch: fn(batch))  # type: ignore[misc]
+    except Exception as error:
+        # The other ranks are waiting.
+        _from_all_ranks(f"{type(error).__name__}: {error}", distributed)
+        raise
+    return over_ranks(collector, distributed)
+
+
+def over_ranks(local: Collector, distributed: Any) -> Collector:
+    total = Collector()
+    for rank, each in enumerate(_from_all_ranks(local, distributed)):
+        if isinstance(each, str):
+            raise RuntimeError(f"the evaluation failed on rank {rank}, with {each}")
+        total.extend(each)
+    return total
+
+
+def _from_all_ranks(local: Collector | str, distributed: Any) -> list[Any]:
+    if distributed is False or not (dist.is_available() and dist.is_initialized()):
+        return [local]
+    group = None if distributed is True else distributed
+    everyone: list[Any] = [None] * dist.get_world_size(group)
+    dist.all_gather_object(everyone, local, group)
+    return everyone
+
+
+def _may_be_means(parts: list[Part], calls: list[GroupSamples]) -> bool:
+    """Beside constraints, which have group means of their own, only the size can tell."""
+    sizes = {len(np.unique(samples.labels)) for samples in calls if len(samples.labels) > 1}
+    samples = {len(each.labels) for each in calls}
+    return any(isinstance(p, Tensor) and p.numel() in sizes - samples for p in parts)
+
+
+def _copied(entry: Any) -> Tensor | Weighted:
+    if isinstance(entry, Weighted):
+        values = _copied(entry.pieces)
+        assert isinstance(values, Tensor)
+        weights = sample_weights(entry.weights, tuple(values.shape)).reshape(values.shape)
+        return Weighted(values, torch.from_numpy(weights))
+    entry = entry if isinstance(entry, Tensor) else flatten_result(entry)[0]
+    return entry.detach().to("cpu", copy=True).double()
+
+
+def _concatenated(column: Sequence[Any]) -> Tensor | Weighted:
+    if any(isinstance(each, Weighted) for each in column):
+        both = [e if isinstance(e, Weighted) else Weighted(e, torch.ones_like(e)) for e in column]
+        return Weighted(_stacked([e.pieces for e in both]), _stacked([e.weights for e in both]))
+    return _stacked(column)
+
+
+def _stacked(tensors: Sequence[Any]) -> Tensor:
+    """Rows stay rows, as `SumOfMax` needs, unless their lengths differ."""
+    if len({each.shape[1:] for each in tensors}) > 1:
+        return torch.cat([each.flatten() for each in tensors])
+    return tensors[0] if len(tensors) == 1 else torch.cat([torch.atleast_1d(t) for t in tensors])
+
+
+def _group_table(column: Sequence[Any]) -> list[dict[Label, Any]]:
+    """Return the means, the counts and the standard errors."""
+    labels, index, counts = distinct(joined([each.labels for each in column]))
+    values = np.concatenate([each.values for each in column])
+    weights = np.concatenate([each.weights for each in column])
+    fractions = weights / np.bincount(index, weights, len(labels))[index]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        means = np.bincount(index, fractions * values, len(labels))
+        squares = np.bincount(index, (fractions * (values - means[index])) ** 2, len(labels))
+        errors = np.sqrt(squares * counts / (counts - 1))
+    return [dict(zip(labels.tolist(), each.tolist())) for each in (means, counts, errors)]

@@ -1,0 +1,51 @@
+"""Copies of what training changes in a model, kept off the device, where memory is scarce."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..autodiff.shards import is_sharded
+
+Snapshot = dict[str, Any]
+
+
+def snapshot(model: nn.Module, optimized: Iterable[Tensor]) -> Snapshot:
+    """A frozen parameter is left out, unless the optimizer holds it and so may train it later."""
+    held = set(map(id, optimized))
+    return {
+        name: _copy(entry)
+        for name, entry in model.state_dict(keep_vars=True).items()
+        if not isinstance(entry, nn.Parameter) or entry.requires_grad or id(entry) in held
+    }
+
+
+def load(model: nn.Module, saved: Snapshot) -> None:
+    model.load_state_dict(saved, strict=False)
+
+
+def halfway(old: Snapshot, new: Snapshot) -> Snapshot:
+    """Counters and the like are taken from `new`."""
+    mixes = lambda name, entry: (
+        name in old and isinstance(entry, Tensor) and entry.is_floating_point()
+    )
+    return {
+        name: torch.add(old[name], e).div_(2) if mixes(name, e) else e for name, e in new.items()
+    }
+
+
+def check_fit(model: nn.Module, saved: Snapshot) -> None:
+    own = model.state_dict()
+    for name, entry in saved.items():
+        if name not in own or getattr(entry, "shape", None) != getattr(own[name], "shape", None):
+            raise ValueError(f"this state_dict is for another model: {name} does not fit.")
+
+
+def _copy(entry: Any) -> Any:
+    if not isinstance(entry, Tensor):
+        return copy.deepcopy(entry)
+    return entry.detach().clone() if is_sharded(entry) else entry.detach().to("cpu", copy=True)
