@@ -44,3 +44,8 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
     return value
+
+
+def check_size(name: str, value: Any) -> float | None:
+    """Return None, or a number of at least 0."""
+    return None if value is None else check_number(name, value, at_least=0)

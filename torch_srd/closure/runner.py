@@ -17,6 +17,7 @@ from ..pieces.layout import flatten_result
 from ..pieces.wrappers import WithJacobian
 from .box import Box
 from .calls import ClosureCache, ClosureCalls
+from .domain import Undefined, is_outside_domain
 from .ranks import Ranks
 
 
@@ -38,6 +39,9 @@ class ClosureRunner(ClosureCalls[Tensor]):
     ) -> None:
         super().__init__(closure, parameters, cache, ranks)
         self._fixed = fixed
+        #: The first trial's error, and whether any trial could be evaluated.
+        self._refusal: Exception | None = None
+        self._has_tried = False
         self.start = self._original = self._result = parameters.read()
         self.box = box
         if box is not None and not torch.equal(inside := box.clip(self.start), self.start):
@@ -74,6 +78,20 @@ class ClosureRunner(ClosureCalls[Tensor]):
         else:
             evaluation = self._evaluate(self.start)
         self._sizes = evaluation.layout.sizes
+        self._like = Evaluation(evaluation.values, evaluation.layout, evaluation.dtype)
+        return evaluation
+
+    def evaluate(self, x: Tensor) -> Evaluation:
+        """A trial point is ours, so an error that is due to it only shortens the step."""
+        try:
+            evaluation = super().evaluate(x)
+        except Exception as error:
+            # The other ranks would be left waiting in this call.
+            if self._ranks is not None or not is_outside_domain(error):
+                raise
+            self._refusal = self._refusal or error
+            return Undefined(self._like, x)
+        self._has_tried = self._has_tried or not torch.equal(x, self.start)
         return evaluation
 
     def forget_checks(self) -> None:
@@ -83,6 +101,8 @@ class ClosureRunner(ClosureCalls[Tensor]):
 
     def settle(self, x: Tensor, evaluation: Evaluation | None) -> None:
         """End the step at `x`. Its evaluation, if given, may serve as the next step's start."""
+        if self._refusal is not None and not self._has_tried:
+            raise self._refusal
         self._result = x
         if self._ranks is not None:
             # Also the last chance to hear of a failure elsewhere.

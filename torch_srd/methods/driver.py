@@ -18,6 +18,7 @@ from ..subproblems.direction import Direction
 from .accelerated.state import AcceleratedState
 from .accelerated.step import accelerated_step
 from .constrained.penalty_parameters import PenaltyParameters
+from .constrained.steep_bounds import short_of_steep_bounds
 from .constrained.step import constrained_step
 from .outcome import Outcome, Settings, Status, TensorOptions
 from .paper.adaptive import adaptive_step
@@ -101,6 +102,7 @@ def _default_step(
     penalties = last.penalties if last and accelerated else None
     if _is_constrained(start):
         outcome, penalties = constrained_step(start, settings, accelerated, penalties)
+        outcome = short_of_steep_bounds(start, outcome)
     else:
         outcome = accelerated_step(start, settings, None if penalties else accelerated)
         penalties = None

@@ -14,6 +14,7 @@ from .bfgs import BFGS
 
 _MOST_SVD_WORK = 1 << 27  # Beyond this, JᵀJ's eigenvalues replace J's singular values.
 _COARSE_CUT = 1e-7  # That leaves half of float64's digits.
+_DOUBT = 300  # Cancellation in a backward pass can leave this many roundings in J.
 _FINEST_CUT = 1e-13  # Smaller singular values are float64's rounding.
 
 
@@ -51,8 +52,36 @@ class Whitening:
         # Rounding adds to each column in proportion to its length.
         noise = point.roundoff * math.sqrt(spectrum @ spectrum / size)
         seen = spectrum > max(cut * spectrum[0], noise)
+        doubtful = np.flatnonzero(seen & (spectrum < _DOUBT * noise))
+        if len(doubtful):
+            row_weights = np.ones(len(columns)) if weights is None else weights[rows]
+            axes = turn[doubtful] / peaks
+            seen[doubtful] = ~_are_flat(point, axes, jacobian, rows, row_weights, peaks)
         basis = turn.T / np.where(seen, spectrum, spectrum[0]) / peaks[:, None]
         return Whitening(basis, spectrum[0] / spectrum[seen][-1])
+
+
+def _are_flat(
+    point: Point,
+    axes: np.ndarray,
+    jacobian: np.ndarray,
+    rows: np.ndarray | None,
+    weights: np.ndarray,
+    peaks: np.ndarray,
+) -> np.ndarray:
+    """Whether J's tiny slopes along these axes are its own rounding, as along a softmax's shift.
+
+    One trial tells. A true slope shows in the pieces, and rounding is unrelated to their change.
+    """
+    kept = slice(None) if rows is None else rows
+    before = point.evaluation.values[kept] * weights
+    length = max(float(np.linalg.norm(to_array(point.x) * peaks)), np.abs(before).max())
+    shifts = axes * (length / math.sqrt(len(axes)))
+    trial = point.at(point.x + to_tensor(shifts.sum(axis=0), point.x))
+    change, predicted = trial.evaluation.values[kept] * weights - before, jacobian @ shifts.T
+    if not np.linalg.norm(change) <= _DOUBT * point.roundoff * length * math.sqrt(len(change)):
+        return np.zeros(len(axes), bool)
+    return np.abs(change @ predicted) < (predicted**2).sum(axis=0) / 2
 
 
 def gauss_newton(point: Point) -> BFGS | None:

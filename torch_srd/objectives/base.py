@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -52,6 +52,8 @@ class Objective:
     #: Whether it is the largest eigenvalue of its pieces as a matrix.
     _semidefinite = False
     _penalises_constraints = False
+    #: For each setting, what checks a new value and returns it.
+    _checks: ClassVar[dict[str, Callable[[Any], Any]]] = {}
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -59,6 +61,17 @@ class Objective:
             cls._value_of = Objective._value_of  # type: ignore[method-assign]
         if "maximiser" in vars(cls) and "_maximiser_of" not in vars(cls):
             cls._maximiser_of = Objective._maximiser_of  # type: ignore[method-assign]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "penalty" and "strength" in self._checks and not callable(value):
+            raise AttributeError(
+                "penalty is the name of a method. To change the argument of that name, assign to "
+                f"`strength`, as in objective.strength = {value!r}."
+            )
+        if name not in self._checks:
+            return super().__setattr__(name, value)
+        super().__setattr__(name, self._checks[name](value))
+        return self._forget()
 
     def value(self, pieces: Tensor) -> Tensor:
         """Return h(pieces), 0-d. The default is y·c − p(y) at the maximiser."""
@@ -109,8 +122,11 @@ class Objective:
 
     def _signature(self) -> object:
         """Return something hashable that changes when the user changes a setting."""
-        numbers = (value for value in vars(self).values() if type(value) in (int, float))
-        return id(self), *numbers
+        settings = vars(self).items()
+        return id(self), *(_key(v) for k, v in settings if k[0] != "_" or type(v) in (int, float))
+
+    def _forget(self) -> None:
+        """Drop whatever was worked out from the settings."""
 
     def _prepare(self, pieces: object) -> tuple[Objective, Tensor, Tensor]:
         """Return the bound objective, the flat pieces, and those as `value` takes them."""
@@ -183,6 +199,18 @@ class Objective:
             return self
         weights = self.maximiser(pieces).to(pieces)
         return _Affine(weights, float(weights @ pieces - self.value(pieces)))
+
+
+def _key(setting: Any) -> object:
+    if isinstance(setting, Tensor):
+        return id(setting), setting._version
+    if isinstance(setting, np.ndarray):
+        return setting.tobytes()
+    try:
+        hash(setting)
+    except TypeError:
+        return id(setting)
+    return setting
 
 
 class SupportObjective(Objective):

@@ -21,6 +21,11 @@ _BALL, _PENALTY = 0, -1
 _NEARBY = 1e-3
 
 
+def _checked(name: str, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    ConvexFunction(name, function).check(1024.0)
+    return function
+
+
 class PhiDivergence(Divergence):
     """max of y·c − penalty · mean ψ(m·yᵢ) over the simplex, with mean φ(m·yᵢ) ≤ radius.
 
@@ -34,6 +39,12 @@ class PhiDivergence(Divergence):
         total_variation = PhiDivergence(lambda t: (t - 1).abs() / 2, radius=0.1)
     """
 
+    _checks = {
+        **Divergence._checks,
+        "phi": lambda phi: _checked("phi", phi),
+        "psi": lambda psi: None if psi is None else _checked("psi", psi),
+    }
+
     def __init__(
         self,
         phi: Callable[[Tensor], Tensor],
@@ -46,8 +57,9 @@ class PhiDivergence(Divergence):
         if psi is not None and penalty is None:
             raise ValueError("psi shapes the penalty, but there is none. Add penalty=1.0, say.")
         self.phi, self.psi = phi, psi
-        for function in self._functions():
-            function.check(1024.0)
+
+    def _forget(self) -> None:
+        super()._forget()
         self._tables: dict[int, SlopeTable] = {}
 
     def __getstate__(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..arguments import check_number
 from ..pieces.layout import Layout
 from .base import Objective
-from .divergences.shift_cost import MayCostShifts, Ranked, check_shift_cost
+from .divergences.shift_cost import MayCostShifts, Ranked
 
 Weights = Sequence[float] | np.ndarray | Tensor
 
@@ -29,6 +29,10 @@ class Spectral(MayCostShifts):
     """
 
     _smoothable = _over_samples = True
+    _checks = {
+        **MayCostShifts._checks,
+        "weights": lambda w: w if callable(w) else _check_weights(w),
+    }
 
     def __init__(
         self,
@@ -36,8 +40,10 @@ class Spectral(MayCostShifts):
         penalty: float | None = None,
         divergence: str = "chi2",
     ) -> None:
-        self.strength, self.divergence = check_shift_cost(penalty, divergence)
-        self.weights = weights if callable(weights) else _check_weights(weights)
+        self._set_cost(penalty, divergence)
+        self.weights: Any = weights
+
+    def _forget(self) -> None:
         self._ascending: dict[int, np.ndarray] = {}
 
     @classmethod
@@ -85,12 +91,14 @@ class Spectral(MayCostShifts):
             return self
         count = sum(layout.sizes)
         spectrum = self._ascending_weights(count)[::-1]
-        return Ranked(lambda _: spectrum, np.full(count, 1 / count), self.strength, self.divergence)
+        return Ranked(
+            lambda _: spectrum, np.full(count, 1 / count), self.strength, self.divergence or "chi2"
+        )
 
     def _weighted(self, probabilities: np.ndarray) -> Objective:
         if not isinstance(self.weights, (_Extremile, _Exponential)):
             return super()._weighted(probabilities)
-        return Ranked(self.weights.over, probabilities, self.strength, self.divergence)
+        return Ranked(self.weights.over, probabilities, self.strength, self.divergence or "chi2")
 
     def __repr__(self) -> str:
         cost = (
@@ -110,7 +118,8 @@ class Spectral(MayCostShifts):
         return {**vars(self), "_ascending": {}}
 
     def _ascending_weights(self, count: int) -> np.ndarray:
-        if count not in self._ascending:
+        # An array may have been edited in place.
+        if count not in self._ascending or not callable(self.weights):
             given = self.weights
             weights = _check_weights(given(count)) if callable(given) else given
             if len(weights) != count:

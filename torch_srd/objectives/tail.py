@@ -13,7 +13,7 @@ from ..qp import Polytope
 from .adapter.smoothing import Smoothed, smooth_tail
 from .adapter.weight_set import WeightSet
 from .base import Objective, SupportObjective
-from .divergences.shift_cost import MayCostShifts, Ranked, check_shift_cost
+from .divergences.shift_cost import MayCostShifts, Ranked
 
 
 class TailMean(SupportObjective):
@@ -58,11 +58,13 @@ class CVaR(MayCostShifts, TailMean):
     for moving away from uniform, in the `divergence` "chi2" or "kl", as `ChiSquare` and `KL` do.
     """
 
+    _checks = {**MayCostShifts._checks, "alpha": partial(check_number, "alpha", above=0, at_most=1)}
+
     def __init__(
         self, alpha: float, penalty: float | None = None, divergence: str = "chi2"
     ) -> None:
-        self.alpha = check_number("alpha", alpha, above=0, at_most=1)
-        self.strength, self.divergence = check_shift_cost(penalty, divergence)
+        self.alpha = alpha
+        self._set_cost(penalty, divergence)
 
     def value(self, pieces: Tensor) -> Tensor:
         return self._costed(pieces).value(pieces) if self.strength else super().value(pieces)
@@ -86,7 +88,7 @@ class CVaR(MayCostShifts, TailMean):
         if not self.strength:
             return _WeightedTail(probabilities / self.alpha)
         spectrum = partial(_tail_spectrum, self.alpha)
-        return Ranked(spectrum, probabilities, self.strength, self.divergence)
+        return Ranked(spectrum, probabilities, self.strength, self.divergence or "chi2")
 
 
 def _tail_spectrum(alpha: float, probabilities: np.ndarray) -> np.ndarray:
@@ -118,8 +120,10 @@ class _WeightedTail(SupportObjective):
 class TopK(TailMean):
     """The mean of the `k` largest pieces, or of all of them if there are fewer."""
 
+    _checks = {"k": partial(check_count, "k")}
+
     def __init__(self, k: int) -> None:
-        self.k = check_count("k", k)
+        self.k = k
 
     def _tail_size(self, count: int) -> float:
         return min(self.k, count)

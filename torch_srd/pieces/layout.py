@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -198,12 +199,26 @@ def _with_constraints(result: Constrained) -> tuple[Tensor, Layout]:
         raise TypeError("Constrained cannot hold another. Give it lists of constraints instead.")
     flat, layout = flatten_result(result.pieces)
     sides = [constraint_vector(getattr(result, n), n, flat) for n in ("inequalities", "equalities")]
+    if flat.requires_grad:
+        _warn_of_constants(result)
     if (metadata_bytes := layout.metadata_bytes) is not None:
         metadata_bytes += np.ones((sum(map(len, sides)), 2)).tobytes()
     shapes = (*layout.shapes, *((len(side),) for side in sides))
     return _joined([flat, *sides]), replace(
         layout, shapes=shapes, metadata_bytes=metadata_bytes, constrained=True
     )
+
+
+def _warn_of_constants(result: Constrained) -> None:
+    for kind, given in ("inequality", result.inequalities), ("equality", result.equalities):
+        for index, part in enumerate(constraint_parts(given)):
+            if not part.requires_grad and (part > 0 if kind == "inequality" else part != 0).any():
+                warnings.warn(
+                    f"tensor {index} of the {kind} constraints is broken, but has no gradient, so "
+                    "no step can mend it. For a count or a rate, limit a smooth stand-in such as a "
+                    "mean of sigmoids.",
+                    stacklevel=2,
+                )
 
 
 def constraint_parts(given: object) -> Sequence[Any]:

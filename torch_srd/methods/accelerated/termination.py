@@ -23,6 +23,7 @@ from ...metrics.whitening import Whitening, gauss_newton
 from ...models.base import Step
 from ...models.choice import last_resort
 from ...subproblems.route import JacobianCost, jacobian_cost
+from ...tensors import norm
 from ..outcome import Status
 from .certificate import gradient_change
 from .search import OutOfWork, Search
@@ -44,6 +45,9 @@ _MOST_STRETCH = 1e4  # The factor in each, since the model is not linear in ε.
 _LONGEST = 1000  # A probe's length over the parameters' size. Farther out, f is another function.
 # A stretched metric answers less than in proportion, so it is stretched by at least this much.
 _LEAST_STRETCH = 30
+# A step of this many times the parameters' size must gain about as much at these fractions of it.
+_FAR = 3
+_NEARLY = (0.999, 0.998, 0.997)
 # Rounding decides which of these lengths does not raise f, so several are tried.
 _BLIND_LENGTHS = (1.0, 0.9, 1.1, 0.8, 1.2, 0.7, 0.6, 0.5)
 
@@ -177,7 +181,7 @@ class TerminationCheck:
             return None
         self._search.model.use(metric)
         self._hidden = self._search.solve(1.0).predicted / 2
-        return self._search.run(1.0)
+        return self._unless_rounding(self._search.run(1.0))
 
     @property
     def _has_jacobian(self) -> bool:
@@ -231,7 +235,16 @@ class TerminationCheck:
             factor *= min(
                 max(wanted, _LEAST_STRETCH if stretch else 2), longest / length, _MOST_STRETCH
             )
-        return search.run(direction.epsilon)
+        return self._unless_rounding(search.run(direction.epsilon))
+
+    def _unless_rounding(self, step: Step | None) -> Step | None:
+        """Far along a flat direction f is rounded more coarsely, and may be lower by chance."""
+        point = self._point
+        if step is None or norm(shift := step.point.x - point.x) <= _FAR * norm(self._peak_sizes):
+            return step
+        gain = point.value - step.point.value
+        nearby = (point.at(point.x + fraction * shift).value for fraction in _NEARLY)
+        return step if all(abs(value - step.point.value) < gain / 4 for value in nearby) else None
 
 
 def _unit(vector: Tensor) -> Tensor:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import copy
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...arguments import check_number
+from ...arguments import check_size
 from ...qp import Polytope
 from ...tensors import to_array
 from ..adapter.weight_set import WeightSet
@@ -24,6 +25,7 @@ class Divergence(Objective):
     """
 
     _smoothable = _over_samples = _curved = True
+    _checks = {"radius": partial(check_size, "radius"), "strength": partial(check_size, "penalty")}
     _last: tuple[bytes, float, np.ndarray] | None = None
     #: How many times each piece counts, with a mean of 1, if they differ.
     _given_counts: np.ndarray | None = None
@@ -32,8 +34,7 @@ class Divergence(Objective):
         if radius is None and penalty is None:
             name = type(self).__name__
             raise ValueError(f"{name} needs a radius, a penalty or both, such as radius=0.1.")
-        self.radius = None if radius is None else check_number("radius", radius, at_least=0)
-        self.strength = None if penalty is None else check_number("penalty", penalty, at_least=0)
+        self.radius, self.strength = radius, penalty
 
     def value(self, pieces: Tensor) -> Tensor:
         return torch.scalar_tensor(self._solution(to_array(pieces))[0], dtype=torch.float64)
@@ -57,6 +58,9 @@ class Divergence(Objective):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_last": None}
+
+    def _forget(self) -> None:
+        vars(self).pop("_last", None)
 
     def _weighted(self, probabilities: np.ndarray) -> Objective:
         weighted = copy.copy(self)

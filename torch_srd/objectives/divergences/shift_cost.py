@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...arguments import check_choice, check_number
+from ...arguments import check_choice, check_size
 from ...pieces.layout import Layout
 from ..base import Curvature, Objective
 
@@ -17,19 +17,21 @@ Spectrum = Callable[[np.ndarray], np.ndarray]
 _ROUNDING = 1e-14  # Of a running sum of weights.
 
 
-def check_shift_cost(penalty: object, divergence: object) -> tuple[float | None, str | None]:
-    """Return the cost's strength and divergence, both None if there is no cost."""
-    name = check_choice("divergence", divergence, ("chi2", "kl"))
-    strength = None if penalty is None else check_number("penalty", penalty, at_least=0)
-    return (strength, name) if strength else (None, None)
-
-
 class MayCostShifts(Objective):
     """A risk whose own formulas hold only while it has no shift cost. With one, `_bind` knows."""
 
     #: The argument `penalty`, since that is the name of the method that gives p(y).
     strength: float | None = None
     divergence: str | None = None
+    _checks = {
+        "strength": lambda penalty: check_size("penalty", penalty) or None,
+        "divergence": lambda name: check_choice("divergence", name, ("chi2", "kl")),
+    }
+
+    def _set_cost(self, penalty: float | None, divergence: str) -> None:
+        self.strength, self.divergence = penalty, divergence
+        if not self.strength and divergence == "chi2":
+            vars(self)["divergence"] = None
 
     def penalty(self, weights: Tensor) -> float:
         return (self.strength and self._costed(weights).penalty(weights)) or 0.0
