@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - tutorial.md
+  - held_out.md
   - choosing.md
   - usage.md
   - objectives.md

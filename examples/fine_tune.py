@@ -60,7 +60,7 @@ def decoded(data):
     """Spreadsheets write UTF-8, UTF-16 or Windows' own code page."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16")
-    if b"\0" in data[:200] and not data.startswith((b"PK", b"\xd0\xcf")):
+    if data[:200].count(0) > len(data[:200]) / 4 and not data.startswith((b"PK", b"\xd0\xcf")):
         return data.decode("utf-16-le" if data[0] else "utf-16-be", errors="replace")
     try:
         return data.decode("utf-8-sig")
@@ -75,7 +75,7 @@ def own_table(path):
         text = decoded(Path(path).read_bytes())
     except OSError as error:
         sys.exit(f"{path} cannot be read: {error.strerror}.")
-    lines = io.StringIO(unicodedata.normalize("NFC", text), newline="").readlines()
+    lines = io.StringIO(unicodedata.normalize("NFKC", text), newline="").readlines()
     for start, separator in itertools.product(range(min(len(lines), 50)), ",;\t|"):
         table = csv.reader(lines[start:], delimiter=separator, skipinitialspace=True, strict=True)
         header = [name.strip().lower() for name in lines[start].replace('"', "").split(separator)]
@@ -100,7 +100,7 @@ def rows_under(table, where, start):
         row = dict(zip(header, cells))
         if empty := [name for name in COLUMNS if not row.get(name)]:
             sys.exit(f"{where} {line} has no {empty[0]}.")
-        rows.append(tuple(row[name] for name in COLUMNS))
+        rows.append((row["text"], row["label"].lower(), row["group"].lower()))
     if len({label for _, label, _ in rows}) < 2 or len(rows) < 4:
         sys.exit(f"{where} {start + 1}: the table needs at least four rows and two labels.")
     return rows

@@ -66,11 +66,9 @@ def log_to_tensorboard(
         if (page := _layout(prefix, info)) not in pages:
             pages.append(page)
             _write_layout(writer, prefix, page)
-        for name in ("stationarity", "smoothed_stationarity")[: 1 + info.minibatch]:
-            if getattr(info, name) > 0:
-                writer.add_scalar(
-                    f"{prefix}/log10_{name}", math.log10(getattr(info, name)), info.step
-                )
+        # On a full batch this is the stationarity itself. One minibatch's own is mostly noise.
+        if (stationarity := info.smoothed_stationarity) > 0:
+            writer.add_scalar(f"{prefix}/log10_stationarity", math.log10(stationarity), info.step)
         for name in _SCALARS:
             writer.add_scalar(f"{prefix}/{name}", getattr(info, name), info.step)
         losses, group_weights = info.group_losses, info.group_weights
@@ -106,7 +104,7 @@ def _layout(prefix: str, info: StepInfo) -> dict[str, dict[str, list[object]]]:
 
     page = {
         prefix: {
-            "log10 of stationarity": chart("/log10_(smoothed_)?stationarity"),
+            "log10 of stationarity": chart("/log10_stationarity"),
             "objective": chart("/value"),
         }
     }

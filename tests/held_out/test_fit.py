@@ -9,7 +9,16 @@ import torch
 from torch import nn
 
 from tests.support import assert_same, flat
-from torch_srd import Constrained, CVaR, SRDescent, ValidationTuner, evaluate, fit, group_means
+from torch_srd import (
+    Chunked,
+    Constrained,
+    CVaR,
+    SRDescent,
+    ValidationTuner,
+    evaluate,
+    fit,
+    group_means,
+)
 
 from .problem import BATCHES, TEST, TRAIN, VALIDATION, Run, network
 
@@ -50,6 +59,16 @@ def test_it_resumes_exactly(train):
     assert_same(whole.train(3).model.state_dict(), resumed.model.state_dict())
     assert whole.tuner.history == resumed.tuner.history
     assert whole.opt.info.minibatch == (len(train) > 1)
+
+
+def test_chunks_are_one_whole_batch():
+    (first, fn), (second, other) = network(), network()
+    options = {"max_epochs": 3, "refit": True, "progress": False}
+    fit(first, fn, TRAIN, VALIDATION, **options)
+    fit(second, other, Chunked(other, BATCHES), VALIDATION, **options)
+    torch.testing.assert_close(
+        flat(first.parameters()), flat(second.parameters()), atol=1e-5, rtol=0
+    )
 
 
 def test_a_stored_tuner_opens():

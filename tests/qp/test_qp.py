@@ -264,3 +264,11 @@ def test_auto_works_without_numba(monkeypatch):
     monkeypatch.delattr("torch_srd.qp.direct.pivot_compiled")
     y = qp.solve_qp(DenseGram(np.eye(2)), np.array([1.0, 0]), 2.0, Polytope.simplex(2))
     np.testing.assert_allclose(y, [0.75, 0.25], rtol=1e-14)
+
+
+def test_a_numba_that_fails_to_load_is_done_without(monkeypatch, tmp_path):
+    (tmp_path / "numba.py").write_text("raise OSError('no shared library')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "numba", raising=False)
+    with pytest.warns(UserWarning, match="no shared library"):
+        assert load_kernel.__wrapped__() is None

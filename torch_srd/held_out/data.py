@@ -8,9 +8,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ..closure.chunks import Chunked
+
 
 def batches_of(data: Any) -> Iterable[Any]:
     """A tuple, dict, tensor or table is one batch. Any other iterable holds batches."""
+    if isinstance(data, Chunked):
+        return data.chunks
     whole = isinstance(data, (tuple, Mapping, Tensor, np.ndarray)) or hasattr(data, "iloc")
     return [data] if whole or not isinstance(data, Iterable) else data
 

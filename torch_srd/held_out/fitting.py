@@ -81,7 +81,8 @@ def fit(
     Args:
         model: all of its parameters that require grad are trained.
         fn: takes a batch and returns its pieces, such as the result of `group_means`.
-        train: one whole batch, as a tuple or dict; or a list or `DataLoader` of minibatches.
+        train: one whole batch, as a tuple, dict or `Chunked`; or a list or `DataLoader` of
+            minibatches.
         validation: the same, for rows that `train` does not hold.
         objective: the default is `Max()`.
         refit: whether to train again from the start, on both sets, with the settings found.
@@ -92,7 +93,8 @@ def fit(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}.")
-    batches, held_out = reusable_batches("train", train), reusable_batches("validation", validation)
+    batches = [train] if isinstance(train, Chunked) else reusable_batches("train", train)
+    held_out = reusable_batches("validation", validation)
     epochs = (
         itertools.count() if max_epochs is None else range(check_count("max_epochs", max_epochs))
     )
@@ -164,7 +166,11 @@ def _repeat(
 ) -> None:
     """Follow the tuner's path as far as its best checkpoint, on both sets."""
     checks = tuner._state.checks[1 : tuner._state.best + 1]
-    whole = [Chunked(fn, [*train, *validation])] if is_one_batch(train) else None
+    whole = None
+    if is_one_batch(train):
+        (batch,) = train
+        chunks = batch.chunks if isinstance(batch, Chunked) else [batch]
+        whole = [Chunked(fn, [*chunks, *validation])]
     with _progress_bar(progress, "refit", len(checks)) as bar:
         for check in checks:
             opt.param_groups[0]["weight_decay"] = check.tuning.weight_decay
