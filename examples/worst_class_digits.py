@@ -34,7 +34,7 @@ def class_losses(model):
 def train_srd(name, pieces, objective):
     model, history = network(), []
     opt = SRDescent(model.parameters(), objective, weight_decay=DECAY)
-    with SummaryWriter(OUTPUT / name) as writer, trange(100, desc=f"{name}, SRDescent") as bar:
+    with SummaryWriter(OUTPUT / name) as writer, trange(25, desc=f"{name}, SRDescent") as bar:
         log_to_tensorboard(opt, writer)
         for _ in bar:
             opt.step(lambda: pieces(model))

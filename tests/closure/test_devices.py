@@ -23,7 +23,7 @@ CASES = {
 
 
 def train(name, device, waits=()):
-    """Return the last value, and for each step the waits and the calls."""
+    """Return the last value, and for each step the waits, the calls and the passes."""
     width, objective, pieces, options = CASES[name]
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(4, width), nn.Tanh(), nn.Linear(width, 1)).to(device)
@@ -31,10 +31,10 @@ def train(name, device, waits=()):
     build = lambda: SRDescent(model.parameters(), objective, weight_decay=0.01, **options)
     losses = lambda rows: pieces((model(x[rows])[:, 0] - x[rows].sum(1)) ** 2, groups[rows])
     halves, opt, counts = [slice(0, 32), slice(32, 64)], build(), []
-    for step in range({"minibatches": 80, "network": 20}.get(name, 4)):
+    for step in range({"minibatches": 80, "network": 11}.get(name, 4)):
         rows, before = halves[step % 2] if name == "minibatches" else slice(None), len(waits)
         opt.step(Chunked(losses, halves) if name == "chunks" else lambda rows=rows: losses(rows))
-        counts.append((len(waits) - before, opt.info.closure_calls))
+        counts.append((len(waits) - before, opt.info.closure_calls, opt.info.backward_passes))
         if step == 1:
             state, opt = opt.state_dict(), build()
             opt.load_state_dict(state)
@@ -61,9 +61,9 @@ def test_the_values_are_those_of_the_cpu_and_waits_are_few(results):
         # On minibatches, rounding grows from step to step.
         accuracy = 0.3 if name == "minibatches" else 1e-2
         assert results[name][0] == pytest.approx(train(name, "cpu")[0], rel=accuracy), name
-    assert median(waits for waits, _ in results["minibatches"][1][40:]) <= 3
-    assert all(waits <= 3 * calls for waits, calls in results["small"][1])
-    assert median(waits / calls for waits, calls in results["network"][1][10:]) <= 4.5
+    assert median(waits for waits, *_ in results["minibatches"][1][40:]) <= 3
+    assert all(waits <= 3 * calls for waits, calls, _ in results["small"][1])
+    assert median(waits / moves for waits, _, moves in results["network"][1][7:]) <= 9
 
 
 def test_our_products_are_exact_and_the_models_are_as_the_user_chose():

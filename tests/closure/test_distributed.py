@@ -51,7 +51,7 @@ def test_a_fault_on_one_rank_ends_the_step_on_all(ranks, fault, cause):
 
 def test_traffic_is_a_few_gradients_a_step(ranks):
     sizes = [size / 2001 for size in ranks[0]["traffic"]["GRADIENTS"]]
-    assert max(sizes) <= 2 and sum(sizes) / 20 <= 12
+    assert max(sizes) <= 2 and sum(sizes) / 9 <= 12
     # Two sides of 400, at 64 directions each, beside one number for each parameter.
     moments = ranks[0]["traffic"]["MOMENTS"]
     assert len(moments) <= 12 and max(moments) <= 2 * 401 * 64 + 2001

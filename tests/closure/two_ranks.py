@@ -149,7 +149,7 @@ def fail(fault, rank):
 
 
 def traffic(rank):
-    """Return the numbers in each reduction of 20 steps, by topic."""
+    """Return the numbers in each reduction of 9 steps, which make about 20 moves, by topic."""
     _, opt, closure = setup("samples, atoms", rank)
     real, sizes = Ranks.sum, {"GRADIENTS": [], "MOMENTS": []}
 
@@ -158,7 +158,7 @@ def traffic(rank):
         return real(self, rows, topic)
 
     with mock.patch.object(Ranks, "sum", counted):
-        for _ in range(20):
+        for _ in range(9):
             opt.step(closure)
     return sizes
 

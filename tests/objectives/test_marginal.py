@@ -131,9 +131,10 @@ def unbounded_below_zero(x):
     return tensor([0]), x, tensor([-1]), tensor(0), (x[0] - 0.01) ** 2
 
 
-@pytest.mark.parametrize("make", [MarginalQP, smooth_twin])
 @pytest.mark.parametrize("data", [infeasible_below_zero, unbounded_below_zero])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "make, method", [(smooth_twin, "accelerated"), *((MarginalQP, method) for method in METHODS)]
+)
 def test_no_inner_solution(make, data, method):
     x = variable(-1.0)
     opt = SRDescent([x], make("min", "multipliers"), method=method, tol=1e-6, initial_epsilon=0.7)

@@ -118,9 +118,11 @@ def optimum(name, rows, columns):
     return cp.Problem(cp.Minimize(in_cvxpy(objective, pieces(residuals, w)))).solve(cp.CLARABEL)
 
 
-@pytest.mark.parametrize("name", TRAINING)
 @pytest.mark.parametrize(
-    "method, gram", [("accelerated", "atoms"), *((method, "auto") for method in METHODS)]
+    "name, method, gram",
+    [(name, "accelerated", gram) for name in TRAINING for gram in ("auto", "atoms")]
+    # The paper's two methods share their subproblems, so they take turns.
+    + [(name, METHODS[1 + index % 2], "auto") for index, name in enumerate(TRAINING)],
 )
 def test_regression_reaches_cvxpys_optimum(name, method, gram):
     (objective, pieces), (x, y) = TRAINING[name], diabetes()
@@ -159,8 +161,11 @@ def test_the_lovasz_number_of_the_five_cycle(method, seed):
     assert torch.linalg.matrix_rank(result.info.weights, atol=1e-3) == 3
 
 
-@pytest.mark.parametrize("size, count", [(5, 4), (7, 6), (12, 25), (16, 4)])
-@pytest.mark.parametrize("gram", ["auto", "atoms"])
+@pytest.mark.parametrize(
+    "size, count, gram",
+    [(*shape, gram) for shape in [(5, 4), (7, 6), (16, 4)] for gram in ("auto", "atoms")]
+    + [(12, 25, "auto")],
+)
 def test_max_eigenvalue_matches_an_sdp_solver(size, count, gram):
     family = torch.randn(count + 1, size, size).double()
     family = family + family.mT

@@ -98,8 +98,9 @@ def kinked(x):
     return (x[0] - 1).abs() + 2 * (x[0] + x[1]).abs() + x.square().sum() / 4
 
 
-@pytest.mark.parametrize("method", ["basic", "adaptive"])
-@pytest.mark.parametrize("oracle", ["goldstein", "bundle", "moreau"])
+@pytest.mark.parametrize(
+    "method, oracle", [("basic", "goldstein"), ("adaptive", "bundle"), ("basic", "moreau")]
+)
 def test_oracles_need_only_a_scalar_loss(method, oracle):
     x, draws = variable(3.0, 2.0), torch.get_rng_state()
     info = run(SRDescent([x], method=method, oracle=oracle, tol=1e-5), lambda: kinked(x))

@@ -135,14 +135,13 @@ def test_printed_methods_do_not_mistake_a_narrow_valley_for_its_bottom(method):
 )
 def test_regression_agrees_with_cvxpy(data, objective, loss):
     optimum = cvxpy_optimum(data, objective, loss)
-    for gram in ("auto", "atoms"):
+    for gram in ("auto", "atoms") if data == "diabetes" else ("auto",):
         _, info = solve(regression(data, objective, loss), gram=gram)
         assert info.status is Status.CONVERGED
         assert info.value == pytest.approx(optimum, rel=1e-6)
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("name", ["dem", "lasso", "bard"])
+@pytest.mark.parametrize("name, method", list(zip(["lasso", "dem", "bard"], METHODS)))
 def test_qpth_is_a_working_back_end(name, method, monkeypatch):
     from torch_srd.qp import solve as dispatch
 

@@ -1,4 +1,4 @@
-"""Full-batch training of networks: smoothed steps, the layer-wise metric, and the exact finish."""
+"""Full-batch training of networks: moves, the layer-wise metric, and the exact finish."""
 
 import cvxpy as cp
 import numpy as np
@@ -31,7 +31,7 @@ def test_a_network_descends_at_every_step_for_about_one_backward_pass(network, r
 
 
 @pytest.mark.parametrize(
-    "objective, steps", [(Spectral.extremile(3), 15), (KL(0.5), 15), (MaxAbs(), 30), (L2(), 20)]
+    "objective, steps", [(Spectral.extremile(3), 7), (KL(0.5), 7), (MaxAbs(), 14), (L2(), 20)]
 )
 def test_other_objectives_train_a_network(objective, steps):
     task = digits("perceptron", "CVaR")
@@ -130,7 +130,7 @@ def test_a_frozen_layer_stays():
     model = task.model(0)
     groups = [{"params": model[0].parameters(), "lr": 0.0}, {"params": model[1:].parameters()}]
     before = flat(model[0].parameters()).clone()
-    assert run(SRDescent(groups), lambda: task.pieces(model), 30).value < 0.1
+    assert run(SRDescent(groups), lambda: task.pieces(model), 14).value < 0.1
     assert torch.equal(flat(model[0].parameters()), before)
 
 

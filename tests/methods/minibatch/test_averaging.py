@@ -162,7 +162,10 @@ def test_an_error_loses_nothing(fault, bounds):
     assert_same(buffers, list(table.model.buffers()))
 
 
-def test_ctrl_c_waits_until_the_update_is_whole(monkeypatch):
+def test_ctrl_c_waits_until_the_update_is_whole(monkeypatch, request):
+    # A job in a shell's background starts with the signal ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     whole, table, move = Table().train(11), Table().train(10), adam._move
     monkeypatch.setattr(
         adam, "_move", lambda *given: signal.raise_signal(signal.SIGINT) or move(*given)

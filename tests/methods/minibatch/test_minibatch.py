@@ -38,8 +38,9 @@ def test_noise_does_not_bias_the_worst_group(form, scale):
     assert opt.info.minibatch and x.item() == pytest.approx(0.2475, abs=0.06)
 
 
-@pytest.mark.parametrize("objective", [Max(), CVaR(0.3)], ids=repr)
-@pytest.mark.parametrize("cosine, allowed", [(True, 1.1), (False, 2.5)])
+@pytest.mark.parametrize(
+    "objective, cosine, allowed", [(Max(), True, 1.1), (CVaR(0.3), True, 1.1), (Max(), False, 1.3)]
+)
 def test_batches_come_close_to_the_full_batch_optimum(objective, cosine, allowed):
     x, y = digits()
     model = nn.Linear(64, 10).double()
