@@ -13,6 +13,7 @@ from torch_srd import (
     Chunked,
     Constrained,
     CVaR,
+    Mean,
     SRDescent,
     ValidationTuner,
     evaluate,
@@ -86,6 +87,15 @@ def test_a_tail_risk_of_a_regression():
     fit(model, fn, parts[0], parts[1:5], CVaR(0.5), progress=False)
     # With 40 features in 50 rows, the unregularised fit has five times the noise's 1.86.
     assert evaluate(fn, parts[5:], CVaR(0.5)).value < 4
+
+
+@pytest.mark.parametrize("size, scale", [(300, 100.0), (300, 1e5), (30, 100.0)])
+def test_raw_targets_are_learned(size, scale):
+    x, model = torch.randn(600, 3).double(), nn.Linear(3, 1).double()
+    y = scale * (5 + x[:, :1] + 0.1 * torch.randn(600, 1))
+    fn, train = lambda b: (model(b[0]) - b[1]) ** 2, list(zip(x[:300].split(size), y.split(size)))
+    result = fit(model, fn, train, (x[300:], y[300:]), Mean(), progress=False)
+    assert result.validation.value < 1.5 * (0.1 * scale) ** 2
 
 
 def test_ctrl_c_leaves_the_best_checkpoint():

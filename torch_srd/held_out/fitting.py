@@ -56,7 +56,7 @@ class FitResult:
         above.axvline(self._best_epoch, color="grey", linestyle=":", label="chosen")
         above.set(ylabel="objective")
         above.legend()
-        below.semilogy(epochs, [row["weight_decay"] for row in self.history], color="C2")
+        below.semilogy(epochs, [row["weight_decay"] or None for row in self.history], color="C2")
         below.set(xlabel="epoch", ylabel="weight decay")
         return figure
 

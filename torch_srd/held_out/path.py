@@ -1,4 +1,8 @@
-"""The path of the weight decay: from weak to strong, since a strong one kills units for good."""
+"""The path of the weight decay: from weak to strong, since a strong one kills units for good.
+
+Even the first may be too strong, if the weights must grow a lot, as for targets in the thousands.
+So if it shows no overfitting, a stage without decay finds the weights' true size.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +11,10 @@ from dataclasses import dataclass, replace
 
 from ..records import record
 
+# The first decay makes the penalty on weights of the reference size this fraction of the objective.
+_FIRST_PENALTY = 0.05
+# A small or zero start says nothing of the weights to come. This is a small network's norm².
+_LEAST_SQUARED_NORM = 100.0
 _FACTOR = 2.0
 # A decay is kept while each check gains this fraction of the held-out objective.
 _GAIN = 0.02
@@ -14,42 +22,83 @@ _GAIN = 0.02
 _MOST_FAILURES = 5
 # ... or this many, once the training objective alone rises above the best held-out one.
 _MOST_UNDERFITTED = 2
+_STRONGEST = 2.0**16
 # On minibatches the step size and the groups' weights swing about for so many first steps, and a
 # new decay takes so many to show.
 _UNSETTLED_BATCHES = 48
 _FEWEST_BATCHES = 16
-_STRONGEST = 2.0**16
+_OVERFIT = 1.1  # The held-out objective over the training one has grown by this factor.
+_GROWING = 1.1  # And so has norm² from one check to the next.
 
 
-@record("decay_path", "strength last previous best failures training age")
+@record("reading", "held_out training squared_norm")
+@dataclass(frozen=True)
+class Reading:
+    held_out: float
+    training: float
+    squared_norm: float
+
+    @property
+    def ratio(self) -> float:
+        return self.held_out / self.training if self.training > 0 else math.inf
+
+
+@record("decay_path", "given reference best last previous first_ratio strength failures age")
 @dataclass(frozen=True)
 class DecayPath:
+    #: The user's own first decay, or 0.
+    given: float
+    #: The weights' usual norm², and the best held-out objective. They give the decay its unit.
+    reference: float
+    best: float
+    #: The last check, and the one at the end of the last decay.
+    last: Reading
+    previous: Reading
+    first_ratio: float = 0.0
     #: The decay over the first one.
     strength: float = 1.0
-    #: The held-out objective at the last check, at the end of the last decay, and at its best.
-    last: float = math.inf
-    previous: float = math.inf
-    best: float = math.inf
     failures: int = 0
-    #: The training objective at the end of the last decay.
-    training: float = math.inf
-    #: The minibatch steps under this one.
+    #: The minibatch steps under this decay.
     age: int = -_UNSETTLED_BATCHES
+
+    @staticmethod
+    def at(given: float, held_out: float, squared_norm: float) -> DecayPath:
+        start = Reading(math.inf, math.inf, squared_norm)
+        return DecayPath(given, max(squared_norm, _LEAST_SQUARED_NORM), held_out, start, start)
+
+    @property
+    def weight_decay(self) -> float:
+        return self.strength * (self.given or 2 * _FIRST_PENALTY * abs(self.best) / self.reference)
 
     @property
     def has_ended(self) -> bool:
         return self.failures >= _MOST_FAILURES or self.strength > _STRONGEST
 
-    def after(self, held_out: float, training: float, batches: int) -> DecayPath:
+    def after(self, now: Reading, batches: int) -> DecayPath:
         """`batches` counts the minibatch steps since the last check. It is 0 on a full batch."""
-        best, age = min(self.best, held_out), self.age + batches
-        if _gains(held_out, self.last) or (batches and age < _FEWEST_BATCHES):
-            return replace(self, last=held_out, best=best, age=age)
-        failures = 0 if _gains(held_out, self.previous) else self.failures + 1
-        if failures >= _MOST_UNDERFITTED and training > max(best, self.training):
+        best, first_ratio = min(self.best, now.held_out), self.first_ratio or max(now.ratio, 1.0)
+        path = replace(self, best=best, last=now, first_ratio=first_ratio, age=self.age + batches)
+        if self._is_gaining(now) or (batches and path.age < _FEWEST_BATCHES):
+            return path
+        path = replace(path, previous=now, age=0)
+        if self.strength == 1 and not self.given and now.ratio < _OVERFIT * first_ratio:
+            return replace(path, strength=0.0)
+        if not self.strength:
+            held_back = now.held_out < self.previous.held_out / 2
+            reference = max(self.reference, now.squared_norm) if held_back else self.reference
+            return replace(path, strength=_FACTOR, reference=reference)
+        failures = 0 if _gains(now, self.previous) else self.failures + 1
+        if failures >= _MOST_UNDERFITTED and now.training > max(best, self.previous.training):
             failures = _MOST_FAILURES
-        return DecayPath(self.strength * _FACTOR, held_out, held_out, best, failures, training, 0)
+        return replace(path, strength=self.strength * _FACTOR, failures=failures)
+
+    def _is_gaining(self, now: Reading) -> bool:
+        if self.strength:
+            return _gains(now, self.last)
+        # Weights that are far too small gain little at first, however fast they grow.
+        growing = now.squared_norm > _GROWING * self.last.squared_norm
+        return now.held_out < self.last.held_out + growing * _GAIN * abs(self.last.held_out)
 
 
-def _gains(new: float, old: float) -> bool:
-    return new + _GAIN * abs(new) < old
+def _gains(new: Reading, old: Reading) -> bool:
+    return new.held_out + _GAIN * abs(new.held_out) < old.held_out

@@ -21,15 +21,12 @@ from ..records import record
 from .data import reusable_batches
 from .evaluation import Report, collect
 from .gaps import FEW_ROWS, GroupTally, estimated_gaps, estimated_losses
-from .path import DecayPath
+from .path import DecayPath, Reading
 from .snapshots import Snapshot, check_fit, halfway, load, snapshot
 
-# The first decay makes the penalty on the first weights this fraction of the objective.
-_FIRST_PENALTY = 0.05
-# A small or zero start says nothing of the weights to come. This is a small network's norm².
-_LEAST_SQUARED_NORM = 100.0
 # The offsets go this far toward their new estimate, as the gaps answer to the offsets in turn.
 _OFFSET_RATE = 0.5
+_LEAST_CHANGE = 2.0
 _CONSTRAINED = (
     "ValidationTuner chooses a checkpoint by the objective alone, so it might choose one that "
     "breaks the constraints. Use evaluate in a loop of your own."
@@ -57,14 +54,12 @@ class Check:
     estimate: float
 
 
-@record("tuner", "tuning ratios unit path checks best tally values")
+@record("tuner", "tuning ratios path checks best tally values")
 @dataclass(frozen=True)
 class TunerState:
     tuning: Tuning
     #: Each parameter group's decay, over the largest.
     ratios: tuple[float, ...]
-    #: The first decay over the objective, so that it follows the losses' scale. 0 if the user's.
-    unit: float
     path: DecayPath
     #: The first is from before any training.
     checks: tuple[Check, ...]
@@ -100,14 +95,14 @@ class ValidationTuner:
         if not math.isfinite(value):
             raise ValueError(f"the validation objective is {value} before any training.")
         decays = [float(group["weight_decay"]) for group in self._opt.param_groups]
-        given, norm = max(decays), max(sum(self._squared_norms()), _LEAST_SQUARED_NORM)
-        unit = 0.0 if given else 2 * _FIRST_PENALTY / norm
+        given = max(decays)
+        path = DecayPath.at(given, value, sum(self._squared_norms()))
         ratios = tuple(decay / given if given else 1.0 for decay in decays)
-        tuning = Tuning(given or unit * abs(value))
+        tuning = Tuning(path.weight_decay)
         # The start may be outside the bounds, and must then not be chosen.
         bounded = any(group.get("bounds") is not None for group in self._opt.param_groups)
         first = Check(self._steps, tuning, math.nan, value, math.inf if bounded else value)
-        self._state = TunerState(tuning, ratios, unit, DecayPath(), (first,))
+        self._state = TunerState(tuning, ratios, path, (first,))
         self._checkpoint = self._average = self._snapshot()
         self._apply(tuning)
         self._observed = self._opt.info
@@ -147,7 +142,8 @@ class ValidationTuner:
         tally = state.tally if self._is_by_groups(report) else None
         training, estimate = self._training_objective(tally), self._estimate(report, tally)
         batches = len(state.values) if self._opt.info.minibatch else 0
-        path = state.path if self.done else state.path.after(estimate, training, batches)
+        reading = Reading(estimate, training, sum(self._squared_norms()))
+        path = state.path if self.done else state.path.after(reading, batches)
         # Until the first plateau the model improves too fast for an average to keep up.
         if path.strength > 1:
             live, average = average, halfway(self._average, average)
@@ -164,7 +160,7 @@ class ValidationTuner:
         if estimate < checks[best].estimate:
             self._checkpoint, best = average, len(checks) - 1
         self._average = average
-        self._state = TunerState(tuning, state.ratios, state.unit, path, checks, best)
+        self._state = TunerState(tuning, state.ratios, path, checks, best)
         self._apply(tuning)
 
     def restore(self) -> None:
@@ -246,15 +242,16 @@ class ValidationTuner:
         return float(self._opt.objective(torch.from_numpy(estimated_losses(tally, report))))
 
     def _retuned(self, path: DecayPath, report: Report, tally: GroupTally | None) -> Tuning:
-        state = self._state
-        first, offsets = state.checks[0], state.tuning.offsets
-        weakest = state.unit * abs(min(path.best, first.validation)) or first.tuning.weight_decay
+        offsets = self._state.tuning.offsets
         if tally is not None and self._opt._stepper.takes_offsets:
             old = offsets.of(tally.labels) if offsets else np.zeros(len(tally.labels))
             gaps = estimated_gaps(tally, report)
             # Only their differences matter, and the objective should stay a loss.
             offsets = Offsets(tally.labels, old + _OFFSET_RATE * (gaps - gaps.min() - old))
-        return Tuning(weakest * path.strength, offsets)
+        old_decay, decay = self._state.tuning.weight_decay, path.weight_decay
+        # A new decay costs the optimizer its last curvature pair, so small changes wait.
+        waits = path.strength == self._state.path.strength and decay > old_decay / _LEAST_CHANGE
+        return Tuning(old_decay if waits else decay, offsets)
 
     def _apply(self, tuning: Tuning) -> None:
         ratios = self._state.ratios

@@ -98,7 +98,8 @@ def _default_step(
         if regime is Regime.BATCHES and settings.batches == "auto":
             raise Handover(streak)
         if same and (retuned or last.table != table or _same_objective(there, last)):
-            accelerated, table = _still_valid(last, settings, edited or retuned)
+            spoiled = retuned and not _ignores_offsets(last.accelerated)
+            accelerated, table = _still_valid(last, settings, edited or spoiled)
     penalties = last.penalties if last and accelerated else None
     if _is_constrained(start):
         outcome, penalties = constrained_step(start, settings, accelerated, penalties)
@@ -115,6 +116,13 @@ def _default_step(
         penalties=penalties,
         offsets=settings.offsets,
     )
+
+
+def _ignores_offsets(state: AcceleratedState | None) -> bool:
+    """A pair with the same weights at both ends holds whatever is added to the pieces."""
+    if state is not None and state.smoothing is not None:
+        return state.smoothing.weights is not None
+    return state is not None and state.model_state.model == "jacobian"
 
 
 def _is_constrained(point: Point) -> bool:
@@ -151,6 +159,9 @@ def _still_valid(
     if accelerated is not None and table != settings.table:
         pairs = list(zip(table, settings.table))
         if any(max(old.lr, new.lr) > _REAL_CHANGE * min(old.lr, new.lr) for old, new in pairs):
+            return None, settings.table
+        # The decay is one more piece, which the state's weights have or lack.
+        if any(old.weight_decay for old in table) != any(n.weight_decay for n in settings.table):
             return None, settings.table
         edited = edited or any(old.weight_decay != new.weight_decay for old, new in pairs)
         table = tuple(replace(new, lr=old.lr) for old, new in pairs)

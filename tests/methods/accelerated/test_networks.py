@@ -125,6 +125,15 @@ def test_a_move_on_groups_takes_about_one_call_and_balances_them():
     assert len(losses) > 5 and min(losses) > 0.97 * max(losses)
 
 
+def test_the_decay_may_come_and_go():
+    task = digits("perceptron", "worst group")
+    opt = SRDescent((model := task.model(0)).parameters())
+    for decay in 0, 0.01, 0:
+        opt.param_groups[0]["weight_decay"] = decay
+        info = run(opt, lambda: task.pieces(model), 3)
+    assert info.value == pytest.approx(task.pieces(model).max().item()) and info.value < 1
+
+
 def test_a_frozen_layer_stays():
     task = digits("perceptron", "worst group")
     model = task.model(0)
