@@ -80,14 +80,13 @@ class DecayPath:
         path = replace(self, best=best, last=now, first_ratio=first_ratio, age=self.age + batches)
         if self._is_gaining(now) or (batches and path.age < _FEWEST_BATCHES):
             return path
-        path = replace(path, previous=now, age=0)
+        gained, path = _gains(now, self.previous), replace(path, previous=now, age=0)
         if self.strength == 1 and not self.given and now.ratio < _OVERFIT * first_ratio:
             return replace(path, strength=0.0)
         if not self.strength:
-            held_back = now.held_out < self.previous.held_out / 2
-            reference = max(self.reference, now.squared_norm) if held_back else self.reference
+            reference = max(self.reference, now.squared_norm) if gained else self.reference
             return replace(path, strength=_FACTOR, reference=reference)
-        failures = 0 if _gains(now, self.previous) else self.failures + 1
+        failures = 0 if gained else self.failures + 1
         if failures >= _MOST_UNDERFITTED and now.training > max(best, self.previous.training):
             failures = _MOST_FAILURES
         return replace(path, strength=self.strength * _FACTOR, failures=failures)
