@@ -27,6 +27,7 @@ _STRONGEST = 2.0**16
 # new decay takes so many to show.
 _UNSETTLED_BATCHES = 48
 _FEWEST_BATCHES = 16
+_MOST_SLOW_CHECKS = 8  # Without decay, separable classes would gain a little forever.
 _OVERFIT = 1.1  # The held-out objective over the training one has grown by this factor.
 _GROWING = 1.1  # And so has norm² from one check to the next.
 
@@ -43,7 +44,9 @@ class Reading:
         return self.held_out / self.training if self.training > 0 else math.inf
 
 
-@record("decay_path", "given reference best last previous first_ratio strength failures age")
+@record(
+    "decay_path", "given reference best last previous first_ratio strength failures age slow_checks"
+)
 @dataclass(frozen=True)
 class DecayPath:
     #: The user's own first decay, or 0.
@@ -60,6 +63,8 @@ class DecayPath:
     failures: int = 0
     #: The minibatch steps under this decay.
     age: int = -_UNSETTLED_BATCHES
+    #: The checks in a row that have gained little.
+    slow_checks: int = 0
 
     @staticmethod
     def at(given: float, held_out: float, squared_norm: float) -> DecayPath:
@@ -78,6 +83,7 @@ class DecayPath:
         """`batches` counts the minibatch steps since the last check. It is 0 on a full batch."""
         best, first_ratio = min(self.best, now.held_out), self.first_ratio or max(now.ratio, 1.0)
         path = replace(self, best=best, last=now, first_ratio=first_ratio, age=self.age + batches)
+        path = replace(path, slow_checks=0 if _gains(now, self.last) else self.slow_checks + 1)
         if self._is_gaining(now) or (batches and path.age < _FEWEST_BATCHES):
             return path
         gained, path = _gains(now, self.previous), replace(path, previous=now, age=0)
@@ -92,11 +98,13 @@ class DecayPath:
         return replace(path, strength=self.strength * _FACTOR, failures=failures)
 
     def _is_gaining(self, now: Reading) -> bool:
-        if self.strength:
-            return _gains(now, self.last)
+        last = self.last
+        if self.strength or _gains(now, last):
+            return _gains(now, last)
         # Weights that are far too small gain little at first, however fast they grow.
-        growing = now.squared_norm > _GROWING * self.last.squared_norm
-        return now.held_out < self.last.held_out + growing * _GAIN * abs(self.last.held_out)
+        if now.squared_norm > _GROWING * last.squared_norm:
+            return not _gains(last, now)
+        return now.held_out < last.held_out and self.slow_checks < _MOST_SLOW_CHECKS
 
 
 def _gains(new: Reading, old: Reading) -> bool:
