@@ -134,6 +134,15 @@ def test_the_decay_may_come_and_go():
     assert info.value == pytest.approx(task.pieces(model).max().item()) and info.value < 1
 
 
+def test_bounds_may_come_in_mid_run():
+    x, groups = torch.randn(90, 20), torch.arange(90) % 3
+    model = nn.Sequential(nn.Linear(20, 16), nn.Tanh(), nn.Linear(16, 1))
+    opt, losses = SRDescent(model.parameters()), lambda: (model(x) - x[:, :1]) ** 2
+    before = run(opt, lambda: group_means(losses(), groups), 4).value
+    opt.param_groups[0]["bounds"] = -5, 5
+    assert run(opt, lambda: group_means(losses(), groups), 3).value < before
+
+
 def test_a_frozen_layer_stays():
     task = digits("perceptron", "worst group")
     model = task.model(0)

@@ -91,6 +91,9 @@ class Mover:
     def step(self, start: Point, state: MoveState, wanted: int) -> Move | None:
         """Make `wanted` moves, and more until f is lower. None means that only exact steps can."""
         self._start = start
+        if state.weights is not None and len(state.weights) != len(start.values):
+            # Bounds have come or gone as pieces.
+            state = MoveState.at(start)
         for _ in range(_RESTARTS):
             point, moving, first, lower = start, state, None, None
             for count in range(1, _MOST_MOVES + 1):
