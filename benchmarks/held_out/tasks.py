@@ -102,7 +102,7 @@ def hardest_digits() -> Split:
     return _split(_task(x, y, y, "CVaR"), 3200)
 
 
-#: The tuner's constants were chosen on these alone, with seeds below 10.
+#: The tuner's constants were chosen on these alone.
 DEVELOPMENT = [spurious_colour, affairs_by_children, frozen_text, unequal_noise]
 OTHERS = [long_tail, visits_by_health, classes_by_site, hardest_digits]
 

@@ -51,8 +51,8 @@ class GroupTally:
         return GroupTally(labels, sizes, sums, other.weighted)
 
 
-def estimated_gaps(training: GroupTally, validation: Report) -> np.ndarray:
-    """Return one for each training group."""
+def estimated_gaps(training: GroupTally, validation: Report, trust: float = 1.0) -> np.ndarray:
+    """Return one for each training group. `trust` scales what it may differ from C/√n."""
     labels = training.labels.tolist()
     counts = np.array([validation.counts.get(label, 0) for label in labels])
     counts = np.where(_is_judged(counts), counts, 0)
@@ -74,7 +74,7 @@ def estimated_gaps(training: GroupTally, validation: Report) -> np.ndarray:
     # DerSimonian and Laird's excess variance, as when the validation rows come from elsewhere.
     precisions = seen / (noise + spread)
     spread = spread + max(precisions @ residuals**2 - seen.sum(), 0.0) / precisions.sum()
-    return constant * shape + seen * residuals * spread / (spread + noise)
+    return constant * shape + trust * seen * residuals * spread / (spread + noise)
 
 
 def estimated_losses(training: GroupTally, validation: Report) -> np.ndarray:

@@ -26,6 +26,9 @@ from .snapshots import Snapshot, check_fit, halfway, load, snapshot
 
 # The offsets go this far toward their new estimate, as the gaps answer to the offsets in turn.
 _OFFSET_RATE = 0.5
+# A group without an offset is fitted less, which shrinks its gap. That feeds back, so an
+# offset follows only this fraction of what the group's own gap says.
+_OWN_GAP = 0.3
 _LEAST_CHANGE = 2.0
 _CONSTRAINED = (
     "ValidationTuner chooses a checkpoint by the objective alone, so it might choose one that "
@@ -245,7 +248,7 @@ class ValidationTuner:
         offsets = self._state.tuning.offsets
         if tally is not None and self._opt._stepper.takes_offsets:
             old = offsets.of(tally.labels) if offsets else np.zeros(len(tally.labels))
-            gaps = estimated_gaps(tally, report)
+            gaps = estimated_gaps(tally, report, _OWN_GAP)
             # Only their differences matter, and the objective should stay a loss.
             offsets = Offsets(tally.labels, old + _OFFSET_RATE * (gaps - gaps.min() - old))
         old_decay, decay = self._state.tuning.weight_decay, path.weight_decay
