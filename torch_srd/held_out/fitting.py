@@ -187,7 +187,13 @@ def _progress_bar(shown: bool, name: str, total: int | None) -> Any:
     from tqdm.auto import tqdm
 
     return tqdm(
-        desc=name, total=total, unit=" epochs", miniters=0, disable=not shown, file=sys.stderr
+        desc=name,
+        total=total,
+        unit=" epochs",
+        miniters=0,
+        smoothing=0,
+        disable=not shown,
+        file=sys.stderr,
     )
 
 
