@@ -38,4 +38,9 @@ except ImportError as error:
     assert "torch_srd[qpth]" in str(error), error
 else:
     raise AssertionError("solver='qpth' ran without qpth")
+# Targets of 0 and 4 in two groups, of which the worst is best served by 2.
+site, level = torch.arange(200) // 180, torch.nn.Linear(1, 1)
+pieces = lambda _: torch_srd.group_means((level.bias - 4 * site) ** 2, {"site": site})
+report = torch_srd.fit(level, pieces, (), (), progress=False).validation
+assert abs(report.value - 4) < 0.05 and report.counts == {"site=0": 180, "site=1": 20}, report
 print(f"The wheel trains under NumPy {np.__version__}.")

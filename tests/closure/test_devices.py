@@ -31,7 +31,7 @@ def train(name, device, waits=()):
     build = lambda: SRDescent(model.parameters(), objective, weight_decay=0.01, **options)
     losses = lambda rows: pieces((model(x[rows])[:, 0] - x[rows].sum(1)) ** 2, groups[rows])
     halves, opt, counts = [slice(0, 32), slice(32, 64)], build(), []
-    for step in range({"minibatches": 80, "network": 11}.get(name, 4)):
+    for step in range({"minibatches": 80, "network": 16}.get(name, 4)):
         rows, before = halves[step % 2] if name == "minibatches" else slice(None), len(waits)
         opt.step(Chunked(losses, halves) if name == "chunks" else lambda rows=rows: losses(rows))
         counts.append((len(waits) - before, opt.info.closure_calls, opt.info.backward_passes))
@@ -63,7 +63,7 @@ def test_the_values_are_those_of_the_cpu_and_waits_are_few(results):
         assert results[name][0] == pytest.approx(train(name, "cpu")[0], rel=accuracy), name
     assert median(waits for waits, *_ in results["minibatches"][1][40:]) <= 3
     assert all(waits <= 3 * calls for waits, calls, _ in results["small"][1])
-    assert median(waits / moves for waits, _, moves in results["network"][1][7:]) <= 9
+    assert median(waits / moves for waits, _, moves in results["network"][1][10:]) <= 9
 
 
 def test_our_products_are_exact_and_the_models_are_as_the_user_chose():

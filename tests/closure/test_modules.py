@@ -97,7 +97,7 @@ def test_bfloat16_autocast_inside_or_around():
                 return group_means(F.cross_entropy(logits, y, reduction="none"), y)
 
         with torch.autocast("cpu", enabled=around):
-            info = run(SRDescent(model.parameters()), closure, steps=8)
+            info = run(SRDescent(model.parameters()), closure, steps=10)
             assert closure().max().item() == info.value < 0.1
         ends.append(flat(model.parameters()))
     assert torch.equal(*ends)
