@@ -11,7 +11,8 @@ DENSE_MATRIX = 2000
 STACKED_GRADIENTS = 1 << 25
 # Up to this many pieces or constraints, each is worth a backward pass of its own.
 FEW_PIECES = 16
-# The layers give this many groups' gradients for little more than one.
+# The layers give this many groups' gradients for little more than one. Up to here a move on a
+# network solves the QP on them; beyond, a smoothed move is quicker.
 FEW_GROUPS = 64
 # A Jacobian with this many entries costs less than the fixed overhead of a few backward passes.
 TINY_JACOBIAN = 1 << 16
@@ -31,8 +32,5 @@ ROTATED_MATRIX = 1 << 16
 LARGE_MODEL = 8_000_000
 # The most numbers in the steps of L-BFGS's pairs. On top of K-FAC, the last few add little.
 METRIC_PAIRS = 9_000_000
-# Up to this many groups, a move on a network solves the QP on all of their gradients.
-# There it is level with a smoothed move, and beyond it is slower.
-QP_GROUPS = 64
-# Up to this m · n, preconditioning those gradients costs little, however few the samples are.
+# Up to this m · n, preconditioning the groups' gradients costs little, however few the samples are.
 SMALL_JACOBIAN = 1 << 20

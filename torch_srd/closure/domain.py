@@ -25,7 +25,7 @@ def is_outside_domain(error: Exception) -> bool:
     return isinstance(error, kinds) or any(message in str(error) for message in _MESSAGES)
 
 
-class Undefined(Evaluation):
+class OutsideDomain(Evaluation):
     """Stands for such a trial, as if its pieces had been NaN."""
 
     def __init__(self, like: Evaluation, x: Tensor) -> None:

@@ -17,7 +17,7 @@ from ..pieces.layout import flatten_result
 from ..pieces.wrappers import WithJacobian
 from .box import Box
 from .calls import ClosureCache, ClosureCalls
-from .domain import Undefined, is_outside_domain
+from .domain import OutsideDomain, is_outside_domain
 from .ranks import Ranks
 
 
@@ -90,7 +90,7 @@ class ClosureRunner(ClosureCalls[Tensor]):
             if self._ranks is not None or not is_outside_domain(error):
                 raise
             self._refusal = self._refusal or error
-            return Undefined(self._like, x)
+            return OutsideDomain(self._like, x)
         self._has_tried = self._has_tried or not torch.equal(x, self.start)
         return evaluation
 

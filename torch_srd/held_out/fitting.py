@@ -18,7 +18,7 @@ from ..objectives.base import Objective
 from ..optimizer import SRDescent
 from .data import is_one_batch, reusable_batches
 from .evaluation import Report
-from .snapshots import load
+from .snapshots import load, set_modes
 from .tuner import ValidationTuner
 
 _EMPTY = "the training data is empty."
@@ -109,7 +109,7 @@ def fit(
     modes = [(module, module.training or not model.training) for module in model.modules()]
     progress = progress and not (dist.is_available() and dist.is_initialized() and dist.get_rank())
     try:
-        _set_modes(modes)
+        set_modes(modes)
         with _progress_bar(progress, "fit", max_epochs) as bar:
             for _ in epochs:
                 _epoch(opt, fn, batches, bar)
@@ -124,7 +124,7 @@ def fit(
     if start is not None:
         try:
             load(model, start)
-            _set_modes(modes)
+            set_modes(modes)
             _repeat(
                 tuner,
                 SRDescent(trainable, objective, **options),
@@ -176,11 +176,6 @@ def _repeat(
             opt.param_groups[0]["weight_decay"] = check.tuning.weight_decay
             opt._offsets = check.tuning.offsets
             _epoch(opt, fn, whole or itertools.chain(validation, train), bar)
-
-
-def _set_modes(modes: list[tuple[nn.Module, bool]]) -> None:
-    for module, mode in modes:
-        module.training = mode
 
 
 def _progress_bar(shown: bool, name: str, total: int | None) -> Any:

@@ -28,6 +28,11 @@ def load(model: nn.Module, saved: Snapshot) -> None:
     model.load_state_dict(saved, strict=False)
 
 
+def set_modes(modes: list[tuple[nn.Module, bool]]) -> None:
+    for module, mode in modes:
+        module.training = mode
+
+
 def halfway(old: Snapshot, new: Snapshot) -> Snapshot:
     """Counters and the like are taken from `new`."""
     mixes = lambda name, entry: (

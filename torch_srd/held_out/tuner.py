@@ -22,7 +22,7 @@ from .data import reusable_batches
 from .evaluation import Report, collect
 from .gaps import FEW_ROWS, GroupTally, estimated_gaps, estimated_losses
 from .path import DecayPath, Reading
-from .snapshots import Snapshot, check_fit, halfway, load, snapshot
+from .snapshots import Snapshot, check_fit, halfway, load, set_modes, snapshot
 
 # The offsets go this far toward their new estimate, as the gaps answer to the offsets in turn.
 _OFFSET_RATE = 0.5
@@ -143,9 +143,10 @@ class ValidationTuner:
             raise ValueError(_CONSTRAINED)
         report, average = self._validate(), self._snapshot()
         tally = state.tally if self._is_by_groups(report) else None
-        training, estimate = self._training_objective(tally), self._estimate(report, tally)
+        norms = self._squared_norms()
+        training, estimate = self._training_objective(tally, norms), self._estimate(report, tally)
         batches = len(state.values) if self._opt.info.minibatch else 0
-        reading = Reading(estimate, training, sum(self._squared_norms()))
+        reading = Reading(estimate, training, sum(norms))
         path = state.path if self.done else state.path.after(reading, batches)
         # Until the first plateau the model improves too fast for an average to keep up.
         if path.strength > 1:
@@ -213,8 +214,7 @@ class ValidationTuner:
             self._model.eval()
             collected = collect(self._fn, self._batches, self._opt.distributed)
         finally:
-            for module, mode in modes:
-                module.training = mode
+            set_modes(modes)
         if collected.has_constraints:
             raise ValueError(_CONSTRAINED)
         self._has_groups = collected.has_plain_groups
@@ -230,10 +230,10 @@ class ValidationTuner:
             return False
         return not set(tally.labels.tolist()).isdisjoint(report.means)
 
-    def _training_objective(self, tally: GroupTally | None) -> float:
+    def _training_objective(self, tally: GroupTally | None, norms: list[float]) -> float:
         if tally is not None:
             return float(self._opt.objective(torch.from_numpy(tally.means)))
-        pairs = zip(self._opt.param_groups, self._squared_norms())
+        pairs = zip(self._opt.param_groups, norms)
         penalty = sum(group["weight_decay"] / 2 * norm for group, norm in pairs)
         return float(np.mean(self._state.values)) - penalty
 

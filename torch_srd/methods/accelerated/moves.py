@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...limits import LARGE_MODEL, QP_GROUPS, SMALL_JACOBIAN, STACKED_GRADIENTS
+from ...limits import FEW_GROUPS, LARGE_MODEL, SMALL_JACOBIAN, STACKED_GRADIENTS
 from ...metrics.base import Metric
 from ...metrics.choice import layerwise_metric, learn
 from ...metrics.diagonal import Diagonal
@@ -218,7 +218,7 @@ def _suits_qp(point: Point) -> bool:
     """Whether one pass gives the gradients of all the pieces, and they are few enough to keep."""
     evaluation, size = point.evaluation, len(point.x)
     rows = len(evaluation.values)
-    fits = 1 < rows <= QP_GROUPS and rows * size <= STACKED_GRADIENTS and size < LARGE_MODEL
+    fits = 1 < rows <= FEW_GROUPS and rows * size <= STACKED_GRADIENTS and size < LARGE_MODEL
     groups = evaluation.identity.pieces
     if groups and groups.sizes is not None and groups.weight_totals is None:
         fits &= rows * size <= SMALL_JACOBIAN or groups.sizes.sum() >= _SAMPLES_A_GROUP * rows
