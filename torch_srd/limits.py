@@ -12,7 +12,7 @@ STACKED_GRADIENTS = 1 << 25
 # Up to this many pieces or constraints, each is worth a backward pass of its own.
 FEW_PIECES = 16
 # The layers give this many groups' gradients for little more than one. Up to here a move on a
-# network solves the QP on them; beyond, a smoothed move is quicker.
+# network solves the QP on them; beyond, on bands of them.
 FEW_GROUPS = 64
 # A Jacobian with this many entries costs less than the fixed overhead of a few backward passes.
 TINY_JACOBIAN = 1 << 16

@@ -42,19 +42,21 @@ def measure(samples: int, widths: list[int], groups: int, gram: str = "auto") ->
         return group_means(losses, labels) if groups else losses
 
     plain = seconds_of(lambda: torch.autograd.grad(closure().sum(), [*model.parameters()]), 5)
-    before, times, passes = megabytes("VmHWM"), [], 0
+    before, times, passes, calls = megabytes("VmHWM"), [], 0, []
     while not opt.done and len(times) < STEPS:
         started = time.perf_counter()
         opt.step(closure)
         times.append(time.perf_counter() - started)
         passes += opt.info.closure_calls + opt.info.backward_passes
+        calls.append(opt.info.closure_calls)
     # The first step loads libraries, and checks the layers.
     seconds = sum(times[1:]) / len(times[1:])
     return {
         "parameters": sum(p.numel() for p in model.parameters()),
         "passes": passes / len(times),
         "ms": 1e3 * seconds,
-        "plain": seconds / plain,
+        # One call in each step only checks the data.
+        "plain": sum(times[1:]) / sum(max(each - 1, 1) for each in calls[1:]) / plain,
         "added": megabytes("VmHWM") - before,
     }
 
@@ -73,7 +75,7 @@ def growth(cases: list[Case]) -> Iterator[list[object]]:
 
 
 def run(report: Report, full: bool) -> None:
-    figures = ["parameters", "passes a step", "ms a step", "plain passes a step", "added MiB"]
+    figures = ["parameters", "passes a step", "ms a step", "plain passes a move", "added MiB"]
     steps = (
         [gram, *isolated(10_000, [100, 128, 128, 10], 16, gram).values()]
         for gram in ("auto", "jacobian")

@@ -249,7 +249,7 @@ def test_a_limit_on_each_group_of_a_network():
     opt = SRDescent(model.parameters(), Mean(), weight_decay=0.01)
     closure = lambda: Constrained(own := losses(), group_means(own, groups) - 0.4)
     # The steps keep inside the limits long before the end.
-    assert run_until_done(opt, closure, 30).violation == 0
+    assert run_until_done(opt, closure, 15).violation == 0
     # Left alone, the small group's loss ends near 0.6.
     info = run_until_done(opt, closure, 1000)
     assert info.status is Status.CONVERGED and info.violation < 1e-6

@@ -27,6 +27,7 @@ class GroupCalls:
     def __init__(self, ranks: Ranks | None) -> None:
         self._ranks = ranks
         self._calls: list[Call] = []
+        self._local: list[GroupSums] = []
         self._portions: np.ndarray | float = 1.0
 
     @contextmanager
@@ -39,7 +40,16 @@ class GroupCalls:
 
     def forget(self) -> None:
         """The results would keep their graph alive."""
-        self._calls = []
+        self._calls, self._local = [], []
+
+    def shared_samples(self, layout: Layout) -> Tensor | None:
+        """Return the losses behind all the calls, if several pieces may hold the same one."""
+        if not self._local:
+            return None
+        first = self._local[0]
+        shared = layout.constrained or first.overlap or len(self._local) > 1
+        same = all(each.samples is first.samples for each in self._local)
+        return first.samples if shared and same else None
 
     def _group_means(self, local: GroupSums) -> Tensor:
         total, ranks = self.across_ranks(local)
@@ -47,6 +57,7 @@ class GroupCalls:
             self._portions = ranks * total.portions_of(local)
         means = local.means() if ranks == 1 else total.means_through(local, ranks)
         self._calls.append((total, means))
+        self._local.append(local)
         return means
 
     def across_ranks(self, local: GroupSums) -> tuple[GroupSums, int]:

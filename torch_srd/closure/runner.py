@@ -12,6 +12,7 @@ from ..autodiff.autograd import AutogradEvaluation
 from ..autodiff.evaluation import Evaluation
 from ..autodiff.given import GivenEvaluation
 from ..autodiff.layers.evaluation import LayeredEvaluation, NarrowEvaluation
+from ..autodiff.layers.shared import SharedSamplesEvaluation
 from ..autodiff.parameters import FlatParameters, Rounding
 from ..pieces.layout import flatten_result
 from ..pieces.wrappers import WithJacobian
@@ -142,7 +143,10 @@ class ClosureRunner(ClosureCalls[Tensor]):
         flat, layout, identity, traits = self._reader.read(result, self._function, x is self.start)
         if not traits.fresh:
             traits.fresh = self._check_fresh(flat)
-        kind: type[AutogradEvaluation] = LayeredEvaluation
+        parts = flat, layout, identity, x, self.parameters, traits, self.counts, recompute
         if self.parameters.are_few:
-            kind = NarrowEvaluation if self._ranks is None else AutogradEvaluation
-        return kind(flat, layout, identity, x, self.parameters, traits, self.counts, recompute)
+            return (NarrowEvaluation if self._ranks is None else AutogradEvaluation)(*parts)
+        samples = self._reader.calls.shared_samples(layout)
+        if samples is not None and samples.ndim == 1:
+            return SharedSamplesEvaluation(*parts).through(samples)
+        return LayeredEvaluation(*parts)

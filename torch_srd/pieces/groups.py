@@ -33,6 +33,9 @@ class GroupSums:
     counts: np.ndarray
     dtype: torch.dtype
     weighted: bool
+    #: The losses themselves with their graph, and whether any is in several groups.
+    samples: Tensor | None = None
+    overlap: bool = False
 
     def as_labels(self) -> Labels:
         return Labels(self.labels, self.counts if self.weighted else None, self.counts)
@@ -48,7 +51,7 @@ class GroupSums:
         return self.labels.searchsorted(local.labels.astype(self.labels.dtype))
 
     def detach(self) -> GroupSums:
-        return replace(self, sums=self.sums.detach())
+        return replace(self, sums=self.sums.detach(), samples=None)
 
     def means(self) -> Tensor:
         return (self.sums / to_tensor(self.counts, self.sums)).to(self.dtype)
@@ -166,7 +169,9 @@ def _group_means(
     if (offsets := group_offsets.get()) is not None and len(labels):
         sums = sums + to_tensor(offsets.of(labels) * counts, sums)
     means = group_merger.get()(
-        GroupSums(labels, sums, counts, flat.dtype, loss_weights is not None)
+        GroupSums(
+            labels, sums, counts, flat.dtype, loss_weights is not None, losses, members is not None
+        )
     )
     if listener:
         each = np.ones(len(flat)) if loss_weights is None else loss_weights

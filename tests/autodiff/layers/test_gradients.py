@@ -9,12 +9,13 @@ from torch.nn.utils.parametrizations import weight_norm
 from torch.utils.checkpoint import checkpoint
 
 from tests.support import flat
-from torch_srd import group_means
+from torch_srd import Constrained, group_means
 from torch_srd.autodiff.layers import rules
 from torch_srd.autodiff.layers.owners import assemble, codes, digit_count, read_digits
 from torch_srd.autodiff.parameters import FlatParameters
 from torch_srd.closure.calls import ClosureCache
 from torch_srd.closure.runner import ClosureRunner
+from torch_srd.pieces.layout import flatten_result
 
 SAMPLES, TOKENS, WIDTH = 70, 4, 6
 
@@ -114,7 +115,7 @@ class Network:
 
     def compare(self, closure, tolerance=1e-10):
         """Check J and two weightings, and return the work that they took."""
-        pieces = flat(closure())
+        pieces = flatten_result(closure())[0]
         unit = torch.eye(len(pieces), dtype=pieces.dtype)[:: -(-len(pieces) // 4)]
         weights = torch.cat([unit, torch.randn(2, len(pieces), dtype=pieces.dtype)])
         options = {"retain_graph": True, "materialize_grads": True}
@@ -171,7 +172,20 @@ def test_a_costly_jacobian_in_few_parameters_takes_one_pass(mixing):
 
 def test_groups_that_overlap():
     network, members = Network(linear()), torch.rand(SAMPLES, 3) < 0.5
-    assert network.compare(lambda: group_means(network.losses(), members)).by_autograd
+    assert not network.compare(lambda: group_means(network.losses(), members)).by_autograd
+    assert network.compare(lambda: members.T.double() @ network.losses()).by_autograd
+
+
+@pytest.mark.parametrize("penalised", [False, True])
+def test_a_mean_and_limits_on_the_same_samples(penalised):
+    network = Network(linear())
+
+    def closure():
+        losses = network.losses()
+        penalty = network.parameters.tensors[0].square().sum() if penalised else 0.0
+        return Constrained(losses.mean() + penalty, group_means(losses, LABELS) - 1)
+
+    assert network.compare(closure).by_autograd == penalised
 
 
 def test_new_labels_and_samples_that_wake_up_are_followed():

@@ -8,8 +8,21 @@ import torch.nn.functional as F
 from torch import nn
 
 from benchmarks.tasks import Task
-from tests.support import flat, run, untouched
-from torch_srd import KL, L2, Chunked, CVaR, Max, MaxAbs, Spectral, SRDescent, Status, group_means
+from tests.support import flat, run, run_until_done, untouched
+from torch_srd import (
+    KL,
+    L2,
+    Chunked,
+    Constrained,
+    CVaR,
+    Max,
+    MaxAbs,
+    Mean,
+    Spectral,
+    SRDescent,
+    Status,
+    group_means,
+)
 
 
 def digits(network, risk, decay=1e-3, rows=300):
@@ -162,3 +175,27 @@ def test_the_metric_undoes_the_scale_of_the_inputs(inputs):
     opt = SRDescent(model.parameters(), CVaR(1.0))
     info = run(opt, lambda: (model(x) - y).square().sum(dim=1), 10)
     assert info.value == pytest.approx(least, rel=1e-4)
+
+
+def test_hundreds_of_groups_move_on_bands_of_them():
+    task = Task.of("sites", "tanh perceptron", "worst group", site_groups=200)
+    task = task.subset(slice(None, None, 8))
+    model = task.model(0)
+    first, opt = task.value(model), SRDescent(model.parameters(), weight_decay=task.decay)
+    info = run(opt, lambda: task.pieces(model), 10)
+    assert len(info.weights) > 100 and info.gradients == "layers"
+    assert info.weights.min() >= 0 and info.weights.sum().item() == pytest.approx(1)
+    assert info.value == pytest.approx(task.value(model), rel=1e-5) and info.value < 0.6 * first
+
+
+def test_limits_on_groups_take_their_gradients_from_one_pass():
+    task = digits("perceptron", "worst group")
+    model = task.model(0)
+    opt = SRDescent(model.parameters(), Mean(), weight_decay=0.03)
+
+    def closure():
+        losses = task.losses(model)
+        return Constrained(losses, group_means(losses, task.groups) - 0.1)
+
+    info = run_until_done(opt, closure, 14)
+    assert info.gradients == "layers" and info.violation < 1e-3 and info.multipliers.max() > 0

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...limits import FEW_PIECES
@@ -15,7 +16,7 @@ from ...tensors import to_tensor
 from ..autograd import AutogradEvaluation
 from .backward import LayerPass
 from .moments import Moments, Request
-from .sweep import Sums, add_pieces, add_weighted
+from .sweep import Sums, add_pools, add_weighted, pooled
 from .uses import Graph
 
 # Below this many multiplications for each number gathered, gathering costs more than it saves.
@@ -34,14 +35,25 @@ class LayeredEvaluation(AutogradEvaluation):
     def layers(self) -> int:  # type: ignore[override]
         return sum(use.rule.is_matrix for use in self._graph.uses) if self._graph else 0
 
+    @property
+    def has_made_its_pass(self) -> bool:
+        return "_pass" in vars(self)
+
     def gradients(self, weights: np.ndarray) -> Tensor:
-        if len(weights) == 1 and "_pass" not in vars(self) and not self._skipping_pays(weights[0]):
+        if len(weights) == 1 and not self.has_made_its_pass and not self._skipping_pays(weights[0]):
             return super().gradients(weights)
         # With few pieces, it is cheapest to mix their gradients.
         if len(weights) > 1 and len(self.values) <= FEW_PIECES and self._serves:
             return to_tensor(weights, self._x) @ self.jacobian()
 
         def fill(sums: Sums, found: LayerPass) -> None:
+            if len(weights) > 1 and (parts := pooled(weights)):
+                # Each sample then enters one product, and not one for each row.
+                pools, scales, mixes = parts
+                of_pools = Sums(self._parameters, mixes.shape[1])
+                add_pools(of_pools, found.layers, pools, scales)
+                torch.mm(to_tensor(mixes, sums.matrix), of_pools.matrix, out=sums.matrix)
+                return
             for row, row_weights in enumerate(weights):
                 add_weighted(sums, row, found.layers, row_weights)
 
@@ -53,7 +65,7 @@ class LayeredEvaluation(AutogradEvaluation):
         count = len(self.values)
         if not self._serves or (self._pass and self._pass.ordinary and self._is_tall):
             return super().jacobian()
-        fill = lambda sums, found: add_pieces(sums, found.layers, np.arange(count), count)
+        fill = lambda sums, found: add_pools(sums, found.layers, np.arange(count))
         return self._assemble(count, self._unit_rows, fill)
 
     def has_one_pass(self) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tensors import to_tensor
+from ...tensors import patternless, to_tensor
 from ..parameters import FlatParameters
 from .owners import NOBODY
 from .rules import MatrixProduct
@@ -135,37 +135,64 @@ def add_weighted(sums: Sums, row: int, layers: Sequence[Rows], weights: np.ndarr
         )
         for index in parts:
             a, b = layer.take(index)
-            scale = to_tensor(row_weights[index], b).view(-1, *[1] * (b.ndim - 1))
-            sums.add(row, layer.use, a, b * scale)
+            sums.add(row, layer.use, a, _scaled(b, row_weights[index]))
     sums.finish_row()
 
 
-def add_pieces(sums: Sums, layers: Sequence[Rows], pieces: np.ndarray, count: int) -> None:
-    """Add the gradient of each of `pieces`, out of `count`, to its own row."""
-    rank = np.full(count + 1, NOBODY, dtype=np.int16 if len(pieces) < 1 << 15 else np.int64)
-    rank[pieces] = np.arange(len(pieces))
+def add_pools(
+    sums: Sums, layers: Sequence[Rows], pools: np.ndarray, scales: np.ndarray | None = None
+) -> None:
+    """Add the gradient of each piece, times its scale, to the row that `pools` gives it, if any."""
+    count = len(sums.matrix)
+    pools = np.append(pools, NOBODY).astype(np.int16 if count < 1 << 15 else np.int64)
     sorted_rows: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def take(layer: Rows, index: np.ndarray | slice) -> tuple[Tensor, Tensor]:
+        a, b = layer.take(index)
+        return a, b if scales is None else _scaled(b, scales[layer.owners[index]])
+
     for layer in layers:
         if id(layer.owners) not in sorted_rows:
-            row_ranks = rank[layer.owners]
-            order = row_ranks.argsort(kind="stable")
-            sorted_rows[id(layer.owners)] = (
-                order,
-                row_ranks[order].searchsorted(np.arange(len(pieces) + 1)),
-            )
+            row_pools = pools[layer.owners]
+            order = row_pools.argsort(kind="stable")
+            starts = row_pools[order].searchsorted(np.arange(count + 1))
+            sorted_rows[id(layer.owners)] = order, starts
         order, starts = sorted_rows[id(layer.owners)]
         sizes = np.diff(starts)
         if sizes[0] and (sizes == sizes[0]).all():
-            # One product serves all the pieces, if it needs no large copy.
+            # One product serves all the pools, if it needs no large copy.
             in_order = not starts[0] and bool((order[1:] > order[:-1]).all())
             free = in_order and isinstance(layer.use.rule, MatrixProduct)
             rows = slice(None) if in_order else order[starts[0] :]
-            if (free or sizes[0] <= len(pieces)) and sums.add_each(layer.use, *layer.take(rows)):
+            if (free or sizes[0] <= count) and sums.add_each(layer.use, *take(layer, rows)):
                 continue
-        for row in range(len(pieces)):
+        for row in range(count):
             for index in layer.blocks(order[starts[row] : starts[row + 1]]):
-                sums.add(row, layer.use, *layer.take(index))
+                sums.add(row, layer.use, *take(layer, index))
             sums.finish_row()
+
+
+def pooled(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, np.ndarray] | None:
+    """Pool the pieces whose weights are proportional in all the rows, if that leaves few pools.
+
+    Returns the pools and scales for `add_pools`, and the matrix that makes the rows from its sums.
+    """
+    scales = np.abs(weights).max(axis=0)
+    live = np.flatnonzero(scales)
+    columns = weights[:, live] / scales[live]
+    keys = np.einsum("i,ij", patternless(len(weights)), columns)
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    if not 0 < len(first) <= len(weights) or (columns != columns[:, first[inverse]]).any():
+        return None
+    pools = np.full(len(scales), NOBODY)
+    pools[live] = inverse
+    if np.array_equal(scales[live], scales[live[first]][inverse]):
+        return pools, None, weights[:, live[first]]
+    return pools, scales, columns[:, first]
+
+
+def _scaled(b: Tensor, scales: np.ndarray) -> Tensor:
+    return b * to_tensor(scales, b).view(-1, *[1] * (b.ndim - 1))
 
 
 def _take(tensor: Tensor, index: Tensor | slice) -> Tensor:

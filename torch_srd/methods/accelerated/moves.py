@@ -15,16 +15,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...limits import FEW_GROUPS, LARGE_MODEL, SMALL_JACOBIAN, STACKED_GRADIENTS
+from ...limits import LARGE_MODEL
 from ...metrics.base import Metric
 from ...metrics.choice import layerwise_metric, learn
 from ...metrics.diagonal import Diagonal
-from ...models.base import ModelContext, Step
-from ...models.jacobian import Jacobian
-from ...models.state import ModelState
+from ...models.base import Step
 from ...problem.point import Point
 from ...records import record
 from ...subproblems.direction import Direction
+from ...subproblems.pooled import Pooled, Pools
 from ...subproblems.route import JacobianCost, jacobian_cost
 from ...tensors import output_buffer, to_tensor
 from .certificate import Certificate
@@ -38,8 +37,6 @@ _QP_GROWTH = 2.0  # After any move on the QP.
 _MOST_WANTED = 6  # More would save less than 5% of the time.
 _MOVES_TO_GROW = 4  # The first steps are short, for those who take only a few.
 _MOST_STEP_WORK = 4_000_000  # Moves times parameters.
-# The metric costs as much for each group's gradient as a pass over about this many samples.
-_SAMPLES_A_GROUP = 250
 _SLOW_GROWTH = 1.5  # After a fair one at the first try.
 _MOST_MOVES = 25  # f may rise for a while, as on the way from chance to good predictions.
 _MOST_TRIALS = 12  # A move that is still too long then is at a kink.
@@ -73,8 +70,8 @@ class MoveState:
     @staticmethod
     def at(point: Point) -> MoveState:
         width = first_width(point)
-        weights = point.objective.smoothed(point.values, width)[1] if _suits_qp(point) else None
-        return MoveState(width, weights=weights)
+        weights = point.objective.smoothed(point.values, width)[1]
+        return MoveState(width, weights=weights if _suits_qp(point, weights) else None)
 
 
 @dataclass(frozen=True)
@@ -112,12 +109,13 @@ class Mover:
 
     def _qp_move(self, point: Point, old: MoveState) -> Move | None:
         assert old.weights is not None
+        if (pools := Pools.at(point, old.weights)) is None:
+            return self._smoothed_move(point, replace(old, weights=None))
         metric = self._metric_at(point, old, old.weights, None)
-        gradient = to_tensor(old.weights, point.x) @ point.jacobian
+        rows = point.gradients(pools.mixes)
         point.evaluation.release()
-        metric = self._learned(point, old, metric, gradient)
-        context = ModelContext(point, ModelState(), "jacobian", self._lr_scales)
-        model = Jacobian.around(context, metric, old.weights, None, None)
+        metric = self._learned(point, old, metric, to_tensor(pools.start, rows) @ rows)
+        model = Pooled(point, pools, rows, metric, old.progress)
         direction = self._noted(point, model.solve(old.epsilon * self._rate))
         for _ in range(_MOST_TRIALS):
             weighted = lambda at, y=direction.weights: float(y @ at.values)
@@ -214,15 +212,11 @@ class Mover:
         )
 
 
-def _suits_qp(point: Point) -> bool:
-    """Whether one pass gives the gradients of all the pieces, and they are few enough to keep."""
-    evaluation, size = point.evaluation, len(point.x)
-    rows = len(evaluation.values)
-    fits = 1 < rows <= FEW_GROUPS and rows * size <= STACKED_GRADIENTS and size < LARGE_MODEL
-    groups = evaluation.identity.pieces
-    if groups and groups.sizes is not None and groups.weight_totals is None:
-        fits &= rows * size <= SMALL_JACOBIAN or groups.sizes.sum() >= _SAMPLES_A_GROUP * rows
-    return fits and point.has_atoms and evaluation.layers > 1 and evaluation.has_one_pass()
+def _suits_qp(point: Point, weights: np.ndarray) -> bool:
+    """Whether one pass gives the gradients of all the pools, and they are few enough to keep."""
+    evaluation = point.evaluation
+    fits = point.has_atoms and evaluation.layers > 1 and Pools.at(point, weights) is not None
+    return fits and evaluation.has_one_pass()
 
 
 def moves_wanted(state: MoveState, point: Point) -> int:
