@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .autodiff.evaluation import Counts, Evaluation
+from .autodiff.counts import Counts
+from .autodiff.evaluation import Evaluation
 from .methods.minibatch.step import BatchOutcome
 from .methods.outcome import GroupReport, Outcome, Status
 from .problem.point import Point

@@ -34,3 +34,8 @@ LARGE_MODEL = 8_000_000
 METRIC_PAIRS = 9_000_000
 # Up to this m · n, preconditioning the groups' gradients costs little, however few the samples are.
 SMALL_JACOBIAN = 1 << 20
+# Up to this n, a network's residuals get Gauss-Newton steps. Beyond, a sketch of their Jacobian
+# would have room for fewer than 500 rows.
+GAUSS_NEWTON = STACKED_GRADIENTS // 500
+# Up to this many residuals, it is worth a few passes to see whether a regression has little noise.
+PREDICTED_RESIDUALS = 10_000

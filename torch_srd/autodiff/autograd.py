@@ -15,7 +15,8 @@ from ..pieces.identity import Identity
 from ..pieces.layout import Layout
 from ..tensors import patternless, to_array, to_tensor
 from .batched import batched_gradients
-from .evaluation import Counts, Evaluation, explaining_spent_graphs
+from .counts import Counts
+from .evaluation import Evaluation, explaining_spent_graphs
 from .graph import GraphTraits
 from .parameters import FlatParameters
 

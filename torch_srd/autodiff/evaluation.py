@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -15,6 +14,7 @@ from ..pieces.identity import ANONYMOUS, Identity
 from ..pieces.layout import Layout
 from .layers.moments import Moments, Request
 from .parameters import Rounding
+from .residuals.reader import ResidualReader
 
 DETACHED = (
     "the closure returned losses that do not depend on the parameters. Return them with their "
@@ -27,21 +27,6 @@ STALE = (
 )
 # Two orders of summation differ by at most this many times the rounding of the terms.
 _SUMMATION_ERROR = 16
-
-
-@dataclass
-class Counts:
-    """Work done. A batched backward pass counts once for each vector in the batch."""
-
-    closure_calls: int = 0
-    backward_passes: int = 0
-    #: Which ways to the gradients were taken.
-    by_layers: bool = False
-    by_autograd: bool = False
-
-    def reset(self) -> None:
-        self.closure_calls = self.backward_passes = 0
-        self.by_layers = self.by_autograd = False
 
 
 @contextmanager
@@ -116,6 +101,13 @@ class Evaluation:
     def moments(self, request: Request) -> Moments | None:
         """Return the layers' second moments, or None without `layers`."""
         return None
+
+    def residual_reader(self) -> ResidualReader | None:
+        """Return None unless the residuals can be read from one graph, which is at hand."""
+        return None
+
+    def restore(self) -> None:
+        """Put this point into the parameters, which the graph saved by reference."""
 
     def release(self) -> None:
         """Free the graph. If it is needed after all, the closure is called again."""

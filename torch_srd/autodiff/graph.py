@@ -37,6 +37,7 @@ class GraphTraits:
     #: Whether the layers can be read, and what their checks found.
     has_layers: bool = True
     plans: dict[int, Any] = field(default_factory=dict)
+    residual_plans: dict[object, Any] = field(default_factory=dict)
     #: The last rows of the identity that a Jacobian started from, and what they were made for.
     unit_rows: tuple[object, Tensor] | None = None
     #: The context for a backward pass in this step.

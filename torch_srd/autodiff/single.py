@@ -11,7 +11,8 @@ from torch import Tensor
 from ..pieces.identity import Identity
 from ..pieces.layout import Layout
 from ..tensors import to_array, to_tensor
-from .evaluation import Counts, Evaluation, explaining_spent_graphs
+from .counts import Counts
+from .evaluation import Evaluation, explaining_spent_graphs
 from .graph import GraphTraits
 from .parameters import FlatParameters
 

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..autodiff.evaluation import STALE, Counts, Evaluation
+from ..autodiff.counts import Counts
+from ..autodiff.evaluation import STALE, Evaluation
 from ..autodiff.graph import GraphTraits
 from ..autodiff.parameters import FlatParameters, Rounding
 from ..pieces.layout import NoPieces, flatten_result

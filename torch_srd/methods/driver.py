@@ -17,9 +17,13 @@ from ..subproblems.cuts import Cuts, atom_at
 from ..subproblems.direction import Direction
 from .accelerated.state import AcceleratedState
 from .accelerated.step import accelerated_step
+from .constrained.penalty_method import Stepped
 from .constrained.penalty_parameters import PenaltyParameters
 from .constrained.steep_bounds import short_of_steep_bounds
 from .constrained.step import constrained_step
+from .gauss_newton.choice import after_waiting, can_take, first_state
+from .gauss_newton.state import GaussNewtonState
+from .gauss_newton.step import gauss_newton_step
 from .outcome import Outcome, Settings, Status, TensorOptions
 from .paper.adaptive import adaptive_step
 from .paper.basic import basic_step
@@ -33,7 +37,7 @@ _REAL_CHANGE = 2
 
 @record(
     "progress",
-    "x values value table streak schedule offsets",
+    "x values value table streak schedule offsets gauss_newton",
     carried="accelerated",
     prices="penalties",
 )
@@ -51,6 +55,7 @@ class RunState:
     accelerated: AcceleratedState | None = None
     penalties: PenaltyParameters | None = None
     offsets: int = 0
+    gauss_newton: GaussNewtonState | None = None
 
 
 def check_takes_constraints(method: str, what: str) -> None:
@@ -89,33 +94,56 @@ def _default_step(
     start: Point, settings: Settings, last: RunState | None, streak: Streak
 ) -> Outcome:
     accelerated, table = None, settings.table
+    gauss_newton = last.gauss_newton if last else None
     if last is not None:
         edited = start.x is not last.x and not torch.equal(start.x, last.x)
         there = start.at(last.x) if edited else start
         retuned = last.offsets != settings.offsets
         same = retuned or repeats(there, last.values)
+        # Collocation points that are drawn anew every few steps are no minibatches.
+        redrawn = gauss_newton is not None and gauss_newton.has_begun and last.streak.repeats > 0
         regime, streak = last.streak.advance(same, on_batches=False)
-        if regime is Regime.BATCHES and settings.batches == "auto":
+        if regime is Regime.BATCHES and settings.batches == "auto" and not redrawn:
             raise Handover(streak)
         if same and (retuned or last.table != table or _same_objective(there, last)):
             spoiled = retuned and not _ignores_offsets(last.accelerated)
             accelerated, table = _still_valid(last, settings, edited or spoiled)
-    penalties = last.penalties if last and accelerated else None
-    if _is_constrained(start):
-        outcome, penalties = constrained_step(start, settings, accelerated, penalties)
-        outcome = short_of_steep_bounds(start, outcome)
-    else:
-        outcome = accelerated_step(start, settings, None if penalties else accelerated)
-        penalties = None
-    streak = streak if outcome.status is Status.RUNNING else streak.finished()
+        elif gauss_newton is not None:
+            gauss_newton = gauss_newton.on_new_points()
+    if gauss_newton is None and accelerated is None:
+        gauss_newton = first_state(start, settings)
+    elif gauss_newton is not None and not can_take(start, settings):
+        gauss_newton = None
+    if gauss_newton is not None and not gauss_newton.has_begun:
+        gauss_newton = after_waiting(start, gauss_newton)
+    outcome, penalties = None, None
+    if gauss_newton is not None and gauss_newton.has_begun:
+        outcome = gauss_newton_step(start, settings, gauss_newton)
+        gauss_newton = outcome.state if outcome else None
+    if outcome is None:
+        penalties = last.penalties if last and accelerated else None
+        outcome, penalties = _quasi_newton_step(start, settings, accelerated, penalties)
     return _with_state(
         outcome,
         table=table,
-        streak=streak,
-        accelerated=outcome.state,
+        streak=streak if outcome.status is Status.RUNNING else streak.finished(),
+        accelerated=None if outcome.state is gauss_newton else outcome.state,
         penalties=penalties,
         offsets=settings.offsets,
+        gauss_newton=gauss_newton,
     )
+
+
+def _quasi_newton_step(
+    start: Point,
+    settings: Settings,
+    state: AcceleratedState | None,
+    penalties: PenaltyParameters | None,
+) -> Stepped:
+    if not _is_constrained(start):
+        return accelerated_step(start, settings, None if penalties else state), None
+    outcome, penalties = constrained_step(start, settings, state, penalties)
+    return short_of_steep_bounds(start, outcome), penalties
 
 
 def _ignores_offsets(state: AcceleratedState | None) -> bool:

@@ -26,6 +26,10 @@ class L2(SupportObjective):
         length = self._value_of(pieces)
         return pieces / length if 1e-100 < length < np.inf else super()._maximiser_of(pieces)
 
+    def _row_norms(self, pieces: np.ndarray) -> np.ndarray:
+        """Return, for each piece, the norm that it is part of."""
+        return np.full(len(pieces), self._value_of(pieces))
+
     def _curvature(self, pieces: np.ndarray, weights: np.ndarray) -> Curvature | None:
         size = float(weights @ pieces)
         return Curvature(np.full(len(pieces), 1 / size), weights[None]) if size > 1e-300 else None

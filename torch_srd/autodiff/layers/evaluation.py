@@ -14,6 +14,7 @@ from torch import Tensor
 from ...limits import FEW_PIECES
 from ...tensors import to_tensor
 from ..autograd import AutogradEvaluation
+from ..residuals.reader import ResidualReader
 from .backward import LayerPass
 from .moments import Moments, Request
 from .sweep import Sums, add_pools, add_weighted, pooled
@@ -75,6 +76,16 @@ class LayeredEvaluation(AutogradEvaluation):
         found, request = self._pass, replace(request, portions=self.identity.portions)
         return None if found is None else self._guarded(lambda: found.moments(request))
 
+    def residual_reader(self) -> ResidualReader | None:
+        if not self._traits.has_layers:
+            return None
+        self.restore()
+        context = self._parameters, self._counts, self._traits.residual_plans
+        return ResidualReader(self._pieces, self.values, self.layout, *context)
+
+    def restore(self) -> None:
+        self._parameters.write(self._x)
+
     def _skipping_pays(self, weights: np.ndarray) -> bool:
         """Whether one gradient is quicker from only the samples that have weight."""
         if len(weights) < _MANY_SAMPLES:
@@ -121,8 +132,7 @@ class LayeredEvaluation(AutogradEvaluation):
 
     def _guarded(self, work: Callable[[], _Result]) -> _Result | None:
         """Another PyTorch may name things otherwise. A real fault comes up again in autograd."""
-        # The graph saved the parameters by reference.
-        self._parameters.write(self._x)
+        self.restore()
         try:
             return work()
         except (AttributeError, IndexError, RuntimeError, TypeError, ValueError):

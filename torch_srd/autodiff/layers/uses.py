@@ -14,7 +14,7 @@ from ...tensors import children_first
 from .rules import BROADCASTS, RULES, Embedding, Linear, MatrixProduct, Rule
 
 # Between these and a parameter, entries keep their order.
-_RESHAPES = {"ToCopyBackward0", "ViewBackward0", "UnsqueezeBackward0", "SqueezeBackward1"}
+RESHAPES = {"ToCopyBackward0", "ViewBackward0", "UnsqueezeBackward0", "SqueezeBackward1"}
 
 
 @dataclass(frozen=True)
@@ -110,14 +110,17 @@ class Graph:
                 elif child is not None and under.get(child) is None:
                     under[child] = above
 
-    def _use(self, node: Any, name: str, under: int | None) -> Use | None:
+    def _rules(self, node: Any, name: str) -> list[Rule]:
         rules: list[Rule] = [RULES[name](node)] if name in RULES else []
         if name in BROADCASTS:
             places = (
                 p for p, (child, _) in enumerate(node.next_functions) if child in self._made_from
             )
             rules = [BROADCASTS[name](node, place) for place in places]
-        for rule in rules:
+        return rules
+
+    def _use(self, node: Any, name: str, under: int | None) -> Use | None:
+        for rule in self._rules(node, name):
             weight, bias = self._operand(node, rule.weight), self._operand(node, rule.bias)
             if (weight or bias) and rule.applies():
                 return Use(rule, weight, bias, under)
@@ -130,7 +133,7 @@ class Graph:
         if child not in self._made_from or not self._made_from[child][0]:
             return None
         leaf, transposed = child, False
-        while leaf.name() in _RESHAPES or (leaf is child and leaf.name() == "TBackward0"):
+        while leaf.name() in RESHAPES or (leaf is child and leaf.name() == "TBackward0"):
             leaf, transposed = leaf.next_functions[0][0], transposed or leaf.name() == "TBackward0"
         index = self._places.get(id(getattr(leaf, "variable", None)))
         return Operand(GradientEdge(child, output), self._made_from[child][0], index, transposed)

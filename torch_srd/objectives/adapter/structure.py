@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import warnings
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from ..sum import Blocks, PlusLast, Sum
 from ..tail import TailMean
 from .exact_penalty import ExactPenalty
 from .family import Family
+from .reweighting import Reweighting
 from .smoothing import Smoothed
 from .terms import Terms
 
@@ -74,6 +76,11 @@ class Structure:
 
     def penalised(self, penalty_parameters: np.ndarray, equal: np.ndarray) -> Structure:
         return Structure(*self._unpenalised, (penalty_parameters, equal))
+
+    @cached_property
+    def reweighting(self) -> Reweighting:
+        """The user's own objective, without constraints or decay, as weights on squares."""
+        return Reweighting(Terms(*self._unpenalised[:2]).parts)
 
     def upper_model(self, pieces: np.ndarray) -> Structure:
         """Replace each `Min` by its lowest piece, which is never below it and is convex."""

@@ -17,15 +17,15 @@ _KINKS = 1e-3
 
 class Terms:
     def __init__(self, objective: Objective, count: int) -> None:
-        self._parts: list[tuple[Objective, slice, WeightSet | None]] = []
+        self.parts: list[tuple[Objective, slice, WeightSet | None]] = []
         start = 0
         for term, size in objective._parts(count):
-            self._parts.append((term, slice(start, start + size), term._weight_set(size)))
+            self.parts.append((term, slice(start, start + size), term._weight_set(size)))
             start += size
-        penalised = any(term._penalises_constraints for term, _, _ in self._parts)
+        penalised = any(term._penalises_constraints for term, _, _ in self.parts)
         self._appended = isinstance(objective, PlusLast) + penalised
         self._curved = [
-            (term, block) for term, block, weight_set in self._parts if weight_set is None
+            (term, block) for term, block, weight_set in self.parts if weight_set is None
         ]
         #: Whether some are curved, and all the others polyhedral.
         self.are_curved = bool(self._curved) and all(term._curved for term, _ in self._curved)
@@ -36,7 +36,7 @@ class Terms:
             not weight_set.polytope.movable.any()
             if weight_set
             else term._over_samples and _is_single(block)
-            for term, block, weight_set in self._parts
+            for term, block, weight_set in self.parts
         )
 
     @cached_property
@@ -48,7 +48,7 @@ class Terms:
     @property
     def are_residuals(self) -> bool:
         """Whether all count their pieces with either sign, as norms do."""
-        sets = (term._outer_set(block.stop - block.start) for term, block, _ in self._parts)
+        sets = (term._outer_set(block.stop - block.start) for term, block, _ in self.parts)
         return all(
             weight_set and (weight_set.sign is not None or weight_set.polytope.lower.min() < 0)
             for weight_set in sets
@@ -59,7 +59,7 @@ class Terms:
         """The pieces of the polyhedral terms that are not linear, and their weights' set."""
         parts = [
             (b, weight_set)
-            for _, b, weight_set in self._parts
+            for _, b, weight_set in self.parts
             if weight_set and weight_set.polytope.movable.any()
         ]
         if not parts:
@@ -69,7 +69,7 @@ class Terms:
 
     @cached_property
     def outer_set(self) -> WeightSet | None:
-        sets = [term._outer_set(block.stop - block.start) for term, block, _ in self._parts]
+        sets = [term._outer_set(block.stop - block.start) for term, block, _ in self.parts]
         known = [each for each in sets if each is not None]
         return WeightSet.product(known) if len(known) == len(sets) else None
 
@@ -108,7 +108,7 @@ class Terms:
         The guess is exact for a mean of squares, and otherwise gives steps of the right size.
         """
         result, sizes = np.empty(len(pieces)), np.abs(pieces)
-        for term, block, weight_set in self._parts:
+        for term, block, weight_set in self.parts:
             weight = float(np.abs(weights[block]).mean()) or 1.0
             typical = float(sizes[block].mean()) or float(sizes.mean()) or 1.0
             linear = weight_set is not None and not weight_set.polytope.movable.any()
@@ -125,7 +125,7 @@ class Terms:
     @property
     def informative(self) -> int:
         """The number of pieces outside penalties, whose gradients tell of the curvature."""
-        parts = (part for part in self._parts if not part[0]._penalises_constraints)
+        parts = (part for part in self.parts if not part[0]._penalises_constraints)
         return sum(
             b.stop - b.start for _, b, weight_set in parts if not self._is_penalty(weight_set)
         )
@@ -136,10 +136,10 @@ class Terms:
             and not weight_set.polytope.sums
             and weight_set.polytope.movable.any()
         )
-        return bool(kinked_box) and len(self._parts) - self._appended > 1
+        return bool(kinked_box) and len(self.parts) - self._appended > 1
 
     def across_ties(self, pieces: np.ndarray, weights: np.ndarray, slack: float) -> np.ndarray:
-        parts = (term._across_ties(pieces[b], weights[b], slack) for term, b, _ in self._parts)
+        parts = (term._across_ties(pieces[b], weights[b], slack) for term, b, _ in self.parts)
         return np.concatenate(list(parts))
 
 

@@ -1,0 +1,129 @@
+"""One operand's gradient for each row, as a sum of outer products over its uses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...tensors import to_array, to_tensor
+from ..layers.owners import NOBODY
+from ..layers.rules import Convolution, MatrixProduct, Rule
+from ..layers.uses import RESHAPES, Operand, Use
+
+_BLOCK = 1 << 18  # Products are made in blocks of about this many numbers, which stay in the cache.
+
+
+class LeftProduct(Rule):
+    """`weight @ x`, with the points along the columns. Derivatives of `nn.Linear` can be such."""
+
+    weight, source, is_matrix = 0, "mat2", True
+
+    @property
+    def inputs(self) -> Tensor:
+        return self.saved(self.source).detach().T
+
+    def rows(self, gradient: Tensor) -> Tensor:
+        return gradient.T
+
+    def matrices(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        return a[:, None], b[:, None]
+
+
+@dataclass(frozen=True)
+class Products:
+    """Row i's gradient is Σₚ `left`[i, p] ⊗ `right`[i, p], flattened."""
+
+    left: Tensor
+    right: Tensor
+    owners: np.ndarray
+
+    @property
+    def squared_sizes(self) -> np.ndarray:
+        """What each row's squared norm would be if its terms were orthogonal."""
+        left, right = (torch.linalg.vector_norm(side, dim=2) for side in (self.left, self.right))
+        return to_array((left * right).square_().sum(dim=1))
+
+    def weighted_sum(self, scales: np.ndarray) -> Tensor:
+        """Return the sum of the rows' gradients, each times its owner's scale."""
+        factors = to_tensor(np.append(scales, 0.0)[self.owners], self.left)[:, None, None]
+        return ((self.left * factors).flatten(0, 1).T @ self.right.flatten(0, 1)).flatten()
+
+    def add_to(self, matrix: Tensor, pools: np.ndarray, scales: np.ndarray) -> None:
+        """Add each row's gradient, times its owner's scale, to that owner's pool in `matrix`."""
+        if len(matrix) == 1:
+            matrix.add_(self.weighted_sum(scales * (pools == 0)).to(matrix))
+            return
+        index, targets = _slots(np.append(pools, NOBODY)[self.owners])
+        factors = np.where(index == NOBODY, 0.0, scales[self.owners[index]])
+        size = max(_BLOCK // matrix.shape[1], 1)
+        for block in (slice(first, first + size) for first in range(0, len(index), size)):
+            left, right = (_take(side, index[block]).to(matrix) for side in (self.left, self.right))
+            left = left * to_tensor(factors[block], left)[:, :, None, None]
+            product = torch.bmm(left.flatten(1, 2).mT, right.flatten(1, 2)).flatten(1)
+            if (run := _as_slice(targets[block])) is not None:
+                matrix[run].add_(product)
+            else:
+                matrix.index_add_(0, torch.from_numpy(targets[block]).to(matrix.device), product)
+
+
+def factors_of(use: Use, b: Tensor) -> Iterator[tuple[Operand, Tensor, Tensor]]:
+    """Yield each operand, with the two sides of its products."""
+    rule, ones = use.rule, b.new_ones(len(b), 1, 1)
+    if use.bias is not None:
+        rows = b if rule.is_matrix and b.ndim == 2 else torch.vmap(rule.bias_gradient)(b[:, None])
+        yield use.bias, ones, rows.reshape(len(b), 1, -1)
+    if use.weight is None:
+        return
+    if (pair := rule.matrices(rule.inputs, b)) is None:
+        rows = torch.vmap(rule.weight_gradient)(rule.inputs[:, None], b[:, None])
+        yield use.weight, ones, rows.reshape(len(b), 1, -1)
+    else:
+        assert isinstance(rule, (MatrixProduct, LeftProduct, Convolution))
+        yield use.weight, *(pair if isinstance(rule, MatrixProduct) else pair[::-1])
+
+
+def untransposed(operand: Operand) -> tuple[Any, bool]:
+    """Return the parameter that an operand is, if any, and whether it is transposed."""
+    node: Any = operand.edge.node
+    transposed = False
+    while node.name() == "TBackward0" or _swaps_two_axes(node):
+        node, transposed = node.next_functions[0][0], not transposed
+    while node.name() in RESHAPES:
+        node = node.next_functions[0][0]
+    return getattr(node, "variable", None), transposed
+
+
+def _swaps_two_axes(node: Any) -> bool:
+    return node.name() == "PermuteBackward0" and tuple(node._saved_dims) == (1, 0)
+
+
+def _slots(targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Lay the rows out in slots of one length, each for one target, padded with NOBODY."""
+    order = np.argsort(targets, kind="stable")[np.count_nonzero(targets == NOBODY) :]
+    present, first, counts = np.unique(targets[order], return_index=True, return_counts=True)
+    if not len(order):
+        return np.zeros((0, 1), int), present
+    length = min(int(counts.max()), 2 * -(-len(order) // len(present)))
+    slots = -(-counts // length)
+    starts = length * (slots.cumsum() - slots)
+    index = np.full(length * slots.sum(), NOBODY)
+    index[np.arange(len(order)) + np.repeat(starts - first, counts)] = order
+    return index.reshape(-1, length), np.repeat(present, slots)
+
+
+def _as_slice(index: np.ndarray) -> slice | None:
+    whole = index[0] >= 0 and bool((np.diff(index) == 1).all())
+    return slice(index[0], index[-1] + 1) if whole else None
+
+
+def _take(tensor: Tensor, index: np.ndarray) -> Tensor:
+    if (run := _as_slice(index.ravel())) is None:
+        rows = tensor.index_select(0, torch.from_numpy(index.ravel().clip(0)).to(tensor.device))
+    else:
+        rows = tensor[run]
+    return rows.unflatten(0, index.shape)

@@ -1,0 +1,162 @@
+"""The residuals behind the pieces: a piece is one itself, or a weighted sum of squares of them."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from ...tensors import to_array, to_tensor
+from ..layers.owners import NOBODY, assemble, codes, digit_count, read_digits
+
+# These are linear in all their inputs.
+_LINEAR = re.compile(
+    "(Add|Sub|Rsub|Neg|Mean|Sum|Cat|Stack|View|UnsafeView|Reshape|ReshapeAlias|Squeeze|Unsqueeze"
+    r"|Select|Slice|Index|IndexAdd|IndexSelect|Expand|T|Transpose|Clone|ToCopy|Alias)Backward\d"
+)
+# And these, if only one input has a gradient.
+_BILINEAR = re.compile(r"(Mul|Mv|Mm|Dot)Backward\d")
+_MEAN = 1  # ATen's number for reduction="mean".
+
+
+@dataclass(frozen=True)
+class Square:
+    """A node that squares a residual."""
+
+    node: Any
+
+    @staticmethod
+    def at(node: Any) -> Square | None:
+        name, inputs = node.name(), node.next_functions
+        squares = (
+            name == "MseLossBackward0"
+            or (name == "PowBackward0" and node._saved_exponent == 2)
+            or (name == "MulBackward0" and inputs[0] == inputs[1])
+        )
+        return Square(node) if squares else None
+
+    @property
+    def _is_difference(self) -> bool:
+        return bool(self.node.name() == "MseLossBackward0")
+
+    @property
+    def residual(self) -> Tensor:
+        saved = self.node._saved_self.detach()
+        return saved - self.node._saved_target.detach() if self._is_difference else saved
+
+    def per_entry(self, gradient: Tensor | None, like: Tensor) -> Tensor:
+        """Spread the gradient of the node's result over the squares in it."""
+        if gradient is None:
+            return torch.zeros_like(like).flatten()
+        averages = self._is_difference and self.node._saved_reduction == _MEAN
+        return (gradient / like.numel() if averages else gradient).expand(like.shape).flatten()
+
+    def seeded(self, seed: Tensor) -> list[tuple[GradientEdge, Tensor]]:
+        """Return where a backward pass from the residual starts."""
+        seeds = (seed, -seed) if self._is_difference else (seed,)
+        inputs = zip(self.node.next_functions, seeds)
+        return [(GradientEdge(*edge), each) for edge, each in inputs if edge[0] is not None]
+
+
+def squares_under(pieces: Tensor) -> list[Square]:
+    """Return the squares that the pieces depend on linearly, in an order that calls share."""
+    found, stack, seen = [], [pieces.grad_fn], set()
+    while stack:
+        if (node := stack.pop()) is None or node in seen:
+            continue
+        seen.add(node)
+        if square := Square.at(node):
+            found.append(square)
+        elif _is_linear(node):
+            stack.extend(child for child, _ in reversed(node.next_functions))
+    return found
+
+
+def _is_linear(node: Any) -> bool:
+    name, varying = node.name(), [child is not None for child, _ in node.next_functions]
+    if name.startswith("DivBackward"):
+        return not any(varying[1:])
+    return bool(_LINEAR.fullmatch(name) or (_BILINEAR.fullmatch(name) and sum(varying) == 1))
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """How the pieces are made from the residuals r. Those that are squared come first.
+
+    Piece i is r itself, or else a constant plus Σ `factors`ⱼ rⱼ² over the j that it owns.
+    """
+
+    #: The places of the squares that count among all that `squares_under` finds.
+    places: tuple[int, ...]
+    #: The shape of each of those.
+    shapes: tuple[tuple[int, ...], ...]
+    #: The piece that each residual belongs to, and the factor of its square.
+    owners: np.ndarray
+    factors: np.ndarray
+
+    @staticmethod
+    def find(pieces: Tensor, squared: np.ndarray) -> Residuals | None:
+        """Return None unless the pieces marked `squared` are sums of squares."""
+        plain = np.flatnonzero(~squared)
+        if not squared.any():
+            return Residuals((), (), plain, np.zeros(0))
+        if not (squares := squares_under(pieces)):
+            return None
+        factors = _slopes(pieces, squares, squared)
+        places = tuple(place for place, each in enumerate(factors) if each.any())
+        if not places:
+            return None
+        squares, joined = [squares[p] for p in places], torch.cat([factors[p] for p in places])
+        coded = (
+            torch.cat(_slopes(pieces, squares, squared * codes(len(pieces), digit)))
+            for digit in range(digit_count(len(pieces)))
+        )
+        owners = assemble([read_digits(joined, each) for each in coded], len(pieces))
+        if owners is None or joined.min() < 0 or not np.isin(np.flatnonzero(squared), owners).all():
+            return None
+        shapes = tuple(tuple(square.residual.shape) for square in squares)
+        owners = np.where(owners == NOBODY, owners.max(), owners)
+        return Residuals(places, shapes, np.concatenate([owners, plain]), to_array(joined))
+
+    @property
+    def plain(self) -> np.ndarray:
+        """The pieces that are residuals themselves."""
+        return self.owners[len(self.factors) :]
+
+    def values(self, pieces: Tensor, piece_values: np.ndarray) -> np.ndarray | None:
+        """Return r from any call's graph, unless that has another form."""
+        found = squares_under(pieces) if self.places else []
+        parts = [found[place].residual for place in self.places if place < len(found)]
+        if tuple(tuple(part.shape) for part in parts) != self.shapes:
+            return None
+        return np.concatenate([*(to_array(p).ravel() for p in parts), piece_values[self.plain]])
+
+    def backward(
+        self, pieces: Tensor, seeds: Tensor, inputs: Sequence[Any], create_graph: bool = False
+    ) -> tuple[Tensor | None, ...]:
+        """Return the gradients of `seeds` · r."""
+        found = squares_under(pieces) if self.places else []
+        *parts, rest = seeds.split([*map(math.prod, self.shapes), len(self.plain)])
+        starts: list[tuple[Any, Tensor]] = []
+        for place, shape, part in zip(self.places, self.shapes, parts):
+            starts += found[place].seeded(part.view(shape))
+        if len(rest):
+            index = torch.from_numpy(self.plain).to(pieces.device)
+            starts.append((pieces, rest.new_zeros(len(pieces)).index_copy(0, index, rest)))
+        roots, gradients = zip(*starts)
+        return torch.autograd.grad(roots, inputs, gradients, True, create_graph, allow_unused=True)
+
+
+def _slopes(pieces: Tensor, squares: Sequence[Square], weights: np.ndarray) -> list[Tensor]:
+    """Return the slope of `weights` · c in each square."""
+    edges: Any = [GradientEdge(square.node, 0) for square in squares]
+    seeds = to_tensor(weights.astype(np.float64), pieces)
+    found = torch.autograd.grad(pieces, edges, seeds, retain_graph=True, allow_unused=True)
+    return [square.per_entry(each, square.residual) for square, each in zip(squares, found)]
