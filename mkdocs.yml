@@ -9,6 +9,7 @@ nav:
   - objectives.md
   - constraints.md
   - networks.md
+  - residuals.md
   - minibatches.md
   - modules.md
   - trainers.md

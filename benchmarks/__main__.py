@@ -15,6 +15,7 @@ SECTIONS = [
     "marginal",
     "groups",
     "cvar",
+    "residuals",
     "regression",
     "convex",
     "kinks",

@@ -31,6 +31,11 @@ def test_example_converges(name, run_example):
     assert "CONVERGED" in output and "STALLED" not in output
 
 
+def test_the_equation_is_solved(run_example):
+    (error,) = re.findall(r"Largest error: (\S+)\. ", run_example("poisson_equation.py"))
+    assert float(error) < 1e-5
+
+
 def test_the_training_example_ends_below_adam(run_example):
     lines = run_example("worst_class_digits.py").splitlines()[:4]
     values = [float(line.split(": ")[1].split()[0]) for line in lines]

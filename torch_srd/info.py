@@ -28,7 +28,7 @@ _WAYS = {
 @record(
     "report",
     "value stationarity gap weights status epsilon step_size active_pieces closure_calls "
-    "backward_passes step minibatch gradients smoothed_stationarity violation multipliers",
+    "backward_passes step minibatch gradients smoothed_stationarity violation multipliers model",
     groups="_groups",
 )
 @dataclass(frozen=True, eq=False)
@@ -58,6 +58,9 @@ class StepInfo:
             holds no penalty.
         multipliers: one vector, with those of the inequalities and then those of the equalities.
             It is None without `Constrained`.
+        model: what kind of step it was: "gauss-newton" on a network's residuals, "layer-wise" for
+            other moves on a network, "quasi-newton" for an exact step, "minibatch", or "paper" for
+            Algorithms 1 and 2.
     """
 
     value: float
@@ -77,6 +80,7 @@ class StepInfo:
     violation: float = 0.0
     multipliers: Tensor | None = field(default=None, repr=False)
     _groups: GroupReport | None = field(default=None, repr=False)
+    model: str = ""
 
     @property
     def group_losses(self) -> dict[int | str, float]:
@@ -109,6 +113,7 @@ def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
         step_size=outcome.step_size,
         step=step,
         minibatch=False,
+        model=outcome.state.model if outcome.state else "",
         smoothed_stationarity=direction.stationarity,
         _groups=GroupReport(labels.names, evaluation.values[:count], weights[:count])
         if labels
@@ -130,6 +135,7 @@ def batch_report(
         step_size=outcome.step_size,
         step=step,
         minibatch=not state.opening,
+        model="layer-wise" if state.opening else "minibatch",
         smoothed_stationarity=math.sqrt(abs(state.agreement)),
         _groups=batch.groups,
         **_common_fields(outcome.evaluation, outcome.reached, batch.reported, counts, device),
@@ -151,6 +157,7 @@ def empty_report(last: StepInfo | None, counts: Counts, device: torch.device) ->
         backward_passes=0,
         step=last.step + 1 if last else 1,
         minibatch=True,
+        model="minibatch",
         gradients="single",
         smoothed_stationarity=last.smoothed_stationarity if last else 0.0,
         multipliers=last.multipliers if last else None,

@@ -118,11 +118,13 @@ def soap(instance: Instance, seconds: float, rate: float = 1e-2) -> None:
             gradient = parameter.grad.view_as(matrix)
             moments[k][0].lerp_(gradient @ gradient.T, 1 - beta)
             moments[k][1].lerp_(gradient.T @ gradient, 1 - beta)
-            if step % 5 == 1:
-                bases[k] = [torch.linalg.eigh(side)[1] for side in moments[k]]
+            if step == 1:
+                bases[k] = [torch.linalg.eigh(side)[1].flip(1) for side in moments[k]]
+            elif step % 2:
+                bases[k] = [torch.linalg.qr(s @ q)[0] for s, q in zip(moments[k], bases[k])]
             left, right = bases[k]
             means[k].lerp_(gradient, 1 - beta)
             squares[k].lerp_((left.T @ gradient @ right).square(), 1 - beta)
-            scaled = left.T @ means[k] @ right / (squares[k].sqrt() + 1e-15)
+            scaled = left.T @ means[k] @ right / (squares[k].sqrt() + 1e-8)
             length = rate * (1 - fraction) * min(step / 20, 1) / (1 - beta**step) ** 0.5
-            matrix.sub_(left @ scaled @ right.T, alpha=length)
+            matrix.sub_(left @ scaled.clamp(-1, 1) @ right.T, alpha=length)

@@ -57,6 +57,13 @@ class RunState:
     offsets: int = 0
     gauss_newton: GaussNewtonState | None = None
 
+    @property
+    def model(self) -> str:
+        """The kind of the last step."""
+        if self.accelerated is None:
+            return "paper" if self.gauss_newton is None else "gauss-newton"
+        return "quasi-newton" if self.accelerated.smoothing is None else "layer-wise"
+
 
 def check_takes_constraints(method: str, what: str) -> None:
     if method != "accelerated":

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...limits import FEW_PIECES
+from ...limits import FEW_GROUPS, FEW_PIECES
 from ...tensors import to_tensor
 from ..autograd import AutogradEvaluation
 from ..residuals.reader import ResidualReader
@@ -64,6 +64,12 @@ class LayeredEvaluation(AutogradEvaluation):
 
     def jacobian(self) -> Tensor:
         count = len(self.values)
+        if (
+            count > FEW_GROUPS
+            and not self.has_one_pass()
+            and (rows := self._by_colours()) is not None
+        ):
+            return rows
         if not self._serves or (self._pass and self._pass.ordinary and self._is_tall):
             return super().jacobian()
         fill = lambda sums, found: add_pools(sums, found.layers, np.arange(count))
@@ -85,6 +91,15 @@ class LayeredEvaluation(AutogradEvaluation):
 
     def restore(self) -> None:
         self._parameters.write(self._x)
+
+    def _by_colours(self) -> Tensor | None:
+        """Return J where pieces share their points, or come from the network's derivatives."""
+        count, reader = len(self.values), self.residual_reader() if self.layers > 1 else None
+        jacobian = reader.survey(np.zeros(count, bool)) if reader else None
+        if reader is None or jacobian is None or not reader.read(jacobian):
+            return None
+        self.connected = True
+        return jacobian.rows(np.arange(count), np.ones(count), count)
 
     def _skipping_pays(self, weights: np.ndarray) -> bool:
         """Whether one gradient is quicker from only the samples that have weight."""

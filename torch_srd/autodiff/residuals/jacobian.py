@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
@@ -151,7 +152,10 @@ class ResidualJacobian:
         places, form = sorted(operand.parameters), _form(operand)
         tensors = [self._parameters.tensors[place] for place in places]
         pull = lambda row: torch.autograd.grad([operand.edge], tensors, [row], retain_graph=True)
-        return list(zip(places, torch.vmap(pull)(rows.view(-1, *form.shape).to(form.dtype))))
+        with warnings.catch_warnings():
+            # vmap warns where it has to loop over an operator.
+            warnings.simplefilter("ignore")
+            return list(zip(places, torch.vmap(pull)(rows.view(-1, *form.shape).to(form.dtype))))
 
     @cached_property
     def _loose(self) -> dict[int, np.ndarray]:

@@ -10,6 +10,7 @@ from ...autodiff.residuals.jacobian import ResidualJacobian
 from ...models.gauss_newton import Trial
 from ...problem.point import Point
 from ...subproblems.direction import Direction
+from ...tensors import FLOAT64_EPS
 from .merit import Merit
 from .state import GaussNewtonState
 
@@ -71,7 +72,8 @@ class Linearisation:
         """Whether all the residuals are zero but for rounding, so that f can be no lower."""
         squares, point = self.merit.squares, self.point
         errors = np.where(squares.one_sided, self.residuals.clip(0), self.residuals)
-        allowed = point.roundoff**0.75 * self._sensitivities
+        # The Gram matrix squares J, and so leaves half of float64's digits.
+        allowed = max(point.roundoff**0.75, FLOAT64_EPS**0.5) * self._sensitivities
         first = len(errors) - len(point.evaluation.equal)
         met = bool((np.abs(errors[first:]) <= allowed[first:]).all())
         vanished = np.linalg.norm(errors[:first]) <= np.linalg.norm(allowed[:first])

@@ -21,11 +21,12 @@ from .state import GaussNewtonState
 
 _MOST_MOVES = 25  # A maximum may rise for a while, as its weights settle.
 _CRAWL = 1e-7  # Below this fraction of f a move, the kinks are what is left.
+_CRAWL_NEAR_ZERO = 0.01  # Residuals that have vanished are lowered only while that is quick.
 
 
 def gauss_newton_step(start: Point, settings: Settings, state: GaussNewtonState) -> Outcome | None:
     """Return None if the accelerated method must go on from here."""
-    if state.progress < _CRAWL or (first := Linearisation.at(start, state)) is None:
+    if (first := Linearisation.at(start, state)) is None:
         return None
     direction, constrained = first.direction, len(start.evaluation.equal) > 0
     if certificate := _within_tolerance(start, direction, settings.tol):
@@ -33,7 +34,8 @@ def gauss_newton_step(start: Point, settings: Settings, state: GaussNewtonState)
     # With fixed weights, a second move from the same point would fail like the first.
     reweighted = constrained or start.objective.terms.kinks is not None
     here, moving = first, state
-    for _ in range(_MOST_MOVES):
+    crawls = state.progress < (_CRAWL_NEAR_ZERO if first.has_vanished else _CRAWL)
+    for _ in range(0 if crawls else _MOST_MOVES):
         move = move_from(here, moving, settings)
         moving = move.state
         if move.end is not None and (constrained or move.end.value < start.value):
@@ -47,8 +49,9 @@ def gauss_newton_step(start: Point, settings: Settings, state: GaussNewtonState)
         here = following
     if not first.has_vanished:
         return None
-    status = Status.CONVERGED if settings.tol is None else Status.STALLED
-    return Outcome(status, start, _least(start, direction), 0.0, state)
+    if settings.tol is not None:
+        return None
+    return Outcome(Status.CONVERGED, start, _least(start, direction), 0.0, state)
 
 
 def _within_tolerance(point: Point, direction: Direction, tol: float | None) -> Direction | None:
