@@ -9,6 +9,7 @@ from .info import StepInfo
 from .methods.outcome import Status
 from .minimize import Result, minimize
 from .monitoring import log_to_tensorboard
+from .objectives.at_most import AtMost
 from .objectives.base import Objective
 from .objectives.chi_square import ChiSquare
 from .objectives.eigenvalue import MaxEigenvalue
@@ -16,7 +17,7 @@ from .objectives.extremes import Max, MaxAbs, Min
 from .objectives.kl import KL
 from .objectives.marginal.quadratic import MarginalQP
 from .objectives.marginal.smooth import Marginal
-from .objectives.norm import L2
+from .objectives.norm import L2, SumOfNorms
 from .objectives.phi_divergence import PhiDivergence
 from .objectives.separable import L1, Hinge, Mean
 from .objectives.spectral import Spectral
@@ -36,6 +37,7 @@ from .robust_loss import RobustLoss
 _register_former_names()
 
 __all__ = [
+    "AtMost",
     "Bundle",
     "CVaR",
     "ChiSquare",
@@ -66,6 +68,7 @@ __all__ = [
     "StepInfo",
     "Sum",
     "SumOfMax",
+    "SumOfNorms",
     "TopK",
     "ValidationTuner",
     "Weighted",

@@ -59,8 +59,8 @@ class StepInfo:
         multipliers: one vector, with those of the inequalities and then those of the equalities.
             It is None without `Constrained`.
         model: what kind of step it was: "gauss-newton" on a network's residuals, "layer-wise" for
-            other moves on a network, "quasi-newton" for an exact step, "minibatch", or "paper" for
-            Algorithms 1 and 2.
+            other moves on a network, "quasi-newton" for an exact step, "newton" for one on a
+            sparse problem, "minibatch", or "paper" for Algorithms 1 and 2.
     """
 
     value: float
@@ -169,6 +169,7 @@ def _common_fields(
     start: Evaluation, end: Evaluation, weights: np.ndarray, counts: Counts, device: torch.device
 ) -> dict[str, Any]:
     count, constrained = start.piece_count, start.layout.constrained
+    multipliers = weights[count:][~start.inside_limits] if start.layout.limits else weights[count:]
     return {
         "weights": start.shaped(weights, device),
         "active_pieces": int(np.count_nonzero(weights[:count])),
@@ -176,5 +177,5 @@ def _common_fields(
         "backward_passes": counts.backward_passes,
         "gradients": _WAYS[counts.by_layers, counts.by_autograd],
         "violation": float(end.violations.max(initial=0.0)) if constrained else 0.0,
-        "multipliers": start.as_tensor(weights[count:], device) if constrained else None,
+        "multipliers": start.as_tensor(multipliers, device) if constrained else None,
     }

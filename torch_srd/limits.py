@@ -39,3 +39,7 @@ SMALL_JACOBIAN = 1 << 20
 GAUSS_NEWTON = STACKED_GRADIENTS // 500
 # Up to this many residuals, it is worth a few passes to see whether a regression has little noise.
 PREDICTED_RESIDUALS = 10_000
+# A row of a Jacobian or a Hessian with more entries than this counts as dense.
+SPARSE_ROW = 24
+# A rounding unit above this is float32's, or a coarser one.
+LOW_PRECISION = 1e-10

@@ -19,6 +19,7 @@ from .counts import Counts
 from .evaluation import Evaluation, explaining_spent_graphs
 from .graph import GraphTraits
 from .parameters import FlatParameters
+from .second_order import SecondOrder
 
 # Up to this many rows of the identity are kept between steps. Making them costs a small pass.
 _MOST_KEPT_ROWS = 256
@@ -71,6 +72,22 @@ class AutogradEvaluation(Evaluation):
         self._parameters.write(self._x)
         self._counts.backward_passes += 1
         return to_array(torch.autograd.grad(product, probe, direction, retain_graph=True)[0])
+
+    def second_order(self, weights: np.ndarray) -> SecondOrder | None:
+        if self._transpose is None or self._traits.batch_size == 1:
+            return None
+
+        def batched(
+            output: Tensor, inputs: Sequence[Tensor], rows: Tensor
+        ) -> Sequence[Tensor | None]:
+            self._counts.backward_passes += len(rows)
+            return self._vmap(output, inputs, rows)
+
+        self._parameters.write(self._x)
+        self._counts.by_autograd = True
+        return SecondOrder(
+            self._pieces, weights, self._parameters, batched, self._traits.batch_size
+        )
 
     def _unit_rows(self, start: int, stop: int) -> Tensor:
         like, kept = self._pieces, self._traits.unit_rows

@@ -15,6 +15,7 @@ from ..pieces.layout import Layout
 from .layers.moments import Moments, Request
 from .parameters import Rounding
 from .residuals.reader import ResidualReader
+from .second_order import SecondOrder
 
 DETACHED = (
     "the closure returned losses that do not depend on the parameters. Return them with their "
@@ -76,8 +77,26 @@ class Evaluation:
     @property
     def violations(self) -> np.ndarray:
         """By how much each constraint is broken, in the user's units."""
-        values = self.values[self.piece_count :]
+        values = self.constraint_values
         return np.where(self.equal, np.abs(values), values.clip(0))
+
+    @property
+    def inside_limits(self) -> np.ndarray:
+        """Which constraints are really the pieces inside an `AtMost`."""
+        inside = np.zeros(len(self.values) - self.piece_count, bool)
+        for limit in self.layout.limits:
+            inside[limit.pieces] = True
+        return inside
+
+    @property
+    def constraint_values(self) -> np.ndarray:
+        """The last row of an `AtMost` gets its whole value, and the others 0."""
+        rows = values = self.values[self.piece_count :]
+        if self.layout.limits and np.isfinite(rows).all():
+            values = np.where(self.inside_limits, 0.0, rows)
+            for limit in self.layout.limits:
+                values[limit.head] = limit.excess(rows)
+        return values
 
     def gradients(self, weights: np.ndarray) -> Tensor:
         """Return Jᵀy, as a row, for each row y of `weights`."""
@@ -92,6 +111,10 @@ class Evaluation:
 
     def derivative(self, direction: Tensor) -> np.ndarray | None:
         """Return J d, or None if autograd cannot."""
+        return None
+
+    def second_order(self, weights: np.ndarray) -> SecondOrder | None:
+        """Return None unless autograd can differentiate the backward pass for these weights."""
         return None
 
     def has_one_pass(self) -> bool:

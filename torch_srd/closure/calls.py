@@ -15,7 +15,7 @@ from ..autodiff.counts import Counts
 from ..autodiff.evaluation import STALE, Evaluation
 from ..autodiff.graph import GraphTraits
 from ..autodiff.parameters import FlatParameters, Rounding
-from ..pieces.layout import NoPieces, flatten_result
+from ..pieces.layout import Exposed, NoPieces, flatten_result
 from .backend_settings import BackendSettings
 from .chunks import Chunked, ChunkedEvaluation, Grouping, run_chunk
 from .gathered import GatheredEvaluation
@@ -74,6 +74,10 @@ class ClosureCalls(Generic[_Place]):
 
     def _rounding(self, x: _Place) -> Rounding | None:
         return None
+
+    def _exposed(self, result: Any) -> tuple[Any, tuple[Exposed, ...]]:
+        """Lay open each `AtMost`, where the steps can use that. Otherwise it is one inequality."""
+        return result, ()
 
     def _wrap(self, result: Any, x: _Place, recompute: Callable[[], Tensor]) -> Evaluation:
         raise NotImplementedError
@@ -142,7 +146,7 @@ class ClosureCalls(Generic[_Place]):
         self._replay = Replay(self.parameters, self._cache.modules)
 
     def _recompute(self, x: _Place) -> Tensor:
-        pieces = self._call(x, lambda: flatten_result(self._closure())[0])
+        pieces = self._call(x, lambda: flatten_result(self._exposed(self._closure())[0])[0])
         self._reader.calls.forget()
         return pieces
 

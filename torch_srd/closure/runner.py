@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,10 +15,12 @@ from ..autodiff.given import GivenEvaluation
 from ..autodiff.layers.evaluation import LayeredEvaluation, NarrowEvaluation
 from ..autodiff.layers.shared import SharedSamplesEvaluation
 from ..autodiff.parameters import FlatParameters, Rounding
-from ..pieces.layout import flatten_result
+from ..pieces.exposure import with_limits_exposed
+from ..pieces.layout import Exposed, flatten_result
 from ..pieces.wrappers import WithJacobian
 from .box import Box
 from .calls import ClosureCache, ClosureCalls
+from .chunks import Chunked
 from .domain import OutsideDomain, is_outside_domain
 from .ranks import Ranks
 
@@ -135,12 +138,19 @@ class ClosureRunner(ClosureCalls[Tensor]):
     def _rounding(self, x: Tensor) -> Rounding:
         return self.parameters.rounding(x)
 
+    def _exposed(self, result: Any) -> tuple[Any, tuple[Exposed, ...]]:
+        # Chunks and ranks join their constraints as plain rows.
+        whole = self._ranks is None and not isinstance(self._closure, Chunked)
+        return with_limits_exposed(result) if whole else (result, ())
+
     def _wrap(self, result: Any, x: Tensor, recompute: Callable[[], Tensor]) -> Evaluation:
         if isinstance(result, WithJacobian):
             return GivenEvaluation(
                 *flatten_result(result.pieces), x, self.parameters, result.jacobian
             )
+        result, limits = self._exposed(result)
         flat, layout, identity, traits = self._reader.read(result, self._function, x is self.start)
+        layout = replace(layout, limits=limits) if limits else layout
         if not traits.fresh:
             traits.fresh = self._check_fresh(flat)
         parts = flat, layout, identity, x, self.parameters, traits, self.counts, recompute

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -37,7 +36,7 @@ _REAL_CHANGE = 2
 
 @record(
     "progress",
-    "x values value table streak schedule offsets gauss_newton",
+    "x values value table streak schedule offsets gauss_newton limits",
     carried="accelerated",
     prices="penalties",
 )
@@ -56,13 +55,17 @@ class RunState:
     penalties: PenaltyParameters | None = None
     offsets: int = 0
     gauss_newton: GaussNewtonState | None = None
+    #: The value of each `AtMost`, whose objective may change too.
+    limits: tuple[float, ...] = ()
 
     @property
     def model(self) -> str:
         """The kind of the last step."""
         if self.accelerated is None:
             return "paper" if self.gauss_newton is None else "gauss-newton"
-        return "quasi-newton" if self.accelerated.smoothing is None else "layer-wise"
+        if self.accelerated.smoothing is not None:
+            return "layer-wise"
+        return "newton" if self.accelerated.model_state.model == "newton" else "quasi-newton"
 
 
 def check_takes_constraints(method: str, what: str) -> None:
@@ -166,16 +169,22 @@ def _is_constrained(point: Point) -> bool:
 
 def _with_state(outcome: Outcome, **fields: Any) -> Outcome:
     end = as_next_seen(outcome.point)
-    outcome.state = RunState(end.x, end.evaluation.values, end.value, **fields)
+    outcome.state = RunState(end.x, end.evaluation.values, end.value, limits=_limits(end), **fields)
     return outcome
 
 
 def _same_objective(point: Point, last: RunState) -> bool:
     """Whether the objective is the same, given that the pieces are."""
-    if point.value == last.value:
-        return True
+    now, before = (point.value, *_limits(point)), (last.value, *last.limits)
+    if now == before or len(now) != len(before):
+        return now == before
     shift = float(np.abs(point.evaluation.values - last.values).sum())
-    return math.isclose(point.value, last.value, rel_tol=point.roundoff**0.5, abs_tol=shift)
+    return np.allclose(now, before, rtol=point.roundoff**0.5, atol=shift)
+
+
+def _limits(point: Point) -> tuple[float, ...]:
+    evaluation = point.evaluation
+    return tuple(float(evaluation.constraint_values[e.head]) for e in evaluation.layout.limits)
 
 
 def _same_variables(last: RunState, start: Point, settings: Settings) -> bool:

@@ -19,7 +19,7 @@ class Status(enum.Enum):
 
     #: It is worth stepping again.
     RUNNING = "running"
-    #: The tolerance and any constraints were met, and the parameters were left where they were.
+    #: The tolerance and any constraints were met, and no step was taken.
     CONVERGED = "converged"
     #: No descent was found, yet the tolerance was not met.
     STALLED = "stalled"

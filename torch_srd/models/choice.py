@@ -17,6 +17,7 @@ from .base import MODELS, Model, ModelContext
 from .bundles import AggregateBundle, NonsmoothBundle
 from .jacobian import Jacobian, may_assemble
 from .marginal import MarginalModel
+from .newton import NewtonModel, may_be_sparse
 from .state import ModelState, WorkCount
 
 # A step on the Jacobian is worth several on atoms, and its passes are batched.
@@ -30,9 +31,15 @@ _KINKS = 1.5
 
 
 def build_model(
-    point: Point, model_state: ModelState, gram: str, lr_scales: Tensor | None
+    point: Point, model_state: ModelState, gram: str, lr_scales: Tensor | None, rate: float = 1.0
 ) -> Model:
     context = ModelContext(point, model_state, gram, lr_scales)
+    if model_state.model in (None, NewtonModel.name):
+        suits = model_state.kinks <= _KINKS and may_be_sparse(point, gram, lr_scales, rate)
+        if suits and (model := NewtonModel.where_sparse(context)):
+            return model
+        if model_state.model is not None:
+            context = replace(context, model_state=(model_state := ModelState()))
     chosen = MODELS[model_state.model] if model_state.model else _first_model(context)
     if chosen is AggregateBundle and may_assemble(context):
         pays, work = _jacobian_pays(point, model_state.work)

@@ -81,7 +81,8 @@ def _learned(context: ModelContext) -> Metric:
 
 
 def _is_curved(point: Point) -> bool:
-    return bool(point.objective.terms.are_curved or point.objective.terms.eigenvalue)
+    terms = point.objective.terms
+    return bool(terms.are_curved or terms.eigenvalue or terms.need_cones)
 
 
 def _is_rounding(change: np.ndarray, weights: np.ndarray, jacobian: np.ndarray) -> bool:

@@ -41,7 +41,7 @@ class WorkCount:
     value: float = math.inf
 
 
-@record("past", "model metric last kinks", ledger="work")
+@record("past", "model metric last kinks damping", ledger="work")
 @dataclass(frozen=True)
 class ModelState:
     #: The name of the last model. None leaves the choice open.
@@ -51,3 +51,5 @@ class ModelState:
     work: WorkCount = WorkCount()
     #: Rises with each sign of a kink inside the pieces, and fades otherwise.
     kinks: float = 0.0
+    #: That of a model with the exact Hessian.
+    damping: float = 0.0

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..pieces.layout import Layout, flatten_result
+from ..qp.conic.sets import ConicSet
 from ..tensors import to_array
 from .adapter.family import Family
 from .adapter.smoothing import Smoothed
@@ -52,6 +53,8 @@ class Objective:
     #: Whether it is the largest eigenvalue of its pieces as a matrix.
     _semidefinite = False
     _penalises_constraints = False
+    #: Whether it has kinks where pieces are zero, which `_at_zero` finds.
+    _makes_zeros = False
     #: For each setting, what checks a new value and returns it.
     _checks: ClassVar[dict[str, Callable[[Any], Any]]] = {}
 
@@ -164,6 +167,11 @@ class Objective:
         """Return Y if it is a polytope and p = 0, so that the subproblem is a QP."""
         return None
 
+    def _conic_set(self, count: int) -> ConicSet | None:
+        """Return Y if bounds, sums and balls describe it, and p = 0."""
+        weight_set = self._weight_set(count)
+        return weight_set.as_conic() if weight_set else None
+
     def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
         """Round the kinks off over `width`. The default is for an h whose kinks are slight."""
         tensor = torch.from_numpy(pieces)
@@ -180,6 +188,10 @@ class Objective:
     def _contains(self, weights: np.ndarray) -> bool:
         """Whether a point of the outer set is in Y."""
         return True
+
+    def _at_zero(self, pieces: np.ndarray, weights: np.ndarray, slack: float) -> np.ndarray:
+        """Return which pieces are at such a kink, by their weights or within `slack`."""
+        return np.zeros(len(pieces), bool)
 
     def _across_ties(self, pieces: np.ndarray, weights: np.ndarray, slack: float) -> np.ndarray:
         """At a downward kink, return weights that mix all its sides. Otherwise keep `weights`."""
@@ -199,6 +211,11 @@ class Objective:
             return self
         weights = self.maximiser(pieces).to(pieces)
         return _Affine(weights, float(weights @ pieces - self.value(pieces)))
+
+
+def is_at_zero(norms: np.ndarray, weight_norms: np.ndarray, slack: float) -> np.ndarray:
+    """Away from zero a norm's weights have length 1, but for a solver's error."""
+    return (norms <= slack) | (weight_norms < 1 - 1e-3)
 
 
 def _key(setting: Any) -> object:

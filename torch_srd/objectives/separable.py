@@ -7,7 +7,7 @@ from torch import Tensor
 from ..qp import Polytope
 from .adapter.smoothing import Smoothed, smooth_box
 from .adapter.weight_set import WeightSet
-from .base import SupportObjective
+from .base import SupportObjective, is_at_zero
 
 
 class Mean(SupportObjective):
@@ -46,7 +46,7 @@ class Combination(SupportObjective):
 class L1(SupportObjective):
     """The sum of magnitudes: Σ |cᵢ|."""
 
-    _smoothable = True
+    _smoothable = _makes_zeros = True
 
     def value(self, pieces: Tensor) -> Tensor:
         return pieces.abs().sum()
@@ -60,6 +60,9 @@ class L1(SupportObjective):
 
     def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
         return smooth_box(pieces, -1.0, width)
+
+    def _at_zero(self, pieces: np.ndarray, weights: np.ndarray, slack: float) -> np.ndarray:
+        return is_at_zero(np.abs(pieces), np.abs(weights), slack)
 
 
 class Hinge(SupportObjective):

@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from ..pieces.layout import Layout, NoPieces
+from ..qp.conic.sets import ConicSet
 from .adapter.family import Family
 from .adapter.smoothing import Smoothed
 from .adapter.weight_set import WeightSet
 from .base import Objective
+from .batching import batched
 from .separable import Mean
 
 
@@ -45,7 +47,9 @@ class Sum(Objective):
         return f"Sum({', '.join(map(repr, self.terms))})"
 
     def _signature(self) -> object:
-        return tuple(term._signature() for term in self.terms)
+        # Thousands of terms are often one object.
+        distinct = {id(term): term for term in self.terms}.values()
+        return tuple(map(id, self.terms)), *(term._signature() for term in distinct)
 
     def _bound(self, layout: Layout) -> Objective:
         parts = layout.split(len(self.terms))
@@ -60,7 +64,10 @@ class Sum(Objective):
                 f"the tensor for term {sizes.index(0)} of {self!r} is empty, or has no weight.",
                 partly=True,
             )
-        return Blocks([term._bound(part) for term, part in zip(self.terms, parts)], sizes)
+        bound = [term._bound(part) for term, part in zip(self.terms, parts)]
+        blocks = Blocks(*zip(*batched(list(zip(bound, sizes)))))
+        blocks.given_sizes = sizes
+        return blocks
 
 
 class Blocks(Objective):
@@ -68,9 +75,12 @@ class Blocks(Objective):
 
     def __init__(self, terms: Sequence[Objective], sizes: Sequence[int]) -> None:
         self.terms, self.sizes = list(terms), list(sizes)
+        #: The sizes of the user's terms, before like ones were joined.
+        self.given_sizes = self.sizes
         self._convex = all(term._convex for term in terms)
         self._has_valleys = any(term._has_valleys for term in terms)
         self._smoothable = all(term._smoothable for term in terms)
+        self._makes_zeros = any(term._makes_zeros for term in terms)
         self._roundoff = max(term._roundoff for term in terms)
 
     def _split(self, flat: Tensor) -> zip[tuple[Objective, Tensor]]:
@@ -97,10 +107,19 @@ class Blocks(Objective):
         known = [each for each in sets if each is not None]
         return WeightSet.product(known) if len(known) == len(sets) else None
 
+    def _conic_set(self, count: int) -> ConicSet | None:
+        sets = [term._conic_set(size) for term, size in zip(self.terms, self.sizes)]
+        known, starts = [s for s in sets if s is not None], [0, *itertools.accumulate(self.sizes)]
+        return ConicSet.product(known, starts) if len(known) == len(sets) else None
+
     def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
         blocks = zip(self.terms, np.split(pieces, np.cumsum(self.sizes[:-1])))
         values, weights, curvatures = zip(*(term._smoothed(block, width) for term, block in blocks))
         return sum(values), np.concatenate(weights), np.concatenate(curvatures)
+
+    def _at_zero(self, pieces: np.ndarray, weights: np.ndarray, slack: float) -> np.ndarray:
+        blocks = (np.split(each, np.cumsum(self.sizes[:-1])) for each in (pieces, weights))
+        return np.concatenate([t._at_zero(c, y, slack) for t, c, y in zip(self.terms, *blocks)])
 
     def _parts(self, count: int) -> list[tuple[Objective, int]]:
         return [part for term, size in zip(self.terms, self.sizes) for part in term._parts(size)]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..pieces.layout import Layout
 from ..qp import Polytope
+from ..qp.conic.sets import ConicSet
 from .adapter.smoothing import Smoothed
 from .adapter.weight_set import WeightSet
 from .base import Objective, SupportObjective
@@ -23,14 +24,15 @@ class SumOfMax(SupportObjective):
     """
 
     def _bind(self, layout: Layout) -> Objective:
-        return _OverRows(layout.piece_metadata[:, 1] > 0)
+        return RowMaxima(layout.piece_metadata[:, 1] > 0)
 
 
-class _OverRows(SupportObjective):
+class RowMaxima(SupportObjective):
     _smoothable = True
 
     def __init__(self, starts_row: np.ndarray) -> None:
         self._starts, self._rows = np.flatnonzero(starts_row), starts_row.cumsum() - 1
+        self.starts_row = starts_row
 
     def __repr__(self) -> str:
         return "SumOfMax()"
@@ -52,6 +54,9 @@ class _OverRows(SupportObjective):
             return None
         sums = tuple((a, b, 1.0) for a, b in zip(self._starts, [*self._starts[1:], count]))
         return WeightSet(Polytope(np.zeros(count), np.full(count, np.inf), sums), count)
+
+    def _conic_set(self, count: int) -> ConicSet:
+        return ConicSet.simplices(self.starts_row)
 
     def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
         """Each row's log-sum-exp."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .masks import kept_entries, sample_weights
-from .wrappers import Constrained, Weighted, WithJacobian
+from .wrappers import Constrained, Limit, Weighted, WithJacobian
 
 EMPTY = "the closure returned no pieces: its result is empty, or all its weights are zero."
 Shape = tuple[int, ...]
@@ -27,6 +27,27 @@ class NoPieces(ValueError):
         super().__init__(message)
         #: Whether other terms or constraints were there.
         self.partly = partly
+
+
+@dataclass(frozen=True)
+class Exposed:
+    """An `AtMost` among the inequalities. Its rows are h's pieces, and last, minus the limit."""
+
+    rows: slice
+    objective: Any
+
+    @property
+    def pieces(self) -> slice:
+        return slice(self.rows.start, self.head)
+
+    @property
+    def head(self) -> int:
+        """The row that stands for the constraint."""
+        return self.rows.stop - 1
+
+    def excess(self, constraints: np.ndarray) -> float:
+        pieces = torch.from_numpy(constraints[self.pieces])
+        return float(self.objective.value(pieces)) + constraints[self.head]
 
 
 @dataclass(frozen=True)
@@ -43,6 +64,7 @@ class Layout:
     removal: tuple[tuple[Shape, ...], bytes] | None = None
     #: Whether the last two tensors are the inequalities and the equalities.
     constrained: bool = False
+    limits: tuple[Exposed, ...] = field(default=(), compare=False)
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -114,6 +136,12 @@ class Layout:
         """Describe a flat index in the terms of the closure's result."""
         inequalities, equalities = self.constraints
         if (beyond := index - (sum(self.sizes) - inequalities - equalities)) >= 0:
+            for limit in self.limits:
+                if limit.rows.start <= beyond < limit.rows.stop:
+                    inside = f"piece {beyond - limit.rows.start}"
+                    return f"{'the limit' if beyond == limit.head else inside} of an AtMost"
+            if beyond < inequalities:
+                beyond -= sum(e.head - e.rows.start for e in self.limits if e.head < beyond)
             kind = "inequality" if beyond < inequalities else "equality"
             return f"{kind} constraint {beyond if beyond < inequalities else beyond - inequalities}"
         if self.removal is not None:
@@ -197,6 +225,12 @@ def _with_weights(
 def _with_constraints(result: Constrained) -> tuple[Tensor, Layout]:
     if isinstance(result.pieces, Constrained):
         raise TypeError("Constrained cannot hold another. Give it lists of constraints instead.")
+    equalities = result.equalities
+    if any(
+        isinstance(e, Limit)
+        for e in (equalities if isinstance(equalities, (list, tuple)) else [equalities])
+    ):
+        raise TypeError("AtMost belongs among the inequalities, and not the equalities.")
     flat, layout = flatten_result(result.pieces)
     sides = [constraint_vector(getattr(result, n), n, flat) for n in ("inequalities", "equalities")]
     if flat.requires_grad:
@@ -222,7 +256,8 @@ def _warn_of_constants(result: Constrained) -> None:
 
 
 def constraint_parts(given: object) -> Sequence[Any]:
-    return given if isinstance(given, (list, tuple)) else [given][: given is not None]
+    parts = given if isinstance(given, (list, tuple)) else [given][: given is not None]
+    return [part._excess if isinstance(part, Limit) else part for part in parts]
 
 
 def constraint_vector(given: object, name: str, like: Tensor) -> Tensor:
@@ -261,6 +296,8 @@ def _entries_in(result: object) -> list[Tensor | Weighted]:
         raise TypeError("the closure returned None. Return the tensor of piece losses.")
     if isinstance(result, Constrained):
         raise TypeError("Constrained must be the closure's whole result, not a part of it.")
+    if isinstance(result, Limit):
+        raise TypeError("AtMost is a constraint: return Constrained(pieces, [AtMost(...)]).")
     if isinstance(result, WithJacobian):
         raise TypeError(
             "WithJacobian must be the closure's whole result. For constraints, write "

@@ -26,6 +26,19 @@ class Weighted:
     weights: Tensor | ArrayLike
 
 
+class Limit:
+    """What the layers below the objectives know of `AtMost`."""
+
+    @property
+    def _excess(self) -> Tensor:
+        """h(c) less the limit, as a vector of one entry."""
+        raise NotImplementedError
+
+    def _exposed(self) -> tuple[Tensor, Any] | None:
+        """Return c followed by minus the limit, and h, if h has kinks worth seeing."""
+        raise NotImplementedError
+
+
 @dataclass(frozen=True)
 class Constrained:
     """Return this from a closure to minimise the objective of `pieces` under constraints.
@@ -34,12 +47,13 @@ class Constrained:
 
     Args:
         pieces: what the closure would otherwise return.
-        inequalities: a tensor, or a list of them, whose entries must be at most 0.
+        inequalities: a tensor, or a list of them, whose entries must be at most 0. `AtMost` may
+            stand in for a tensor.
         equalities: the same, for entries that must be 0.
     """
 
     pieces: Any
-    inequalities: Tensor | Sequence[Tensor] | None = None
+    inequalities: Tensor | Limit | Sequence[Tensor | Limit] | None = None
     equalities: Tensor | Sequence[Tensor] | None = None
 
 

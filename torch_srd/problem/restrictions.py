@@ -15,9 +15,8 @@ from .point import Point
 
 def penalised(point: Point, parameters: np.ndarray) -> Point:
     """Add the exact penalty Σ ρᵢ · violationᵢ, with these ρ."""
-    objective = point.objective.upper_model(point.values).penalised(
-        parameters, point.evaluation.equal
-    )
+    evaluation, objective = point.evaluation, point.objective.upper_model(point.values)
+    objective = objective.penalised(parameters, evaluation.equal, evaluation.layout.limits)
     function = replace(point.function, objective=objective)
     return Point(function, point.x, point.evaluation, point.known_jacobian)
 

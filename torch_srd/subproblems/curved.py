@@ -8,6 +8,7 @@ from ..metrics.base import Metric
 from ..problem.point import Point
 from ..tensors import to_array, to_tensor
 from .column_generation import ColumnGeneration
+from .conic import Conic
 from .cuts import Cuts, atom_at
 from .direct import Direct
 from .direction import Direction
@@ -28,11 +29,13 @@ class Curved:
         point, self._metric = self._point, metric
         self._factored = Factored(point, metric)
         objective, rows = point.objective, self._factored.rows
-        self._newton = (
-            Semidefinite(objective, block, rows)
-            if (block := objective.terms.eigenvalue)
-            else Newton(objective, rows, point.solver)
-        )
+        self._newton: Semidefinite | Conic | Newton
+        if block := objective.terms.eigenvalue:
+            self._newton = Semidefinite(objective, block, rows)
+        elif objective.terms.need_cones and not objective.terms.smooth:
+            self._newton = Conic(point, rows)
+        else:
+            self._newton = Newton(objective, rows, point.solver)
         self._outer: Direct | None = None
         if self._columns is not None:
             self._columns.rescale(metric)
@@ -53,13 +56,13 @@ class Curved:
                 return None
         (u, weights), rows = found, point.jacobian
         gap, preconditioned = point.gap(weights, 0.0), self._factored.step(u / -epsilon)
-        return Direction(
-            epsilon, weights, gap, to_tensor(weights, rows) @ rows, preconditioned, weights, rows
-        )
+        gradient = to_tensor(weights, rows) @ rows
+        mass = self._newton.mass if isinstance(self._newton, Conic) else None
+        return Direction(epsilon, weights, gap, gradient, preconditioned, weights, rows, True, mass)
 
     def _at_kink(self, epsilon: float, trial: Point | None) -> Direction | None:
         terms = self._point.objective.terms
-        if terms.outer_set is None:
+        if terms.outer_set is None or terms.need_cones:
             return None
         self._outer = self._outer or Direct(self._point, terms.outer_set, self._metric, None)
         direction = self._outer.solve(epsilon, trial)

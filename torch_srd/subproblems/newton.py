@@ -1,6 +1,6 @@
 """The subproblem of a curved h, by Newton's method on min over u of h(c + Z u) + ‖u‖²/2ε.
 
-Polyhedral terms beside the curved ones stay exact: each iteration solves their QP.
+Kinked terms beside the curved ones stay exact: each iteration solves their QP or conic problem.
 """
 
 from __future__ import annotations
@@ -12,7 +12,9 @@ import torch
 
 from ..objectives.adapter.structure import Structure
 from ..qp import DenseGram, FactoredGram, solve_qp
+from ..qp.conic.dense import DenseSystem
 from ..tensors import FLOAT64_EPS
+from .conic import ACCURACY
 
 _MOST_ITERATIONS = 40  # More are a sign of a kink.
 _LENGTHS = [0.5**halvings for halvings in range(25)]  # Backtracking.
@@ -29,6 +31,7 @@ class Newton:
 
     def __init__(self, objective: Structure, rows: np.ndarray, solver: str) -> None:
         self._objective, self._rows, self._solver = objective, rows, solver
+        self._cones = objective.terms.conic if objective.terms.need_cones else None
         self._variables: np.ndarray | None = None
 
     def solve(self, values: np.ndarray, epsilon: float) -> tuple[np.ndarray, np.ndarray] | None:
@@ -65,7 +68,10 @@ class Newton:
 
     def _weights(self, pieces: np.ndarray) -> np.ndarray:
         weights = self._objective.maximiser(pieces)
-        if (kinks := self._objective.terms.kinks) is not None:
+        if (cones := self._cones) is not None:
+            assert self._variables is not None
+            weights[cones.index] = cones.weights(self._variables)[cones.index]
+        elif (kinks := self._objective.terms.kinks) is not None:
             assert self._variables is not None
             weights[kinks[0]] = kinks[1].weights(self._variables)
         return weights
@@ -79,7 +85,7 @@ class Newton:
             return None
         diagonal = np.einsum("ii->i", matrix)
         diagonal += 1 / epsilon + _ROUNDING * len(diagonal) * diagonal
-        if terms.kinks is None:
+        if terms.kinks is None and self._cones is None:
             slope = weights @ rows + u / epsilon
             try:
                 move = -np.linalg.solve(matrix, slope)
@@ -89,19 +95,45 @@ class Newton:
         root, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix))
         if failed:
             return None
-        (index, weight_set), smooth = terms.kinks, weights.copy()
-        smooth[index] = 0
+        smooth = weights.copy()
+        smooth[index := self._kinked_pieces] = 0
         stacked = torch.from_numpy(np.vstack([smooth @ rows + u / epsilon, rows[index]]))
         halves = torch.linalg.solve_triangular(root.T, stacked, upper=True, left=False).numpy()
-        slope, kink_rows, lift = halves[0], halves[1:], weight_set.lift
-        factor = lift(kink_rows)
-        gram = FactoredGram(factor) if len(factor) > 2 * len(u) else DenseGram(factor @ factor.T)
+        solve = self._by_qp if self._cones is None else self._by_cones
+        total, gap = solve(halves[0], halves[1:], pieces, weights)
+        back = torch.linalg.solve_triangular(root.T, torch.from_numpy(total[:, None]), upper=True)
+        return -back.numpy()[:, 0], gap + float(total @ total)
+
+    @property
+    def _kinked_pieces(self) -> np.ndarray:
+        if self._cones is not None:
+            return self._cones.index
+        assert self._objective.terms.kinks is not None
+        return self._objective.terms.kinks[0]
+
+    def _by_qp(
+        self, slope: np.ndarray, rows: np.ndarray, pieces: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """Return the gradient in coordinates where the metric is I, and the kinked terms' gap."""
+        assert self._objective.terms.kinks is not None
+        index, weight_set = self._objective.terms.kinks
+        factor = weight_set.lift(rows)
+        tall = len(factor) > 2 * len(slope)
+        gram = FactoredGram(factor) if tall else DenseGram(factor @ factor.T)
         start = weight_set.variables(weights[index]) if self._variables is None else self._variables
-        polytope, levels = weight_set.polytope, lift(pieces[index])
+        polytope, levels = weight_set.polytope, weight_set.lift(pieces[index])
         self._variables = solve_qp(
             gram, levels - factor @ slope, 1.0, polytope, start, self._solver
         )
-        total = slope + self._variables @ factor
-        back = torch.linalg.solve_triangular(root.T, torch.from_numpy(total[:, None]), upper=True)
         gap = float((polytope.maximiser(levels) - self._variables) @ levels)
-        return -back.numpy()[:, 0], gap + float(total @ total)
+        return slope + self._variables @ factor, gap
+
+    def _by_cones(
+        self, slope: np.ndarray, rows: np.ndarray, pieces: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        cones = self._cones
+        assert cones is not None
+        problem = cones.problem(DenseSystem(rows * cones.sign[:, None], 1.0), pieces, slope)
+        found = problem.solve(float(np.abs(weights) @ np.abs(pieces)), ACCURACY)
+        self._variables, levels = found.variables, cones.lift(pieces)
+        return -found.step, cones.support(levels) - float(found.variables @ levels)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...limits import LARGE_MODEL
+from ...limits import LARGE_MODEL, LOW_PRECISION
 from ...metrics.whitening import Whitening
 from ...problem.point import Point
 from ...subproblems.direction import Direction
@@ -18,6 +18,7 @@ from ...tensors import in_blocks, norm, output_buffer, to_array
 _FINEST = 1e-14
 # A slope that gains nothing over this many times the parameters' size is none.
 _FARTHEST = 1e12
+_HUGE = 1e250  # A resolution this coarse means that f is unbounded.
 _WHITENED_MULTIPLE = 5  # A smooth f leaves a few times √rounding in its whitened gradient.
 _MOST_WHITENED = 3e-4  # In float32 that alone would be too lax.
 
@@ -70,7 +71,26 @@ class Certificate:
     @property
     def slack(self) -> float:
         """How far f may be above its least value nearby, when a search can do no more."""
-        return self._point.roundoff**0.75 * self._scale(self.directions[-1], 0.0, 1.0)
+        return self._point.roundoff**0.75 * self.size
+
+    @property
+    def size(self) -> float:
+        """The size of f's terms, and of their change as the parameters go back to their peaks."""
+        return self._scale(self.directions[-1], 0.0, 1.0)
+
+    def has_vanished(self) -> bool:
+        """Whether f is a norm that is zero but for rounding. In float32 that proves too little."""
+        point = self._point
+        precise = self._tol is None and point.roundoff < LOW_PRECISION
+        if not (precise and point.objective.terms.are_residuals):
+            return False
+        change = float(self.directions[-1].magnitude @ self._peak_sizes)
+        return point.value <= point.roundoff**0.75 * change
+
+    @property
+    def is_bounded(self) -> bool:
+        """An unbounded f ends at the edge of float64, where every test of rounding passes."""
+        return self.resolution < _HUGE
 
     def cancels(self, direction: Direction) -> bool:
         """Whether the gradients cancel in every coordinate, as at a vertex, to rounding."""

@@ -42,6 +42,8 @@ class Search:
         self._shrunk = False
         #: The solves still allowed.
         self.allowance = math.inf
+        #: A gain below this fraction of a verdict's slack is not sought either.
+        self.fraction_of_slack = 0.0
         #: Whether a shorter step failed as badly as a longer one, which a smooth f would not do.
         self.met_kink = False
         #: The first trial with finite pieces that the last run turned down.
@@ -54,6 +56,8 @@ class Search:
         for _ in range(_MOST_TRIALS):
             direction = self.solve(epsilon)
             if not direction.predicted > self.certificate.resolution:
+                return None
+            if self.fraction_of_slack and direction.predicted < self._least_gain:
                 return None
             step = self.attempt(direction, direction.predicted)
             if step.ratio >= FAIR_RATIO:
@@ -72,6 +76,10 @@ class Search:
                     continue
             epsilon, self._shrunk = _shorter(direction, step.ratio), True
         return None
+
+    @property
+    def _least_gain(self) -> float:
+        return self.fraction_of_slack * self.certificate.slack
 
     def solve(self, epsilon: float) -> Direction:
         """Solve the subproblem, and show the certificate a direction that it may trust."""

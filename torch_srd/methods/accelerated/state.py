@@ -10,10 +10,14 @@ from torch import Tensor
 from ...models.state import ModelState
 from ...records import record
 from .moves import MoveState
+from .progress import Milestone
 
 
 @record(
-    "accelerated", "epsilon least_stationarity smoothing", reach="peak_sizes", past="model_state"
+    "accelerated",
+    "epsilon least_stationarity smoothing milestone",
+    reach="peak_sizes",
+    past="model_state",
 )
 @dataclass(frozen=True)
 class AcceleratedState:
@@ -24,6 +28,7 @@ class AcceleratedState:
     least_stationarity: float = math.inf
     #: Set while the steps are smoothed ones.
     smoothing: MoveState | None = None
+    milestone: Milestone = Milestone()
 
     def elsewhere(self) -> AcceleratedState:
         """Keep what still holds after the user has moved the parameters."""

@@ -10,14 +10,18 @@ from ...metrics.bfgs import BFGS
 from ...metrics.diagonal import Diagonal
 from ...models.base import Model, ModelContext, Step
 from ...models.choice import across_ties, build_model
+from ...models.newton import NewtonModel, may_be_sparse
 from ...models.state import ModelState
 from ...problem.point import Point
+from ...subproblems.direction import Direction
 from ..outcome import Outcome, Settings, Status
 from .certificate import Certificate, update_peak_sizes
 from .moves import Mover, MoveState, crawls, is_too_large_for_exact_steps, moves_wanted, suits_moves
+from .newton import newton_step
 from .search import Search, ToleranceMet
 from .state import AcceleratedState
 from .termination import TerminationCheck
+from .zeros import has_stray_entries, with_exact_zeros
 
 # A metric learns this many directions by itself, in fewer steps than it takes to unlearn them.
 _FEW_PARAMETERS = 30
@@ -31,10 +35,14 @@ def accelerated_step(point: Point, settings: Settings, state: AcceleratedState |
     peak_sizes = update_peak_sizes(state.peak_sizes if state else None, point)
     if state is None:
         smoothed = suits_moves(point, settings.gram)
+        smoothed = smoothed and not may_be_sparse(point, *_options(settings))
         state = AcceleratedState(peak_sizes, smoothing=MoveState.at(point) if smoothed else None)
     elif peak_sizes is not state.peak_sizes:
         state = replace(state, peak_sizes=peak_sizes)
-    outcome = _attempt(point, settings, state, checked=False)
+    # A Newton step is too dear to repeat for a verdict.
+    if checked := state.model_state.model == NewtonModel.name:
+        point.function.runner.forget_checks()
+    outcome = _attempt(point, settings, state, checked)
     if outcome is None:
         point.function.runner.forget_checks()
         outcome = _attempt(
@@ -44,6 +52,10 @@ def accelerated_step(point: Point, settings: Settings, state: AcceleratedState |
     if outcome.status is Status.RUNNING or point.objective.convex:
         return outcome
     return _off_a_tie(point, settings, peak_sizes) or outcome
+
+
+def _options(settings: Settings) -> tuple[str, Tensor | None, float]:
+    return settings.gram, settings.lr_scales, settings.rate
 
 
 def _off_a_tie(point: Point, settings: Settings, peak_sizes: Tensor) -> Outcome | None:
@@ -68,11 +80,9 @@ def _attempt(
         return smooth or _exact_step(point, settings, state, certificate, checked)
     except ToleranceMet:
         direction, afresh = certificate.directions[-1], AcceleratedState(state.peak_sizes)
-        return (
-            Outcome(Status.CONVERGED, point, direction, 0.0, afresh)
-            if _may_judge(point, checked)
-            else None
-        )
+        if not _may_judge(point, checked):
+            return None
+        return _verdict(Status.CONVERGED, point, certificate, direction, afresh)
 
 
 def _may_judge(point: Point, checked: bool) -> bool:
@@ -104,16 +114,25 @@ def _exact_step(
     certificate: Certificate,
     checked: bool,
 ) -> Outcome | None:
-    model = build_model(point, state.model_state, settings.gram, settings.lr_scales)
+    model = build_model(point, state.model_state, *_options(settings))
     search, peak_sizes = Search(point, model, certificate), state.peak_sizes
-    step: Step | Status | None = search.run(state.epsilon * settings.rate)
+    step: Step | Status | None
+    if isinstance(model, NewtonModel):
+        step = newton_step(search, model, settings.tol is not None)
+    else:
+        step = search.run(state.epsilon * settings.rate)
     if isinstance(step, Step) and _misleads(model, step, settings.rate):
         plain = ModelState(metric=Diagonal.unit_step(step.direction.gradient, settings.lr_scales))
         return _exact_step(point, settings, replace(state, model_state=plain), certificate, checked)
-    first = certificate.directions[0]
+    first, milestone = certificate.directions[0], state.milestone.after(point, certificate)
+    crawling = not isinstance(step, Step) or step.point.value > point.value / 2
+    if crawling and not point.is_small and certificate.has_vanished():
+        step = Status.CONVERGED
+    elif isinstance(step, Step) and milestone.is_overdue(state.model_state):
+        step = Status.STALLED
+    if not isinstance(step, Step) and not _may_judge(point, checked):
+        return None
     if step is None:
-        if not _may_judge(point, checked):
-            return None
         improving = first.stationarity < state.least_stationarity
         check = TerminationCheck(search, peak_sizes, settings.rate)
         step = check.run(may_step_blind=settings.tol is not None and improving)
@@ -122,13 +141,35 @@ def _exact_step(
             anew = Certificate(point, narrower, settings.tol)
             return _exact_step(point, settings, AcceleratedState(narrower), anew, checked)
         # A later step is on new data or asks for a second opinion, and should start afresh.
-        return Outcome(step, point, certificate.tightest(), 0.0, AcceleratedState(peak_sizes))
+        name = model.name if isinstance(search.model, NewtonModel) else None
+        afresh = AcceleratedState(peak_sizes, model_state=ModelState(name))
+        return _verdict(step, point, certificate, certificate.tightest(), afresh)
+    end = step.point
+    if has_stray_entries(end, peak_sizes):
+        # Now there is a gain to pay for the rounding, so that f never rises.
+        zeroed = with_exact_zeros(end, step.direction.weights, certificate.resolution)
+        end = (
+            zeroed if zeroed and zeroed.value <= end.value + (point.value - end.value) / 10 else end
+        )
     epsilon = search.next_epsilon(step) / settings.rate
-    model_state = search.model.carry(step.direction, step.point, search.met_kink)
-    state = AcceleratedState(
-        peak_sizes, epsilon, model_state, min(state.least_stationarity, first.stationarity)
-    )
-    return Outcome(Status.RUNNING, step.point, first, step.direction.epsilon, state)
+    model_state = search.model.carry(step.direction, end, search.met_kink)
+    least = min(state.least_stationarity, first.stationarity)
+    state = AcceleratedState(peak_sizes, epsilon, model_state, least, milestone=milestone)
+    return Outcome(Status.RUNNING, end, first, step.direction.epsilon, state)
+
+
+def _verdict(
+    status: Status,
+    point: Point,
+    certificate: Certificate,
+    direction: Direction,
+    state: AcceleratedState,
+) -> Outcome:
+    if status is Status.CONVERGED and point.objective.terms.norms:
+        zeroed = with_exact_zeros(point, direction.weights, certificate.slack)
+        if zeroed and zeroed.value <= point.value + certificate.resolution:
+            point = zeroed
+    return Outcome(status, point, direction, 0.0, state)
 
 
 def _misleads(model: Model, step: Step, rate: float) -> bool:

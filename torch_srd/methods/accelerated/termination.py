@@ -15,6 +15,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from ...limits import LOW_PRECISION
 from ...metrics.base import is_usable
 from ...metrics.diagonal import Diagonal
 from ...metrics.lbfgs import LBFGS
@@ -31,10 +32,8 @@ from .search import OutOfWork, Search
 # How far a probe's predicted decrease should stand above rounding.
 _CLEARANCE = 30
 _MOST_CONJUGATE_PROBES = 12  # Each costs a gradient, and flat valleys show in the first few.
-_HUGE = 1e250  # A resolution this coarse means that f is unbounded.
 # The last resort, for kinks inside the pieces, gets this fraction as many again.
 _FOR_KINKS = 0.5
-_LOW_PRECISION = 1e-10  # Tells float32's rounding from float64's.
 _FEW_PARAMETERS = 24  # Measuring the Hessian takes three gradients for each.
 _BLUR = 1e-3  # No verdict is given if rounding may hide this fraction of f.
 _COARSE = 0.04  # Nor, on collinear inputs, if it surely hides this fraction.
@@ -105,10 +104,7 @@ class TerminationCheck:
         return step
 
     def _verdict(self, stationary: bool) -> Status:
-        # An unbounded f ends at the edge of float64, where every test of rounding passes.
-        sure = (
-            stationary and self._certificate.resolution < _HUGE and not self._is_precision_limited
-        )
+        sure = stationary and self._certificate.is_bounded and not self._is_precision_limited
         return Status.CONVERGED if sure else Status.STALLED
 
     @property
@@ -116,7 +112,7 @@ class TerminationCheck:
         """Whether inputs that nearly repeat leave the dtype too few digits to find the minimum."""
         point, certificate = self._point, self._certificate
         terms, resolution = certificate.terms, certificate.resolution
-        if point.roundoff < _LOW_PRECISION:
+        if point.roundoff < LOW_PRECISION:
             return False
         if terms > _CLEARANCE * resolution and self._hidden > _BLUR * terms:
             return True
@@ -170,7 +166,7 @@ class TerminationCheck:
         """In low precision, short probes teach only noise. Measure the curvature over long ones."""
         point, certificate = self._point, self._certificate
         few = len(point.x) <= _FEW_PARAMETERS and len(point.evaluation.values) <= len(point.x)
-        if point.roundoff < _LOW_PRECISION or not few or self._cancelled() or not certificate.terms:
+        if point.roundoff < LOW_PRECISION or not few or self._cancelled() or not certificate.terms:
             return None
         if self._search.model.lr_scales is not None:
             return None

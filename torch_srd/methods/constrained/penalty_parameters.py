@@ -46,6 +46,8 @@ class PenaltyParameters:
 
 def initial_penalties(point: Point, count: int, assembles: bool) -> PenaltyParameters:
     natural, slopes = balancing_multipliers(point, assembles)
+    # The pieces inside an `AtMost` go by its ρ.
+    slopes[point.evaluation.inside_limits] = 0
     least = natural * np.where(np.arange(len(natural)) < count, _FIRST, _FIRST_OF_FACE)
     return PenaltyParameters(least, least, slopes)
 
@@ -60,7 +62,8 @@ def with_firm_faces(penalties: PenaltyParameters, count: int) -> PenaltyParamete
 def _multipliers(point: Point, outcome: Outcome) -> np.ndarray:
     last = outcome.state.model_state.last if outcome.state.smoothing is None else None
     weights = outcome.direction.weights if last is None else last.weights
-    return np.abs(weights[point.evaluation.piece_count : len(point.evaluation.values)])
+    sizes = np.abs(weights[point.evaluation.piece_count : len(point.evaluation.values)])
+    return np.where(point.evaluation.inside_limits, 0.0, sizes)
 
 
 def too_low(
@@ -94,7 +97,7 @@ def are_stale(
     broken = violations(point) > point.roundoff**0.75 * fresh.slopes * size
     if (broken & (old.slopes > _INFLATED * fresh.slopes)).any():
         return True
-    if not (old.current > _INFLATED * fresh.current).any():
+    if not (old.current > _INFLATED * fresh.current)[~point.evaluation.inside_limits].any():
         return False
     slope, direction = norm(point.gradients(point.maximiser[None])[0]), outcome.direction
     return direction.stationarity + direction.gap / size > _BALANCE * point.roundoff**0.5 * slope

@@ -44,7 +44,7 @@ def first_state(start: Point, settings: Settings) -> GaussNewtonState | None:
 
 def can_take(start: Point, settings: Settings) -> bool:
     fits = len(start.x) <= GAUSS_NEWTON and start.box is None and settings.gram == "auto"
-    return fits and start.objective.reweighting.applies
+    return fits and not start.evaluation.layout.limits and start.objective.reweighting.applies
 
 
 def after_waiting(start: Point, state: GaussNewtonState) -> GaussNewtonState:

@@ -13,11 +13,12 @@ import numpy as np
 
 from ..base import Objective
 from ..extremes import MaxAbs
-from ..norm import L2
+from ..norm import L2, RowNorms
 from ..separable import L1
 from .weight_set import WeightSet
 
 _TINY = 1e-150
+_NORMS = L1, L2, MaxAbs, RowNorms
 
 
 class Reweighting:
@@ -25,7 +26,7 @@ class Reweighting:
         self._parts = parts
         #: Which pieces must be sums of squares.
         self.squared = np.concatenate(
-            [np.full(b.stop - b.start, not isinstance(t, (L1, L2, MaxAbs))) for t, b, _ in parts]
+            [np.full(b.stop - b.start, not isinstance(t, _NORMS)) for t, b, _ in parts]
         )
 
     @property
@@ -44,8 +45,9 @@ class Reweighting:
             values, sizes = pieces[block], np.abs(pieces[block])
             before = None if last is None else last[block]
             if isinstance(term, L2):
-                weights[block] = 1 / term._row_norms(values).clip(_TINY)
-            elif isinstance(term, L1):
+                weights[block] = 1 / max(term._value_of(values), _TINY)
+            elif isinstance(term, (L1, RowNorms)):
+                sizes = term._row_norms(values) if isinstance(term, RowNorms) else sizes
                 weights[block] = 1 / sizes.clip(softness * sizes.mean() + _TINY)
             elif isinstance(term, MaxAbs):
                 multipliers[block] = y = _lawson(before, sizes, np.ones(len(sizes)), softness)
@@ -61,8 +63,8 @@ class Reweighting:
 
 
 def _has_weights(term: Objective, weight_set: WeightSet | None) -> bool:
-    if isinstance(term, (L1, L2, MaxAbs)) or weight_set is None:
-        return isinstance(term, (L1, L2, MaxAbs))
+    if isinstance(term, _NORMS) or weight_set is None:
+        return isinstance(term, _NORMS)
     polytope = weight_set.polytope
     over_one_sum = polytope.sums == ((0, weight_set.count, 1.0),) and not polytope.lower.any()
     return over_one_sum or not polytope.movable.any()

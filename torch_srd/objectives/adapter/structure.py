@@ -5,19 +5,20 @@ from __future__ import annotations
 import itertools
 import math
 import warnings
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 import torch
 
-from ...pieces.layout import Layout
+from ...pieces.layout import Exposed, Layout
 from ...tensors import FLOAT64_EPS, to_array
 from ..base import Objective, Undefined
 from ..extremes import Max, Min
 from ..separable import Mean
 from ..sum import Blocks, PlusLast, Sum
 from ..tail import TailMean
-from .exact_penalty import ExactPenalty
+from .exact_penalty import penalty_terms
 from .family import Family
 from .reweighting import Reweighting
 from .smoothing import Smoothed
@@ -40,9 +41,9 @@ class Structure:
         count: int,
         given: Objective | None = None,
         decay: bool = False,
-        constraints: tuple[np.ndarray, np.ndarray] | None = None,
+        constraints: tuple[np.ndarray, np.ndarray, Sequence[Exposed]] | None = None,
     ) -> None:
-        """`constraints` has their ρ, and which are equalities. The piece for decay is last."""
+        """`constraints` has their ρ, which are equalities, and the limits. The decay is last."""
         self._unpenalised, self._given, objective = (
             (bound, count, given, decay),
             given or bound,
@@ -51,9 +52,7 @@ class Structure:
         self._constraints = constraints
         self.penalty_parameters = np.zeros(0) if constraints is None else constraints[0]
         if constraints is not None and len(self.penalty_parameters):
-            objective = Blocks(
-                [bound, ExactPenalty(*constraints)], [count, len(self.penalty_parameters)]
-            )
+            objective = Blocks(*zip((bound, count), *penalty_terms(*constraints)))
             count += len(self.penalty_parameters)
         if decay:
             objective, count = PlusLast(objective, count), count + 1
@@ -74,8 +73,10 @@ class Structure:
         #: Whether Y is a single point.
         self.is_linear = self.terms.are_linear
 
-    def penalised(self, penalty_parameters: np.ndarray, equal: np.ndarray) -> Structure:
-        return Structure(*self._unpenalised, (penalty_parameters, equal))
+    def penalised(
+        self, penalty_parameters: np.ndarray, equal: np.ndarray, limits: Sequence[Exposed] = ()
+    ) -> Structure:
+        return Structure(*self._unpenalised, (penalty_parameters, equal, limits))
 
     @cached_property
     def reweighting(self) -> Reweighting:
@@ -129,7 +130,7 @@ class Structure:
         """The pieces of each term that takes sample weights as probabilities."""
         bound, count = self._unpenalised[:2]
         terms = self._given.terms if isinstance(self._given, Sum) else [self._given]
-        sizes = bound.sizes if isinstance(bound, Blocks) else [count]
+        sizes = bound.given_sizes if isinstance(bound, Blocks) else [count]
         return [
             slice(end - size, end)
             for term, size, end in zip(terms, sizes, itertools.accumulate(sizes))
@@ -196,7 +197,7 @@ class Binder:
             if len(self._known) >= _MOST_BOUND or count > _MOST_PIECES_KEPT:
                 self._known.clear()
             self._known[key] = Structure(
-                bound, count, objective, decay, (np.zeros(len(equal)), equal)
+                bound, count, objective, decay, (np.zeros(len(equal)), equal, ())
             )
         return self._known[key]
 

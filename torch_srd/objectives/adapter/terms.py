@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from ..base import Objective
+from ..norm import L2, RowNorms
 from ..sum import PlusLast
+from .conic import ConicTerms
 from .weight_set import WeightSet
 
 _LEAST_SIZE = 1e-3  # A loss below this fraction of the mean would make its row rule the metric.
@@ -22,13 +24,40 @@ class Terms:
         for term, size in objective._parts(count):
             self.parts.append((term, slice(start, start + size), term._weight_set(size)))
             start += size
-        penalised = any(term._penalises_constraints for term, _, _ in self.parts)
+        penalised = sum(term._penalises_constraints for term, _, _ in self.parts)
         self._appended = isinstance(objective, PlusLast) + penalised
         self._curved = [
             (term, block) for term, block, weight_set in self.parts if weight_set is None
         ]
         #: Whether some are curved, and all the others polyhedral.
         self.are_curved = bool(self._curved) and all(term._curved for term, _ in self._curved)
+
+    @cached_property
+    def conic(self) -> ConicTerms | None:
+        return ConicTerms.of(self.parts)
+
+    @cached_property
+    def need_cones(self) -> bool:
+        """Whether a minimum is likely to be at kinks that no polytope describes."""
+        norms = sum(isinstance(term, L2) for term, _ in self._curved)
+        return bool(self._curved) and (norms > 1 or not self.are_curved) and self.conic is not None
+
+    @cached_property
+    def smooth(self) -> list[tuple[Objective, slice]]:
+        """The terms that are neither polyhedral nor among the cones."""
+        return [(t, b) for t, b in self._curved if t._conic_set(b.stop - b.start) is None]
+
+    @cached_property
+    def norms(self) -> list[tuple[Objective, slice]]:
+        """The terms, or those inside limits, that hold pieces at zero."""
+        return [(term, block) for term, block, _ in self.parts if term._makes_zeros]
+
+    def at_zero(self, pieces: np.ndarray, weights: np.ndarray, slack: float) -> np.ndarray:
+        """Return which pieces such a term holds there, if f is within `slack` of its least."""
+        held = np.zeros(len(pieces), bool)
+        for term, block in self.norms:
+            held[block] = term._at_zero(pieces[block], weights[block], slack)
+        return held
 
     @property
     def are_linear(self) -> bool:
@@ -45,7 +74,7 @@ class Terms:
         alone = len(self._curved) == 1 and self._curved[0][0]._semidefinite and self.kinks is None
         return self._curved[0][1] if alone else None
 
-    @property
+    @cached_property
     def are_residuals(self) -> bool:
         """Whether all count their pieces with either sign, as norms do."""
         sets = (term._outer_set(block.stop - block.start) for term, block, _ in self.parts)
@@ -81,7 +110,7 @@ class Terms:
     ) -> np.ndarray | None:
         """Return `rows`ᵀ ∇²h `rows` for the curved terms, or None if one is at a kink."""
         total = np.zeros((rows.shape[1],) * 2)
-        for term, block in self._curved:
+        for term, block in self.smooth if self.need_cones else self._curved:
             if (curvature := term._curvature(pieces[block], weights[block])) is None:
                 return None
             slopes, normals, labels = curvature
@@ -118,7 +147,7 @@ class Terms:
                 result[block] = weight / 2 / pieces[block].clip(_LEAST_SIZE * typical)
             else:
                 result[block] = (
-                    (_KINKS if self._is_penalty(weight_set) else 1.0) * weight / 2 / typical
+                    (_KINKS if self._is_penalty(term, weight_set) else 1.0) * weight / 2 / typical
                 )
         return result
 
@@ -127,16 +156,20 @@ class Terms:
         """The number of pieces outside penalties, whose gradients tell of the curvature."""
         parts = (part for part in self.parts if not part[0]._penalises_constraints)
         return sum(
-            b.stop - b.start for _, b, weight_set in parts if not self._is_penalty(weight_set)
+            b.stop - b.start
+            for term, b, weight_set in parts
+            if not self._is_penalty(term, weight_set)
         )
 
-    def _is_penalty(self, weight_set: WeightSet | None) -> bool:
+    def _is_penalty(self, term: Objective, weight_set: WeightSet | None) -> bool:
         kinked_box = (
             weight_set is not None
             and not weight_set.polytope.sums
             and weight_set.polytope.movable.any()
         )
-        return bool(kinked_box) and len(self.parts) - self._appended > 1
+        return (
+            bool(kinked_box or isinstance(term, RowNorms)) and len(self.parts) - self._appended > 1
+        )
 
     def across_ties(self, pieces: np.ndarray, weights: np.ndarray, slack: float) -> np.ndarray:
         parts = (term._across_ties(pieces[b], weights[b], slack) for term, b, _ in self.parts)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...qp import Polytope
+from ...qp.conic.sets import ConicSet
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,12 @@ class WeightSet:
         sign = [np.ones(each.count) if each.sign is None else each.sign for each in sets]
         shifted = [part + start for part, start in zip(index, starts)]
         return WeightSet(polytope, int(starts[-1]), np.concatenate(shifted), np.concatenate(sign))
+
+    def as_conic(self) -> ConicSet | None:
+        plain = ConicSet.of_polytope(self.polytope)
+        if plain is None or self.index is None or self.sign is None:
+            return plain
+        return replace(plain, index=self.index, sign=self.sign)
 
     def lift(self, rows: np.ndarray) -> np.ndarray:
         """Turn one row (or number) for each piece into one for each variable."""

@@ -1,0 +1,60 @@
+"""The linear algebra for a dense J, and B = I/ε."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from .compliance import Compliance
+from .solver import Inverse
+
+#: Fractions of the diagonal, of which the least that outweighs a matrix's rounding is added.
+RIDGES = (1e-15, 1e-12, 1e-9)
+
+
+class DenseSystem:
+    def __init__(self, rows: np.ndarray, epsilon: float) -> None:
+        self._rows, self._sizes = rows, np.abs(rows)
+        self.diagonal = np.full(rows.shape[1], 1 / epsilon)
+
+    def times(self, step: np.ndarray) -> np.ndarray:
+        return self._rows @ step
+
+    def transposed(self, weights: np.ndarray) -> np.ndarray:
+        return weights @ self._rows
+
+    def curvature(self, step: np.ndarray) -> np.ndarray:
+        return self.diagonal * step
+
+    def magnitude(self, weights: np.ndarray) -> np.ndarray:
+        return weights @ self._sizes
+
+    def factorise(self, compliance: Compliance) -> Inverse | None:
+        half = self._rows * compliance.roots[:, None]
+        if compliance.has_groups:
+            # Projecting first keeps the product positive semidefinite.
+            axes, labels = compliance.axes[:, None], torch.from_numpy(compliance.labels)
+            along = torch.from_numpy(axes * half)
+            sums = torch.zeros_like(along).index_add_(0, labels, along).numpy()
+            half -= compliance.damping[:, None] * axes * sums[compliance.labels]
+        half = np.vstack([half, *(update @ self._rows for update in compliance.updates)])
+        matrix = half.T @ half
+        np.einsum("ii->i", matrix)[:] += self.diagonal
+        return _cholesky_inverse(matrix)
+
+
+def _cholesky_inverse(matrix: np.ndarray) -> Inverse | None:
+    """Return None unless the symmetric matrix is positive definite. Its diagonal is changed."""
+    for ridge in RIDGES:
+        np.einsum("ii->i", matrix)[:] *= 1 + ridge
+        root, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix).T)
+        if not failed:
+            break
+    else:
+        return None
+
+    def inverse(right: np.ndarray) -> np.ndarray:
+        half = torch.linalg.solve_triangular(root, torch.from_numpy(right)[:, None], upper=False)
+        return torch.linalg.solve_triangular(root.T, half, upper=True).numpy()[:, 0]
+
+    return inverse

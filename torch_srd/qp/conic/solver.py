@@ -1,0 +1,168 @@
+"""Solves min over d, max over y in a `ConicSet`, of y·(c + J d) + s·d + ½ dᵀB d.
+
+It is a primal-dual interior-point method with Mehrotra's predictor and corrector (1992). The
+weights are eliminated, so each iteration factorises one matrix with a row for each parameter.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ...tensors import FLOAT64_EPS
+from .compliance import Compliance
+from .cones import Curvature, Orthant, SecondOrderCones
+from .sets import ConicSet
+
+_MOST_ITERATIONS = 80
+_PATIENCE = 3  # Iterations without progress, once the barrier is no longer what is in the way.
+_TO_BOUNDARY = 0.99
+_ROUNDING = 4 * FLOAT64_EPS
+Inverse = Callable[[np.ndarray], np.ndarray]
+
+
+class LinearSystem(Protocol):
+    """J and B."""
+
+    #: The diagonal of B.
+    diagonal: np.ndarray
+
+    def times(self, step: np.ndarray) -> np.ndarray: ...
+
+    def transposed(self, weights: np.ndarray) -> np.ndarray: ...
+
+    def curvature(self, step: np.ndarray) -> np.ndarray: ...
+
+    def magnitude(self, weights: np.ndarray) -> np.ndarray:
+        """Return |J|ᵀ `weights`."""
+
+    def factorise(self, compliance: Compliance) -> Inverse | None:
+        """Return a solver for B + JᵀPJ."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    step: np.ndarray
+    variables: np.ndarray
+    #: The duality gap, with B's diagonal standing in for B.
+    error: float
+
+
+class Move(NamedTuple):
+    """A value or a change of d, y, and each cone's slacks and multipliers."""
+
+    step: np.ndarray
+    y: np.ndarray
+    slacks: list[np.ndarray]
+    multipliers: list[np.ndarray]
+
+    def plus(self, length: float, other: Move) -> Move:
+        add = lambda own, others: [a + length * b for a, b in zip(own, others)]
+        step, y = add(self[:2], other[:2])
+        return Move(step, y, add(self[2], other[2]), add(self[3], other[3]))
+
+    @property
+    def complementarity(self) -> float:
+        return sum(float(s @ z) for s, z in zip(self.slacks, self.multipliers))
+
+
+class ConicProblem:
+    """`support` gives the largest y·c over the set."""
+
+    def __init__(
+        self,
+        weights: ConicSet,
+        support: Callable[[np.ndarray], float],
+        system: LinearSystem,
+        values: np.ndarray,
+        slope: np.ndarray,
+    ) -> None:
+        self._set, self._support, self._system = weights, support, system
+        self._values, self._slope, self._first = values, slope, support(values)
+        self._cones = [c for c in (Orthant(weights), SecondOrderCones(weights)) if c.degree]
+        self._degree = sum(cone.degree for cone in self._cones)
+
+    def solve(self, size: float, accuracy: float) -> Solution:
+        """`size` is that of f's terms. It ends at their rounding, or this fraction of the gain."""
+        with np.errstate(all="ignore"):
+            at, idle = self._start(size), 0
+            best = Solution(at.step, at.y[:-1], math.inf)
+            for _ in range(_MOST_ITERATIONS):
+                if (following := self._iterate(at)) is None:
+                    break
+                at = following
+                error, gain = self.error(at.step, at.y[:-1])
+                stuck = not error < best.error / 2 and not at.complementarity > best.error / 10
+                idle = idle + 1 if stuck else 0
+                if error < best.error:
+                    best = Solution(at.step, at.y[:-1], error)
+                if error <= accuracy * gain + _ROUNDING * size or idle == _PATIENCE:
+                    break
+        return best
+
+    def error(self, step: np.ndarray, y: np.ndarray) -> tuple[float, float]:
+        """Return the duality gap, and the model's decrease."""
+        system, bent = self._system, self._system.curvature(step)
+        pieces = self._values + system.times(step)
+        residual = np.abs(self._slope + bent + system.transposed(y))
+        residual -= _ROUNDING * (np.abs(self._slope) + system.magnitude(np.abs(y)))
+        height = self._support(pieces)
+        gap = abs(height - y @ pieces) + residual.clip(0) ** 2 @ (0.5 / system.diagonal)
+        return float(gap), float(self._first - height - step @ (self._slope + bent / 2))
+
+    def _start(self, size: float) -> Move:
+        y = np.append(self._set.centre, 1.0)
+        spread = size + self._first - float(y[:-1] @ self._values)
+        slacks, mu = [cone.slacks(y) for cone in self._cones], (spread or 1.0) / self._degree
+        multipliers = [mu * cone.inverse(s) for cone, s in zip(self._cones, slacks)]
+        return Move(np.zeros(len(self._slope)), y, slacks, multipliers)
+
+    def _iterate(self, at: Move) -> Move | None:
+        curvature = Curvature(*np.zeros((5, len(at.y))))
+        for cone, s, z in zip(self._cones, at.slacks, at.multipliers):
+            cone.scale(s, z, curvature)
+        compliance = Compliance(self._set, curvature)
+        if not np.isfinite(compliance.roots).all():
+            return None
+        if (inverse := self._system.factorise(compliance)) is None:
+            return None
+        affine = self._newton(at, compliance, inverse, [0 * z for z in at.multipliers], 1)
+        gap = at.complementarity
+        left = at.plus(1 / max(self._crowding(at, affine), 1), affine).complementarity
+        mu = min(max(left / gap, 0), 1) ** 3 * gap / self._degree
+        targets = [
+            mu * cone.inverse(s) - cone.correction(ds, dz)
+            for cone, s, ds, dz in zip(self._cones, at.slacks, affine.slacks, affine.multipliers)
+        ]
+        move = self._newton(at, compliance, inverse, targets, 2)
+        crowding = self._crowding(at, move)
+        return at.plus(1 / max(crowding / _TO_BOUNDARY, 1), move) if crowding < math.inf else None
+
+    def _newton(
+        self,
+        at: Move,
+        compliance: Compliance,
+        inverse: Inverse,
+        targets: list[np.ndarray],
+        solves: int,
+    ) -> Move:
+        """`targets` are the multipliers for slacks that stay. Further solves refine the first."""
+        system, cones = self._system, self._cones
+        forces = sum(cone.forces(target)[:-1] for cone, target in zip(cones, targets))
+        step, dy = 0 * at.step, compliance.times(self._values + system.times(at.step) + forces)
+        imbalance = self._slope + system.curvature(at.step) + system.transposed(at.y[:-1])
+        for _ in range(solves):
+            change = inverse(-imbalance - system.curvature(step) - system.transposed(dy))
+            step, dy = step + change, dy + compliance.times(system.times(change))
+        dy = np.append(dy, 0.0)
+        slacks = [cone.slacks(dy) for cone in cones]
+        parts = zip(cones, targets, at.multipliers, slacks)
+        return Move(step, dy, slacks, [t - z - cone.response(ds) for cone, t, z, ds in parts])
+
+    def _crowding(self, at: Move, move: Move) -> float:
+        pairs = zip(2 * self._cones, at.slacks + at.multipliers, move.slacks + move.multipliers)
+        return float(np.max([cone.crowding(x, dx) for cone, x, dx in pairs]))
