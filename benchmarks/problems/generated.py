@@ -5,6 +5,7 @@ import time
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -57,17 +58,8 @@ class Generated:
         _, losses, most = FAMILIES[family]
         # Most problems are small, and about one in thirty has more than 300 parameters.
         size = round(min(most, most_parameters) ** rng.beta(1.2, 2.2))
-        loss, columns = rng.choice(losses), rng.choice(["plain", "raw", "collinear"])
-        design, targets = _data(rng, size, loss)
-        if columns == "collinear" and (half := size // 2):
-            design[:, -half:] = design[:, :half] + 10 ** rng.uniform(-5, -2) * design[:, -half:]
-        start = rng.normal(size=size) * rng.choice([0, 1, 100], p=[0.5, 0.4, 0.1])
-        if columns == "raw":
-            units = 10 ** rng.uniform(-2, 4, size)
-            design, start = design * units, start / units
-        dtype = torch.float32 if rng.random() < 0.25 else torch.float64
-        tensors = (torch.tensor(each, dtype=dtype) for each in (design, targets, start))
-        return Generated(family, str(loss), str(columns), 10 ** rng.uniform(-4, 4), *tensors)
+        loss = str(rng.choice(losses))
+        return Generated(family, loss, *draw(rng, size, loss))
 
     def __str__(self) -> str:
         rows, size = self.design.shape
@@ -124,15 +116,37 @@ class Generated:
         else:
             loss = {"squared": cp.square, "logistic": cp.logistic}.get(self.loss, lambda r: r)
             goal = translate(self.objective, loss(residuals))
-        problem = cp.Problem(cp.Minimize(goal))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                problem.solve(cp.CLARABEL)
-            except cp.SolverError:
-                return math.nan, math.nan
-        optimum = float(problem.value) if problem.status == cp.OPTIMAL else math.nan
-        return optimum, time.perf_counter() - started
+        return optimum_of(cp.Problem(cp.Minimize(goal))), time.perf_counter() - started
+
+
+def optimum_of(problem: Any) -> float:
+    """Return NaN unless cvxpy is sure."""
+    import cvxpy as cp
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            problem.solve(cp.CLARABEL)
+        except cp.SolverError:
+            return math.nan
+    return float(problem.value) if problem.status == cp.OPTIMAL else math.nan
+
+
+def draw(
+    rng: np.random.Generator, size: int, loss: str
+) -> tuple[str, float, Tensor, Tensor, Tensor]:
+    """Return the kind of columns, the scale, the design, the targets and the start."""
+    columns = str(rng.choice(["plain", "raw", "collinear"]))
+    design, targets = _data(rng, size, loss)
+    if columns == "collinear" and (half := size // 2):
+        design[:, -half:] = design[:, :half] + 10 ** rng.uniform(-5, -2) * design[:, -half:]
+    start = rng.normal(size=size) * rng.choice([0, 1, 100], p=[0.5, 0.4, 0.1])
+    if columns == "raw":
+        units = 10 ** rng.uniform(-2, 4, size)
+        design, start = design * units, start / units
+    dtype = torch.float32 if rng.random() < 0.25 else torch.float64
+    tensors = (torch.tensor(each, dtype=dtype) for each in (design, targets, start))
+    return columns, 10 ** rng.uniform(-4, 4), *tensors
 
 
 def _data(rng: np.random.Generator, size: int, loss: str) -> tuple[np.ndarray, np.ndarray]:

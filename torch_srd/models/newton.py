@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from ..subproblems.sparse import SparseSubproblem
 
 _MOST_DOUBT = 0.5  # The most that even weights count for in the Hessian.
+_SHORT = 0.01
 _GOOD = 0.25  # Half of what Newton's step gains on a parabola.
 _RELAXATION = 10  # The damping falls by this after such a step.
 
@@ -94,4 +95,6 @@ class NewtonModel(Model):
         damping = self._subproblem.damping_for(direction.epsilon)
         if self.point.value - end.value > _GOOD * direction.predicted:
             damping /= _RELAXATION
+        # At first a smaller ε may hardly shorten the step, which also looks like a kink.
+        met_kink = met_kink and direction.epsilon < _SHORT
         return replace(super().carry(direction, end, met_kink), damping=damping)

@@ -20,7 +20,7 @@ class AtMost(Limit):
     The optimizer sees the kinks inside it, as it does the objective's. It has one multiplier.
 
     Args:
-        objective: any convex one, such as `L1()` for a turnover, `L2()` for a ball, or `CVaR(0.05)`.
+        objective: any convex one, such as `L1()` for a turnover or `L2()` for a ball.
         pieces: what a closure would return for that objective.
         limit: a number, or a tensor with one entry, which may depend on the parameters.
     """

@@ -15,7 +15,7 @@ def with_limits_exposed(result: Any) -> tuple[Any, tuple[Exposed, ...]]:
     if not isinstance(result, Constrained):
         return result, ()
     given = result.inequalities
-    parts = list(given) if isinstance(given, (list, tuple)) else [given]
+    parts: list[Any] = list(given) if isinstance(given, (list, tuple)) else [given]
     if not any(isinstance(part, Limit) for part in parts):
         return result, ()
     limits, start = [], 0

@@ -36,7 +36,7 @@ class Direct:
         if self._factored.is_tall:
             self._gram = FactoredGram(lift(self._factored.rows))
         else:
-            self._gram = DenseGram(lift(lift(self._factored.gram).T))
+            self._gram = DenseGram(self._set.lift_gram(self._factored.gram))
 
     def solve(self, epsilon: float, trial: Point | None = None) -> Direction:
         values = self._point.values if trial is None else trial.values - self._slopes(trial.x)

@@ -44,6 +44,7 @@ class SparseSubproblem:
         (rows, hessian), self._point, self._terms = derivatives, point, terms
         self._rows = csr_array(rows * terms.sign[:, None])
         self._sizes, self._weights, self.damping = abs(rows), weights, damping
+        self._maximiser = terms.variables(point.maximiser)
         self._slope = to_array(point.gradients(terms.fixed[None])[0])
         self._size = float(np.abs(point.maximiser) @ np.abs(point.values))
         slopes = np.abs(self._slope) + terms.mass(terms.set.centre) @ self._sizes
@@ -69,7 +70,9 @@ class SparseSubproblem:
             values = trial.values.copy()
             values[terms.index] -= terms.sign * (self._rows @ to_array(trial.x - point.x))
         damping = self.damping_for(epsilon)
-        system = SparseSystem(self._rows, plus_diagonal(self._hessian, damping * self._units))
+        system = SparseSystem(
+            self._rows, plus_diagonal(self._hessian / epsilon, damping * self._units)
+        )
         # The first step solves a quadratic problem outright.
         accuracy = 0.0 if self._weights is None and not damping else _ACCURACY
         found = terms.problem(system, values, self._slope).solve(self._size, accuracy)
@@ -77,13 +80,13 @@ class SparseSubproblem:
         return self._direction(epsilon, found)
 
     def with_last_weights(self) -> Direction | None:
-        """Return Newton's step for y·c alone. What it predicts bounds what a solve would."""
+        """Return Newton's step for y·c alone. It predicts no less than a solve would."""
         terms, point = self._terms, self._point
-        if self._weights is None or len(point.objective.penalty_parameters):
+        if len(point.objective.penalty_parameters):
             return None
         if (inverse := definite_inverse(self._hessian.copy())) is None:
             return None
-        variables = terms.variables(self._weights)
+        variables = self._maximiser if self._weights is None else terms.variables(self._weights)
         step = -inverse(self._slope + variables @ self._rows)
         self.error = 0.0 if self._is_precise else math.inf
         return self._direction(1.0, Solution(step, variables, 0.0))
@@ -91,7 +94,9 @@ class SparseSubproblem:
     def _direction(self, epsilon: float, found: Solution) -> Direction:
         point, weights = self._point, self._terms.weights(found.variables)
         gradient = self._slope + found.variables @ self._rows
-        magnitude = np.abs(self._slope) + self._terms.mass(found.variables) @ self._sizes
+        # The weights may rest on pieces without slope, but f's rounding is its maximiser's.
+        mass = np.maximum(*map(self._terms.mass, (found.variables, self._maximiser)))
+        magnitude = np.abs(self._slope) + mass @ self._sizes
         gap = max(point.value - float(weights @ point.values), 0.0)
         g, preconditioned, rows = (
             to_tensor(each, point.x) for each in (gradient, found.step / -epsilon, magnitude[None])

@@ -1,4 +1,4 @@
-"""A step on the model with the exact Hessian. No flat valley can hide from it, so it needs no probes."""
+"""A step with the exact Hessian. No flat valley can hide from it, so a verdict needs no probes."""
 
 from __future__ import annotations
 
@@ -27,6 +27,10 @@ def newton_step(search: Search, model: NewtonModel, has_tolerance: bool) -> Step
         model.undamp()
         step = search.run(1.0)
     search.fraction_of_slack = 0.0
+    if step and direction and model.context.model_state.last is None:
+        # From a far start, the linearised kinks may bar a way that the true ones leave open.
+        bold = search.attempt(direction, direction.predicted)
+        step = bold if bold.point.value < step.point.value else step
     return step or (Status.CONVERGED if _holds(search, model) else None)
 
 

@@ -55,7 +55,7 @@ class LimitPenalty(Objective):
     _penalises_constraints = True
 
     def __init__(self, inner: Objective, penalty_parameter: float) -> None:
-        self._inner, self._height = inner, penalty_parameter
+        self.inner, self.height = inner, penalty_parameter
         self._smoothable, self._roundoff = inner._smoothable, inner._roundoff
         self._makes_zeros = inner._makes_zeros
 
@@ -63,31 +63,31 @@ class LimitPenalty(Objective):
         return torch.scalar_tensor(self._value_of(pieces.numpy()), dtype=torch.float64)
 
     def _value_of(self, pieces: np.ndarray) -> float:
-        return self._height * max(self._inner._value_of(pieces[:-1]) + pieces[-1], 0.0)
+        return self.height * max(self.inner._value_of(pieces[:-1]) + pieces[-1], 0.0)
 
     def maximiser(self, pieces: Tensor) -> Tensor:
-        multiplier, array = self._height * (self.value(pieces) > 0).item(), pieces.numpy()
-        return torch.from_numpy(multiplier * np.append(self._inner._maximiser_of(array[:-1]), 1.0))
+        multiplier, array = self.height * (self.value(pieces) > 0).item(), pieces.numpy()
+        return torch.from_numpy(multiplier * np.append(self.inner._maximiser_of(array[:-1]), 1.0))
 
     def penalty(self, weights: Tensor) -> float | None:
         if not (multiplier := float(weights[-1])) > 0:
             return 0.0
-        inner = self._inner.penalty(weights[:-1] / multiplier)
+        inner = self.inner.penalty(weights[:-1] / multiplier)
         return None if inner is None else multiplier * float(inner)
 
     def _at_zero(self, pieces: np.ndarray, weights: np.ndarray, slack: float) -> np.ndarray:
-        if not (multiplier := weights[-1]) > _BINDING * self._height:
+        if not (multiplier := weights[-1]) > _BINDING * self.height:
             return np.zeros(len(pieces), bool)
-        held = self._inner._at_zero(pieces[:-1], weights[:-1] / multiplier, slack / multiplier)
+        held = self.inner._at_zero(pieces[:-1], weights[:-1] / multiplier, slack / multiplier)
         return np.append(held, False)
 
     def _conic_set(self, count: int) -> ConicSet | None:
-        base = self._inner._conic_set(count - 1)
-        return None if base is None else base.cone(self._height)
+        base = self.inner._conic_set(count - 1)
+        return None if base is None else base.cone(self.height)
 
     def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
-        inner, weights, curvatures = self._inner._smoothed(pieces[:-1], width / self._height)
-        outer = ExactPenalty(np.array([self._height]), np.zeros(1, bool))
+        inner, weights, curvatures = self.inner._smoothed(pieces[:-1], width / self.height)
+        outer = ExactPenalty(np.array([self.height]), np.zeros(1, bool))
         value, (multiplier,), bend = outer._smoothed(np.array([inner + pieces[-1]]), width)
         curvatures = multiplier * curvatures + bend * weights**2
         return value, multiplier * np.append(weights, 1.0), np.append(curvatures, bend)

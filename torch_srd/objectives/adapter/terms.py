@@ -10,6 +10,7 @@ from ..base import Objective
 from ..norm import L2, RowNorms
 from ..sum import PlusLast
 from .conic import ConicTerms
+from .exact_penalty import LimitPenalty
 from .weight_set import WeightSet
 
 _LEAST_SIZE = 1e-3  # A loss below this fraction of the mean would make its row rule the metric.
@@ -141,7 +142,9 @@ class Terms:
             weight = float(np.abs(weights[block]).mean()) or 1.0
             typical = float(sizes[block].mean()) or float(sizes.mean()) or 1.0
             linear = weight_set is not None and not weight_set.polytope.movable.any()
-            if term._penalises_constraints:
+            if isinstance(term, LimitPenalty):
+                result[block] = np.append(_stiffness_inside(term, pieces[block][:-1]), 0.0)
+            elif term._penalises_constraints:
                 result[block] = 0
             elif (linear or term._over_samples) and pieces[block].min() >= 0:
                 result[block] = weight / 2 / pieces[block].clip(_LEAST_SIZE * typical)
@@ -174,6 +177,13 @@ class Terms:
     def across_ties(self, pieces: np.ndarray, weights: np.ndarray, slack: float) -> np.ndarray:
         parts = (term._across_ties(pieces[b], weights[b], slack) for term, b, _ in self.parts)
         return np.concatenate(list(parts))
+
+
+def _stiffness_inside(limit: LimitPenalty, pieces: np.ndarray) -> np.ndarray:
+    """A limit's pieces may be all that shows the inputs' scales."""
+    inner = limit.inner
+    stiffness = Terms(inner, len(pieces)).stiffness(pieces, inner._maximiser_of(pieces))
+    return stiffness * limit.height * (_KINKS if inner._makes_zeros else 1.0)
 
 
 def _is_single(block: slice) -> bool:

@@ -52,6 +52,13 @@ class WeightSet:
             return rows
         return (rows[self.index].T * self.sign).T
 
+    def lift_gram(self, gram: np.ndarray) -> np.ndarray:
+        if self.index is None or self.sign is None:
+            return gram
+        lifted = (gram.take(self.index, axis=1) * self.sign).take(self.index, axis=0)
+        lifted *= self.sign[:, None]
+        return lifted
+
     def weights(self, variables: np.ndarray) -> np.ndarray:
         if self.index is None:
             return variables

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import TypeAlias
+
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 from scipy.sparse import csc_array, csr_array, dia_array
@@ -12,7 +15,7 @@ from .compliance import Compliance
 from .dense import RIDGES
 from .solver import Inverse
 
-Matrix = csr_array | np.ndarray
+Matrix: TypeAlias = csr_array | np.ndarray
 
 
 def definite_inverse(matrix: Matrix, ridges: tuple[float, ...] = RIDGES) -> Inverse | None:
@@ -36,8 +39,12 @@ def _dense_inverse(matrix: np.ndarray, ridges: tuple[float, ...]) -> Inverse | N
         np.einsum("ii->i", matrix)[:] *= 1 + ridge
         root, failed = dpotrf(matrix.T, lower=True, clean=False)
         if not failed:
-            return lambda right, root=root: dpotrs(root, right, lower=True)[0]
+            return partial(_substitute, root)
     return None
+
+
+def _substitute(root: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return dpotrs(root, right, lower=True)[0]
 
 
 def plus_diagonal(matrix: Matrix, diagonal: np.ndarray) -> Matrix:
@@ -108,4 +115,6 @@ class SparseSystem:
 
     def _scaled(self, rows: csr_array, factors: np.ndarray) -> csr_array:
         entries = rows.data * factors.repeat(self._lengths)
-        return csr_array((entries, rows.indices, rows.indptr), rows.shape)
+        scaled = csr_array((entries, rows.indices, rows.indptr), rows.shape, copy=True)
+        scaled.eliminate_zeros()
+        return scaled
