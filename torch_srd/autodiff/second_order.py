@@ -27,6 +27,8 @@ class SecondOrder:
         batch_size: int,
     ) -> None:
         self._parameters, self._batched, self._batch_size = parameters, batched, batch_size
+        #: Further rows of J, for bounds: the place and the sign of each one's only entry.
+        self.faces = np.zeros(0, int), np.zeros(0)
         self._weights = to_tensor(weights, pieces).clone().requires_grad_()
         with torch.enable_grad():
             gradients = torch.autograd.grad(
@@ -35,7 +37,9 @@ class SecondOrder:
             self._gradient = parameters.rows(gradients, 1)[0]
 
     def jacobian_times(self, directions: np.ndarray) -> np.ndarray:
-        return self._products([self._weights], directions)
+        places, signs = self.faces
+        pieces = self._products([self._weights], directions)
+        return np.hstack([pieces, directions[:, places] * signs])
 
     def hessian_times(self, directions: np.ndarray) -> np.ndarray:
         return self._products(self._parameters.tensors, directions)

@@ -14,7 +14,9 @@ from torch import Tensor
 
 from ..autodiff.evaluation import Evaluation
 from ..autodiff.parameters import vector_device
+from ..autodiff.second_order import SecondOrder
 from ..autodiff.shards import local_rows
+from ..limits import BOUNDS_IN_QP
 from ..tensors import to_array, to_tensor
 
 #: A low and a high bound. Each is a number, a tensor that broadcasts, or None.
@@ -107,31 +109,43 @@ class Box:
         return self.low == self.high
 
     @cached_property
-    def faces(self) -> tuple[Tensor, np.ndarray]:
-        """N and b, such that N x ≤ b bounds the entries that are not pinned."""
+    def faces(self) -> tuple[Tensor, Tensor, np.ndarray]:
+        """Places, signs and b, such that signs · x[places] ≤ b bounds the unpinned entries."""
         limits, size = to_array(torch.cat([-self.low, self.high])), len(self.low)
         (kept,) = (np.isfinite(limits) & ~self.pinned.repeat(2).numpy(force=True)).nonzero()
-        normals = np.zeros((len(kept), size))
-        normals[np.arange(len(kept)), kept % size] = np.where(kept < size, -1, 1)
-        return to_tensor(normals, self.low), limits[kept]
+        signs = to_tensor(np.where(kept < size, -1.0, 1.0), self.low)
+        return torch.from_numpy(kept % size).to(self.low.device), signs, limits[kept]
+
+    @cached_property
+    def normals(self) -> Tensor:
+        places, signs, _ = self.faces
+        normals = signs.new_zeros(len(signs), len(self.low))
+        return normals.scatter_(1, places[:, None], signs[:, None])
 
 
 class WithFaces(Evaluation):
     """The pieces, followed by the box's faces as inequalities."""
 
     def __init__(self, inner: Evaluation, box: Box, x: Tensor) -> None:
-        self.inner, (self._normals, limits) = inner, box.faces
-        values = np.concatenate([inner.values, to_array(self._normals @ x) - limits])
+        self.inner, self._box, (self._places, self._signs, limits) = inner, box, box.faces
+        values = np.concatenate([inner.values, to_array(self._signs * x[self._places]) - limits])
         super().__init__(values, inner.layout, inner.dtype)
-        self.has_jacobian, self.breadth = True, inner.breadth
+        self.has_jacobian, self.breadth = len(limits) <= 2 * BOUNDS_IN_QP, inner.breadth
 
     def gradients(self, weights: np.ndarray) -> Tensor:
         piece_weights, faces = np.split(weights, [len(self.inner.values)], axis=1)
         rows = self.inner.gradients(np.ascontiguousarray(piece_weights))
-        return rows + to_tensor(np.ascontiguousarray(faces), rows) @ self._normals
+        forces = to_tensor(np.ascontiguousarray(faces), rows) * self._signs
+        return rows.index_add(1, self._places, forces)
 
     def jacobian(self) -> Tensor:
-        return torch.cat([self.inner.jacobian(), self._normals])
+        return torch.cat([self.inner.jacobian(), self._box.normals])
+
+    def second_order(self, weights: np.ndarray) -> SecondOrder | None:
+        second = self.inner.second_order(weights[: len(self.inner.values)])
+        if second is not None:
+            second.faces = self._places.numpy(force=True), to_array(self._signs)
+        return second
 
     def check_connected(self) -> None:
         self.inner.check_connected()

@@ -39,7 +39,7 @@ def _has_scipy() -> bool:
 def may_be_sparse(point: Point, gram: str, lr_scales: Tensor | None, rate: float) -> bool:
     """Look at the sizes, and at a few of the rows."""
     size = len(point.x)
-    plain = gram == "auto" and lr_scales is None and rate == 1 and point.box is None
+    plain = gram == "auto" and lr_scales is None and rate == 1
     fits = size > SMALL_MODEL and 2 * size**0.5 * point.evaluation.breadth <= STACKED_GRADIENTS
     if not (plain and fits and point.objective.convex) or point.is_network:
         return False
@@ -61,7 +61,8 @@ class NewtonModel(Model):
         from ..subproblems.sparse import Indefinite, SparseSubproblem
 
         point, state = context.point, context.model_state
-        if (terms := point.objective.terms.conic) is None:
+        unseen_bounds = point.box is not None and not point.function.faces
+        if (terms := point.objective.terms.conic) is None or unseen_bounds:
             return None
         damping = state.damping
         weights = None if state.last is None else state.last.weights

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..limits import FEW_PIECES
 from .masks import kept_entries, sample_weights
 from .wrappers import Constrained, Limit, Weighted, WithJacobian
 
@@ -273,8 +274,23 @@ def constraint_vector(given: object, name: str, like: Tensor) -> Tensor:
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:
+    if len(parts) > FEW_PIECES and (whole := _common_base(parts)) is not None:
+        return whole
     vectors = [p if p.ndim == 1 else p.reshape(-1) for p in parts]
     return torch.cat([v.to(parts[0].device) for v in vectors]) if parts else torch.empty(0)
+
+
+def _common_base(parts: Sequence[Tensor]) -> Tensor | None:
+    """Return the tensor whose rows these are, if any. That spares autograd a node for each."""
+    base, offset = getattr(parts[0], "_base", None), 0
+    if not isinstance(base, Tensor) or base.dtype != parts[0].dtype:
+        return None
+    for part in parts:
+        alike = getattr(part, "_base", None) is base and part.grad_fn is not None
+        if not (alike and part.is_contiguous() and part.storage_offset() == offset):
+            return None
+        offset += part.numel()
+    return base.view(-1)[:offset] if base.is_contiguous() and not base.storage_offset() else None
 
 
 def _entries_in(result: object) -> list[Tensor | Weighted]:

@@ -29,15 +29,18 @@ def sparse_derivatives(
         return None
     dense = np.zeros(len(weights))
     dense[pieces] = weights[pieces] * (np.diff(rows.indptr) > SPARSE_ROW)
-    if dense.any() and _is_concave(point, dense, dense[pieces] @ rows):
-        # Such curvature is of no use to a step, and would fill the Hessian.
-        second = point.evaluation.second_order(weights - dense) or second
-    return None if (hessian := _hessian(point, second)) is None else (rows[places], hessian)
+    without = point.evaluation.second_order(weights - dense) if dense.any() else second
+    hessian = without and _hessian(point, without)
+    # Dense rows would fill the Hessian, which pays only if it is then convex.
+    may_pay = hessian is not None and dense.any() and hessian.diagonal().min() >= 0
+    if may_pay and _is_convex(point, dense, dense[pieces] @ rows):
+        hessian = _hessian(point, second)
+    return None if hessian is None else (rows[places], hessian)
 
 
-def _is_concave(point: Point, weights: np.ndarray, gradient: np.ndarray) -> bool:
+def _is_convex(point: Point, weights: np.ndarray, gradient: np.ndarray) -> bool:
     second = point.evaluation.second_order(weights)
-    return second is not None and second.hessian_times(gradient[None])[0] @ gradient < 0
+    return second is not None and second.hessian_times(gradient[None])[0] @ gradient > 0
 
 
 def _movable(point: Point) -> np.ndarray | float:

@@ -47,7 +47,7 @@ class SparseSubproblem:
         self._maximiser = terms.variables(point.maximiser)
         self._slope = to_array(point.gradients(terms.fixed[None])[0])
         self._size = float(np.abs(point.maximiser) @ np.abs(point.values))
-        slopes = np.abs(self._slope) + terms.mass(terms.set.centre) @ self._sizes
+        slopes = np.abs(self._slope) + terms.usual_mass @ self._sizes
         # With this curvature, each parameter can gain its share of f.
         flat, bent = slopes**2 * (len(slopes) / (self._size or 1.0)), np.abs(hessian.diagonal())
         flat[flat + bent == 0] = flat.max() or 1.0

@@ -34,5 +34,9 @@ class Milestone:
             return Milestone(point.value, min(stationarity, self.stationarity))
         return replace(self, steps=self.steps + 1)
 
+    def wants_restart(self, model_state: ModelState) -> bool:
+        """Among kinks a metric shrinks until it jams. So a fresh one gets half of the steps."""
+        return self.steps == _STEPS // 2 and model_state.kinks > _RECENT_KINK
+
     def is_overdue(self, model_state: ModelState) -> bool:
         return self.steps >= _STEPS and model_state.kinks > _RECENT_KINK

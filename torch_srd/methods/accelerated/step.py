@@ -35,7 +35,7 @@ def accelerated_step(point: Point, settings: Settings, state: AcceleratedState |
     peak_sizes = update_peak_sizes(state.peak_sizes if state else None, point)
     if state is None:
         smoothed = suits_moves(point, settings.gram)
-        smoothed = smoothed and not may_be_sparse(point, *_options(settings))
+        smoothed = smoothed and not is_sparse(point, settings, None)
         state = AcceleratedState(peak_sizes, smoothing=MoveState.at(point) if smoothed else None)
     elif peak_sizes is not state.peak_sizes:
         state = replace(state, peak_sizes=peak_sizes)
@@ -52,6 +52,13 @@ def accelerated_step(point: Point, settings: Settings, state: AcceleratedState |
     if outcome.status is Status.RUNNING or point.objective.convex:
         return outcome
     return _off_a_tie(point, settings, peak_sizes) or outcome
+
+
+def is_sparse(point: Point, settings: Settings, state: AcceleratedState | None) -> bool:
+    """Whether the next step will try the exact Hessian."""
+    if state and (state.smoothing or state.model_state.model not in (None, NewtonModel.name)):
+        return False
+    return may_be_sparse(point, *_options(settings))
 
 
 def _options(settings: Settings) -> tuple[str, Tensor | None, float]:
@@ -153,6 +160,8 @@ def _exact_step(
         )
     epsilon = search.next_epsilon(step) / settings.rate
     model_state = search.model.carry(step.direction, end, search.met_kink)
+    if milestone.wants_restart(model_state):
+        epsilon, model_state = 1.0, ModelState(model_state.model, work=model_state.work)
     least = min(state.least_stationarity, first.stationarity)
     state = AcceleratedState(peak_sizes, epsilon, model_state, least, milestone=milestone)
     return Outcome(Status.RUNNING, end, first, step.direction.epsilon, state)

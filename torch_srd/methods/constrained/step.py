@@ -9,9 +9,10 @@ import numpy as np
 from ...limits import BOUNDS_IN_QP
 from ...problem.constraints import violations
 from ...problem.point import Point
-from ...problem.restrictions import other_sides, pinning, unrestricted
+from ...problem.restrictions import other_sides, penalised, pinning, unrestricted
 from ...subproblems.route import JacobianCost, jacobian_cost
 from ..accelerated.state import AcceleratedState
+from ..accelerated.step import is_sparse
 from ..outcome import Outcome, Settings, Status
 from .penalty_method import PenaltyMethod, Stepped
 from .penalty_parameters import PenaltyParameters
@@ -56,6 +57,11 @@ def _within_bounds(
         if outcome.status is not Status.STALLED or after is not None:
             return outcome, after
         state, penalties = None, None
+    # A limit's kinks show only under its penalty.
+    limited = start.evaluation.layout.limits and penalised(start, np.ones(len(violations(start))))
+    if is_sparse(limited or start, settings, state):
+        method = PenaltyMethod(start, settings, assembles=False, faces=start.box is not None)
+        return method.step(state, penalties)
     assembles = settings.gram != "atoms" and jacobian_cost(start) <= JacobianCost.QUICK
     faces_fit = start.box is not None and len(start.x) <= BOUNDS_IN_QP
     had_faces = penalties is not None and len(penalties.current) > len(violations(start))

@@ -67,6 +67,12 @@ class ConicTerms:
         """Return variables with these weights. Opposite ones may have less than their sum."""
         return np.maximum(self.lift(weights), np.minimum(self.set.lower, 0))
 
+    @property
+    def usual_mass(self) -> np.ndarray:
+        """A size for each variable. A constraint's range tells nothing of its multiplier."""
+        own = [np.full(len(s.index), not term._penalises_constraints) for term, _, s in self._parts]
+        return self.mass(self.set.centre) * np.concatenate(own)
+
     def mass(self, variables: np.ndarray) -> np.ndarray:
         """Return the size of each variable before a norm's two sides cancel."""
         sizes = np.abs(variables)

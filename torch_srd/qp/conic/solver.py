@@ -19,7 +19,8 @@ from .cones import Curvature, Orthant, SecondOrderCones
 from .sets import ConicSet
 
 _MOST_ITERATIONS = 80
-_PATIENCE = 3  # Iterations without progress, once the barrier is no longer what is in the way.
+_PATIENCE = 3  # Iterations without progress, once rounding is what is in the way.
+_LATE = 1e-9  # It cannot be before the complementarity has fallen to this fraction.
 _TO_BOUNDARY = 0.99
 _ROUNDING = 4 * FLOAT64_EPS
 Inverse = Callable[[np.ndarray], np.ndarray]
@@ -90,14 +91,14 @@ class ConicProblem:
         """`size` is that of f's terms. It ends at their rounding, or this fraction of the gain."""
         with np.errstate(all="ignore"):
             at, idle = self._start(size), 0
-            best = Solution(at.step, at.y[:-1], math.inf)
+            best, first = Solution(at.step, at.y[:-1], math.inf), at.complementarity
             for _ in range(_MOST_ITERATIONS):
                 if (following := self._iterate(at)) is None:
                     break
                 at = following
                 error, gain = self.error(at.step, at.y[:-1])
                 stuck = not error < best.error / 2 and not at.complementarity > best.error / 10
-                idle = idle + 1 if stuck else 0
+                idle = idle + 1 if stuck and at.complementarity < _LATE * first else 0
                 if error < best.error:
                     best = Solution(at.step, at.y[:-1], error)
                 if error <= accuracy * gain + _ROUNDING * size or idle == _PATIENCE:

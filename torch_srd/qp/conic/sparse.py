@@ -80,7 +80,7 @@ class SparseSystem:
             whole, entries = self._curvature.copy(), matrix.tocoo()
             whole[entries.row, entries.col] += entries.data
             return definite_inverse(whole + (columns.T * signs) @ columns if len(signs) else whole)
-        inverse = definite_inverse(matrix + self._curvature)
+        inverse = definite_inverse(whole := matrix + self._curvature)
         if inverse is None or not len(signs):
             return inverse
         # Woodbury's formula.
@@ -89,7 +89,15 @@ class SparseSystem:
             mixer = np.linalg.solve(np.diag(signs) + columns @ images, images.T)
         except np.linalg.LinAlgError:
             return None
-        return lambda right: inverse(right) - images @ (mixer @ right)
+
+        def updated(right: np.ndarray) -> np.ndarray:
+            return inverse(right) - images @ (mixer @ right)
+
+        def refined(right: np.ndarray) -> np.ndarray:
+            first = updated(right)
+            return first + updated(right - whole @ first - (signs * (columns @ first)) @ columns)
+
+        return refined
 
     def _newton_matrix(self, compliance: Compliance) -> tuple[csr_array, np.ndarray, np.ndarray]:
         """Return JᵀPJ as a sparse matrix, and dense vectors whose squares have these signs."""
