@@ -97,11 +97,11 @@ EQUATIONS = [
         curved=3,
     ),
     Equation(
-        "pendulum",
+        "sinh-Gordon",
         1,
         Sine,
         lambda x: (12 * x * x).sin() + x,
-        lambda u, d, dd: dd[0] - 10 * u.sin(),
+        lambda u, d, dd: dd[0] - 10 * u.sinh(),
         curved=1,
     ),
 ]

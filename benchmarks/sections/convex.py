@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from statistics import median
 
 from ..problems.generated import Generated
+from ..problems.structured import Structured
 from ..report import Report
 
 
@@ -15,8 +16,9 @@ def run(report: Report, full: bool) -> None:
     # Keeps the imports off the clock.
     Generated.of(0, 3).verdict(Generated.of(0, 3).solve())
     # These seeds were not used in development.
-    for seed in range(30_000, 32_000 if full else 30_140):
-        problem = Generated.of(seed)
+    for seed in range(40_000, 42_000 if full else 40_140):
+        # Eight kinds in 22 are structured. Each class takes its kinds in turn.
+        problem = (Structured if seed % 11 < 4 else Generated).of(seed)
         optimum, theirs = problem.reference
         if math.isnan(optimum):
             verdicts["cvxpy is not sure of the optimum"] += 1

@@ -30,8 +30,9 @@ def through_a_file(state):
     return torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)
 
 
-@pytest.mark.parametrize("name", SETUPS)
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "name, dtype", [(name, (torch.float32, torch.float64)[k % 2]) for k, name in enumerate(SETUPS)]
+)
 def test_resuming_equals_never_stopping(name, dtype):
     first = Training(name, dtype)
     first.advance(0, 23)

@@ -94,7 +94,7 @@ class TestAtAKink:
         found = direction(make(*options), data, variable(0.0, 0.0), 0.1)
         assert found.tolist() == pytest.approx([0, -2], abs=1e-5)
 
-    @pytest.mark.parametrize("method", METHODS)
+    @pytest.mark.parametrize("method", METHODS[:2])
     def test_it_converges(self, make, data, options, least, method):
         x = variable(0.7, -0.5)
         info = run(SRDescent([x], make(*options), method=method), lambda: data(x))

@@ -121,8 +121,13 @@ def optimum(name, rows, columns):
 @pytest.mark.parametrize(
     "name, method, gram",
     [(name, "accelerated", gram) for name in TRAINING for gram in ("auto", "atoms")]
-    # The paper's two methods share their subproblems, so they take turns.
-    + [(name, METHODS[1 + index % 2], "auto") for index, name in enumerate(TRAINING)],
+    # The paper's two methods share their subproblems, so they take turns. The two dearest
+    # divergences take the same route there as the other four.
+    + [
+        (name, METHODS[1 + index % 2], "auto")
+        for index, name in enumerate(TRAINING)
+        if name not in ("kl both", "phi")
+    ],
 )
 def test_regression_reaches_cvxpys_optimum(name, method, gram):
     (objective, pieces), (x, y) = TRAINING[name], diabetes()

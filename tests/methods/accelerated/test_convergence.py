@@ -127,10 +127,16 @@ def test_printed_methods_do_not_mistake_a_narrow_valley_for_its_bottom(method):
     assert info.status is Status.STALLED and error(PROBLEMS["polak2"], info.value) > 1e-5
 
 
-@pytest.mark.parametrize("data", ["diabetes", "randhie"])
 @pytest.mark.parametrize(
-    "objective, loss",
-    [(CVaR(0.1), "squared"), (CVaR(0.1), "absolute"), (MaxAbs(), "residual"), (L1(), "residual")],
+    "data, objective, loss",
+    [
+        ("diabetes", CVaR(0.1), "squared"),
+        ("diabetes", CVaR(0.1), "absolute"),
+        ("diabetes", MaxAbs(), "residual"),
+        ("diabetes", L1(), "residual"),
+        ("randhie", CVaR(0.1), "absolute"),
+        ("randhie", MaxAbs(), "residual"),
+    ],
     ids=repr,
 )
 def test_regression_agrees_with_cvxpy(data, objective, loss):

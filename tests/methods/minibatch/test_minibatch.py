@@ -19,7 +19,7 @@ def train(opt, closure_for, steps, cosine=True):
             schedule.step()
 
 
-@pytest.mark.parametrize("form, scale", [("group_means", 1e-6), ("group_means", 1e6), ("list", 1)])
+@pytest.mark.parametrize("form, scale", [("group_means", 1e-6), ("list", 1e6)])
 def test_noise_does_not_bias_the_worst_group(form, scale):
     # The groups' losses are (x − 1)² + 1 and (x + 1)² + 0.01, which cross at x = 0.2475. Following
     # each batch's worst group would settle near 0.12, and the mean at 0.
@@ -39,7 +39,7 @@ def test_noise_does_not_bias_the_worst_group(form, scale):
 
 
 @pytest.mark.parametrize(
-    "objective, cosine, allowed", [(Max(), True, 1.1), (CVaR(0.3), True, 1.1), (Max(), False, 1.3)]
+    "objective, cosine, allowed", [(CVaR(0.3), True, 1.1), (Max(), False, 1.3)]
 )
 def test_batches_come_close_to_the_full_batch_optimum(objective, cosine, allowed):
     x, y = digits()

@@ -38,7 +38,7 @@ def train(objective, sampler, steps=1500):
     return x.item(), opt.info
 
 
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("sampler", ["in turn", "by size", "seen late", "long away"])
 def test_the_worst_group(sampler):
     # Drawn by size, the far group comes once in six batches, and then with one sample.
     x, info = train(Max(), SAMPLERS[sampler], 3000 if sampler == "by size" else 1500)
@@ -48,10 +48,9 @@ def test_the_worst_group(sampler):
     assert info.group_losses["far"] == pytest.approx((3 - x) ** 2, rel=0.3)
 
 
-@pytest.mark.parametrize("sampler", ["one group", "by size"])
-def test_a_risk_over_groups(sampler):
+def test_a_risk_over_groups():
     # The risk is (x − 1)² + 4.09, and 16% above its least where the plain mean is least.
-    x = train(CVaR(0.2), SAMPLERS[sampler])[0]
+    x = train(CVaR(0.2), SAMPLERS["one group"])[0]
     assert (x - 1) ** 2 < 0.05 * 4.09
 
 

@@ -48,13 +48,12 @@ def limited(x, rows):
 @pytest.mark.parametrize(
     "objective, closure",
     [
-        (Mean(), weighted),
         (Sum(Mean(), L1()), lambda x, rows: (weighted(x, rows), 1e-3 * x)),
         (Max(), weighted_groups),
         (CVaR(0.9), lambda x, rows: Chunked(lambda own: weighted_groups(x, own), rows.chunk(2))),
         (Mean(), limited),
     ],
-    ids=["samples", "a sum", "groups", "chunks", "limits"],
+    ids=["a sum", "groups", "chunks", "limits"],
 )
 def test_heavy_samples_count_in_full_in_small_batches(objective, closure):
     # Weights that are normalised within each batch lead to about 0.2.

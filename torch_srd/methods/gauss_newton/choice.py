@@ -21,12 +21,12 @@ from .state import GaussNewtonState
 
 # A look at the residuals costs a few passes, so it is taken after these steps, and then ever again
 # after as many as the last.
-_LOOKS = (3, 12, 30)
-_FITTED = (
-    0.01  # There is little noise if the residuals are down to this fraction of the first ones,
-)
+_LOOKS = (12, 30)
+# There is little noise if the residuals are down to this fraction of the first ones,
+_FITTED = 0.01
 _PREDICTED = 0.15  # or if each can be predicted from the others to this fraction of their spread.
 _MEDIAN_OF_NORMAL = 0.6745  # The median magnitude of normal noise, over its spread.
+_REGULARISED = 0.1  # Where the weight decay is this fraction of f, an exact fit is not the aim.
 _SAMPLE = 300  # So many residuals are enough to tell.
 _DAMPINGS = (1e-7, 1e-10, 1e-13)  # Of the trace. The best one counts.
 
@@ -57,7 +57,8 @@ def after_waiting(start: Point, state: GaussNewtonState) -> GaussNewtonState:
 
 
 def _has_little_noise(point: Point, first_spread: float) -> bool:
-    if (jacobian := surveyed(point)) is None:
+    decay = point.values[len(point.evaluation.values) :].sum()
+    if decay > _REGULARISED * point.value or (jacobian := surveyed(point)) is None:
         return False
     values = jacobian.values
     if values.std() <= _FITTED * first_spread:
