@@ -87,6 +87,13 @@ def test_an_orthogonal_lasso_is_soft_thresholding(form, monkeypatch):
     torch.testing.assert_close(result.x, expected, atol=1e-5, rtol=0)
 
 
+def test_the_order_of_the_parameters_does_not_matter():
+    problem, order = PROBLEMS["chained LQ"], torch.randperm(SIZE)
+    result = minimize(lambda x: problem.pieces(x[order]), problem.start, problem.objective)
+    assert result.success and result.info.model == "newton"
+    assert result.fun == pytest.approx(problem.optimum, rel=1e-9)
+
+
 def test_a_run_resumes_exactly():
     problem = PROBLEMS["chained LQ"]
     x = problem.start.clone().requires_grad_()

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.lapack import dpbtrf, dpbtrs, dpotrf, dpotrs
 from scipy.sparse import csc_array, csr_array, dia_array
 from scipy.sparse.linalg import splu
 
@@ -16,12 +15,20 @@ from .dense import RIDGES
 from .solver import Inverse
 
 Matrix: TypeAlias = csr_array | np.ndarray
+_BAND = 4  # A band counts as narrow up to twice the width of a square grid's.
 
 
 def definite_inverse(matrix: Matrix, ridges: tuple[float, ...] = RIDGES) -> Inverse | None:
     """Return None unless the symmetric matrix is positive definite. It may be changed."""
     if isinstance(matrix, np.ndarray):
-        return _dense_inverse(matrix, ridges)
+        return _by_lapack(matrix.T, np.einsum("ii->i", matrix), dpotrf, dpotrs, ridges)
+    size = matrix.shape[0]
+    below = matrix.indices - np.arange(size).repeat(np.diff(matrix.indptr))
+    if (width := below.max(initial=0) + 1) ** 2 <= _BAND * size:
+        # Chains and grids have a narrow band, whose Cholesky factor is several times quicker.
+        bands, kept = np.zeros((width, size), order="F"), below >= 0
+        bands[below[kept], (matrix.indices - below)[kept]] = matrix.data[kept]
+        return _by_lapack(bands, bands[0], dpbtrf, dpbtrs, ridges)
     matrix = csc_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
     for ridge in ridges:
         matrix.setdiag(matrix.diagonal() * (1 + ridge))
@@ -34,17 +41,15 @@ def definite_inverse(matrix: Matrix, ridges: tuple[float, ...] = RIDGES) -> Inve
     return None
 
 
-def _dense_inverse(matrix: np.ndarray, ridges: tuple[float, ...]) -> Inverse | None:
+def _by_lapack(
+    stored: np.ndarray, diagonal: np.ndarray, factorise: Any, solve: Any, ridges: tuple[float, ...]
+) -> Inverse | None:
     for ridge in ridges:
-        np.einsum("ii->i", matrix)[:] *= 1 + ridge
-        root, failed = dpotrf(matrix.T, lower=True, clean=False)
+        diagonal *= 1 + ridge
+        root, failed = factorise(stored, lower=True)
         if not failed:
-            return partial(_substitute, root)
-    return None
-
-
-def _substitute(root: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return dpotrs(root, right, lower=True)[0]
+            break
+    return None if failed else lambda right: solve(root, right, lower=True)[0]
 
 
 def plus_diagonal(matrix: Matrix, diagonal: np.ndarray) -> Matrix:
