@@ -73,8 +73,12 @@ class AutogradEvaluation(Evaluation):
         self._counts.backward_passes += 1
         return to_array(torch.autograd.grad(product, probe, direction, retain_graph=True)[0])
 
+    @property
+    def allows_second_order(self) -> bool:  # type: ignore[override]
+        return self._traits.twice_differentiable and self._traits.batch_size > 1
+
     def second_order(self, weights: np.ndarray) -> SecondOrder | None:
-        if self._transpose is None or self._traits.batch_size == 1:
+        if not self.allows_second_order or self._transpose is None:
             return None
 
         def batched(

@@ -50,6 +50,8 @@ class Evaluation:
     layers = 0
     #: Whether J may be assembled at all.
     allows_jacobian = True
+    #: Whether `second_order` is worth asking for.
+    allows_second_order = False
     #: Whether the pieces are known to depend on the parameters.
     connected = True
     #: The entries of the graph's largest intermediate result, and whether it spans the ranks.

@@ -131,6 +131,7 @@ class WithFaces(Evaluation):
         values = np.concatenate([inner.values, to_array(self._signs * x[self._places]) - limits])
         super().__init__(values, inner.layout, inner.dtype)
         self.has_jacobian, self.breadth = len(limits) <= 2 * BOUNDS_IN_QP, inner.breadth
+        self.allows_second_order = inner.allows_second_order
 
     def gradients(self, weights: np.ndarray) -> Tensor:
         piece_weights, faces = np.split(weights, [len(self.inner.values)], axis=1)

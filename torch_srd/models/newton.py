@@ -43,6 +43,9 @@ def may_be_sparse(point: Point, gram: str, lr_scales: Tensor | None, rate: float
     fits = size > SMALL_MODEL and 2 * size**0.5 * point.evaluation.breadth <= STACKED_GRADIENTS
     if not (plain and fits and point.objective.convex) or point.is_network:
         return False
+    evaluation = point.evaluation
+    if not evaluation.allows_second_order or (evaluation.layers and not point.fits_dense_hessian):
+        return False
     cones = point.objective.terms.conic
     if cones is None or point.objective.terms.smooth or len(cones.index) <= FEW_PIECES:
         return False
@@ -70,7 +73,12 @@ class NewtonModel(Model):
         # While steps fall short, any piece of a long maximum may be the next to matter.
         doubt = _MOST_DOUBT if weights is None else min(damping, _MOST_DOUBT)
         bending = bending + doubt * terms.in_long_sums * (terms.weights(terms.set.centre) - bending)
-        if (derivatives := sparse_derivatives(point, terms.index, bending)) is None:
+        try:
+            derivatives = sparse_derivatives(point, terms.index, bending)
+        except RuntimeError:
+            # Some operator has no second derivative, or none under vmap.
+            return None
+        if derivatives is None:
             return None
         try:
             subproblem = SparseSubproblem(point, terms, derivatives, weights, damping)

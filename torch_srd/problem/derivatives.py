@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from ..autodiff.second_order import SecondOrder
 from ..autodiff.sparse import read_sparse
-from ..limits import DENSE_MATRIX, FEW_PIECES, SPARSE_ROW, STACKED_GRADIENTS
+from ..limits import FEW_PIECES, SPARSE_ROW
 from ..qp.conic.sparse import Matrix, plus_diagonal
 from ..tensors import patternless, to_array
 from .point import Point
@@ -73,7 +73,7 @@ def _hessian(point: Point, second: SecondOrder) -> Matrix | None:
     product = lambda directions: second.hessian_times(directions * movable) * movable
     hessian, dense = read_sparse(product, size)
     if dense.any():
-        if size > DENSE_MATRIX or size * point.evaluation.breadth > STACKED_GRADIENTS:
+        if not point.fits_dense_hessian:
             return None
         hessian = product(np.eye(size))
     if not math.isfinite(hessian.sum()):

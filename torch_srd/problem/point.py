@@ -11,6 +11,7 @@ from torch import Tensor
 from ..autodiff.evaluation import Evaluation
 from ..autodiff.parameters import FlatParameters
 from ..closure.box import WithFaces
+from ..limits import DENSE_MATRIX, STACKED_GRADIENTS
 from ..tensors import has_float64, in_blocks, output_buffer, to_tensor
 from .function import Function
 
@@ -62,6 +63,11 @@ class Point:
     def is_network(self) -> bool:
         """Also if its layers cannot be read, as when it is compiled."""
         return self.evaluation.layers > 1 or self.function.runner.parameters.look_like_a_network
+
+    @property
+    def fits_dense_hessian(self) -> bool:
+        size = len(self.x)
+        return size <= DENSE_MATRIX and size * self.evaluation.breadth <= STACKED_GRADIENTS
 
     @property
     def roundoff(self) -> float:
