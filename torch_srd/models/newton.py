@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from ..subproblems.sparse import SparseSubproblem
 
 _MOST_DOUBT = 0.5  # The most that even weights count for in the Hessian.
-_SHORT = 0.01
+_SHORT = 0.01  # Only a search that had to shrink ε this far tells of a kink.
 _GOOD = 0.25  # Half of what Newton's step gains on a parabola.
 _RELAXATION = 10  # The damping falls by this after such a step.
 

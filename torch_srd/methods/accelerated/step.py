@@ -131,39 +131,50 @@ def _exact_step(
     if isinstance(step, Step) and _misleads(model, step, settings.rate):
         plain = ModelState(metric=Diagonal.unit_step(step.direction.gradient, settings.lr_scales))
         return _exact_step(point, settings, replace(state, model_state=plain), certificate, checked)
-    first, milestone = certificate.directions[0], state.milestone.after(point, certificate)
-    crawling = not isinstance(step, Step) or step.point.value > point.value / 2
-    if crawling and not point.is_small and certificate.has_vanished():
-        step = Status.CONVERGED
-    elif isinstance(step, Step) and milestone.is_overdue(state.model_state):
-        step = Status.STALLED
+    if (milestone := state.milestone.after(point, certificate)) is not state.milestone:
+        state = replace(state, milestone=milestone)
+    step = _early_verdict(search, step, state) or step
     if not isinstance(step, Step) and not _may_judge(point, checked):
         return None
     if step is None:
-        improving = first.stationarity < state.least_stationarity
+        improving = certificate.directions[0].stationarity < state.least_stationarity
         check = TerminationCheck(search, peak_sizes, settings.rate)
         step = check.run(may_step_blind=settings.tol is not None and improving)
-    if isinstance(step, Status):
-        if (narrower := certificate.smaller_peak_sizes()) is not None:
-            anew = Certificate(point, narrower, settings.tol)
-            return _exact_step(point, settings, AcceleratedState(narrower), anew, checked)
-        # A later step is on new data or asks for a second opinion, and should start afresh.
-        name = model.name if isinstance(search.model, NewtonModel) else None
-        afresh = AcceleratedState(peak_sizes, model_state=ModelState(name))
-        return _verdict(step, point, certificate, certificate.tightest(), afresh)
-    end = step.point
-    if has_stray_entries(end, peak_sizes):
+    if isinstance(step, Step):
+        return _taken(search, step, state, settings.rate)
+    if (narrower := certificate.smaller_peak_sizes()) is not None:
+        anew = Certificate(point, narrower, settings.tol)
+        return _exact_step(point, settings, AcceleratedState(narrower), anew, checked)
+    # A later step is on new data or asks for a second opinion, and should start afresh.
+    name = model.name if isinstance(search.model, NewtonModel) else None
+    afresh = AcceleratedState(peak_sizes, model_state=ModelState(name))
+    return _verdict(step, point, certificate, certificate.tightest(), afresh)
+
+
+def _early_verdict(
+    search: Search, step: Step | Status | None, state: AcceleratedState
+) -> Status | None:
+    """End a large run that no longer gains, whose last digits and probes would be dear."""
+    point, moves = search.point, isinstance(step, Step)
+    halves = isinstance(step, Step) and step.point.value <= point.value / 2
+    if not (point.is_small or halves) and search.certificate.has_vanished():
+        return Status.CONVERGED
+    return Status.STALLED if moves and state.milestone.is_overdue(state.model_state) else None
+
+
+def _taken(search: Search, step: Step, state: AcceleratedState, rate: float) -> Outcome:
+    end, first = step.point, search.certificate.directions[0]
+    if has_stray_entries(end, state.peak_sizes):
         # Now there is a gain to pay for the rounding, so that f never rises.
-        zeroed = with_exact_zeros(end, step.direction.weights, certificate.resolution)
-        end = (
-            zeroed if zeroed and zeroed.value <= end.value + (point.value - end.value) / 10 else end
-        )
-    epsilon = search.next_epsilon(step) / settings.rate
+        zeroed = with_exact_zeros(end, step.direction.weights, search.certificate.resolution)
+        if zeroed and zeroed.value <= end.value + (search.point.value - end.value) / 10:
+            end = zeroed
+    epsilon = search.next_epsilon(step) / rate
     model_state = search.model.carry(step.direction, end, search.met_kink)
-    if milestone.wants_restart(model_state):
+    if state.milestone.wants_restart(model_state):
         epsilon, model_state = 1.0, ModelState(model_state.model, work=model_state.work)
     least = min(state.least_stationarity, first.stationarity)
-    state = AcceleratedState(peak_sizes, epsilon, model_state, least, milestone=milestone)
+    state = AcceleratedState(state.peak_sizes, epsilon, model_state, least, None, state.milestone)
     return Outcome(Status.RUNNING, end, first, step.direction.epsilon, state)
 
 
