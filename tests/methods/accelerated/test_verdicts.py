@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from benchmarks.problems.generated import Generated
+from benchmarks.problems.structured import Structured
 from torch_srd import L1, L2, Max, MaxAbs, Mean, Min, Status, Sum, minimize
 
 TENSORS = "design", "targets", "start"
@@ -130,3 +131,10 @@ def test_an_ill_conditioned_scalar_takes_no_more_steps_just_above_300_parameters
         return result.nit
 
     assert steps(302) < 1.3 * steps(300)
+
+
+def test_a_gain_that_float32_cannot_hold_is_no_convergence():
+    """The minimum lies far along nearly collinear columns, 2% below where the steps end."""
+    problem = Structured.of(40537)
+    result = problem.solve()
+    assert not result.success or result.fun / problem.scale < 1.08

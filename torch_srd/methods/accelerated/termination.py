@@ -57,7 +57,7 @@ class TerminationCheck:
         self._point, self._certificate = search.point, search.certificate
         self._epsilon = min(rate, 1.0)
         self._steepness = torch.zeros_like(peak_sizes)
-        #: The decrease that the measured curvature promised.
+        #: The decrease that was promised or seen, but lost in rounding.
         self._hidden = 0.0
 
     def run(self, may_step_blind: bool) -> Step | Status:
@@ -176,7 +176,7 @@ class TerminationCheck:
         if metric is None:
             return None
         self._search.model.use(metric)
-        self._hidden = self._search.solve(1.0).predicted / 2
+        self._hidden = max(self._hidden, self._search.solve(1.0).predicted / 2)
         return self._unless_rounding(self._search.run(1.0))
 
     @property
@@ -240,7 +240,11 @@ class TerminationCheck:
             return step
         gain = point.value - step.point.value
         nearby = (point.at(point.x + fraction * shift).value for fraction in _NEARLY)
-        return step if all(abs(value - step.point.value) < gain / 4 for value in nearby) else None
+        if all(abs(value - step.point.value) < gain / 4 for value in nearby):
+            return step
+        # It may also be a true gain, which the dtype cannot hold.
+        self._hidden = max(self._hidden, gain)
+        return None
 
 
 def _unit(vector: Tensor) -> Tensor:
