@@ -138,6 +138,11 @@ class Certificate:
         point, direction, fraction = self._point, self.directions[0], self._point.roundoff**0.25
         if not self._scale(direction, 0.0, fraction) > self._scale(direction, 1.0, 0.0):
             return None
+        if not point.is_small and self.has_vanished():
+            # Half of the digits at the present sizes confirm that.
+            change = float(self.directions[-1].magnitude @ point.x.abs())
+            if point.value <= math.sqrt(point.roundoff) * change:
+                return None
         shrunk = point.x.abs() < fraction * self._peak_sizes
         if point.at(point.x * ~shrunk).value == 0:
             return None
