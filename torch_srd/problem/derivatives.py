@@ -30,9 +30,10 @@ def sparse_derivatives(
     dense = np.zeros(len(weights))
     dense[pieces] = weights[pieces] * (np.diff(rows.indptr) > SPARSE_ROW)
     without = point.evaluation.second_order(weights - dense) if dense.any() else second
-    hessian = without and _hessian(point, without)
+    if without is None or (hessian := _hessian(point, without)) is None:
+        return None
     # Dense rows would fill the Hessian, which pays only if it is then convex.
-    may_pay = hessian is not None and dense.any() and hessian.diagonal().min() >= 0
+    may_pay = dense.any() and hessian.diagonal().min() >= 0
     if may_pay and _is_convex(point, dense, dense[pieces] @ rows):
         hessian = _hessian(point, second)
     return None if hessian is None else (rows[places], hessian)

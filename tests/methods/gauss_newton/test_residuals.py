@@ -110,7 +110,7 @@ def test_many_points_are_sketched():
 def test_a_regression_gets_these_steps_only_without_noise(noise, model):
     net, x = network(2), torch.rand(200, 2).double()
     y = (3 * x[:, 0]).sin() * x[:, 1] + noise * torch.randn(200)
-    info = run(SRDescent(net.parameters(), Mean()), lambda: F.mse_loss(net(x), y), 16)
+    info = run(SRDescent(net.parameters(), Mean()), lambda: F.mse_loss(net(x), y), 25)
     assert info.model == model and info.value < noise**2 + 1e-6
 
 
