@@ -13,6 +13,7 @@ from . import two_ranks
 
 LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 CAUSES = ["disk on fire", "disk on fire", "by zero", "rank 1 is nan", "differs", "lr must"]
+needs_shards = pytest.mark.skipif(not two_ranks.SHARDS_ON_CPU, reason="no FSDP on the CPU")
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +58,7 @@ def test_traffic_is_a_few_gradients_a_step(ranks):
     assert len(moments) <= 12 and max(moments) <= 2 * 401 * 64 + 2001
 
 
+@needs_shards
 def test_minibatch_steps_on_shards_match_one_process(ranks):
     for name, options in (("plain", {}), ("bounded", {"bounds": (-0.3, 0.3)})):
         alone = two_ranks.sharded_run(None, batches="mini", **options)[0]
@@ -66,10 +68,12 @@ def test_minibatch_steps_on_shards_match_one_process(ranks):
             assert shapes == [(rows, 3)] * 3
 
 
+@needs_shards
 def test_shards_resume_from_a_distributed_checkpoint(ranks):
     assert torch.equal(ranks[0]["fsdp"]["resumed"][0], ranks[0]["fsdp"]["plain"][0])
 
 
+@needs_shards
 def test_full_batch_steps_on_shards_are_refused(ranks):
     assert "FSDP" in ranks[0]["fsdp"]["full"]
 

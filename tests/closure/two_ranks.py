@@ -34,6 +34,8 @@ from torch_srd import (
 from torch_srd.closure.ranks import Ranks, Topic
 
 SAMPLES, SPLIT = 90, 37
+# In PyTorch 2.6, a sharded model cannot make a forward pass on the CPU.
+SHARDS_ON_CPU = hasattr(torch.cpu.Stream, "record_event")
 # name: the kind of pieces, the objective, the network's width, and options.
 CASES = {
     "samples": ("samples", CVaR(0.2), 4, {}),
@@ -247,7 +249,7 @@ if __name__ == "__main__":
         {
             **results,
             "traffic": traffic(rank),
-            "fsdp": sharded(rank, folder),
+            "fsdp": sharded(rank, folder) if SHARDS_ON_CPU else None,
             "robust": robust_loss(rank),
             "held out": held_out(rank),
         },
