@@ -123,3 +123,9 @@ def children_first(root: Any) -> Iterator[tuple[Any, str, list[Any]]]:
             children = [child for child, _ in node.next_functions if child is not None]
             stack.append((node, children))
             stack.extend((child, None) for child in children)
+
+
+def substitute(root: Tensor, right: Tensor) -> Tensor:
+    """Solve L Lᵀ x = `right` for the lower triangular L = `root`."""
+    half = torch.linalg.solve_triangular(root, right[:, None], upper=False)
+    return torch.linalg.solve_triangular(root.T, half, upper=True)[:, 0]

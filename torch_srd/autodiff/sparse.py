@@ -1,18 +1,18 @@
-"""A sparse matrix from few products with it, as Curtis, Powell and Reid showed (1974)."""
+"""A sparse matrix from few products with it, as Curtis, Powell and Reid showed (1974).
+
+It needs SciPy.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..limits import SPARSE_ROW
 from ..tensors import patternless
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 #: Takes directions as rows, and returns the matrix times each, as rows.
 Product = Callable[[np.ndarray], np.ndarray]
@@ -20,8 +20,6 @@ Product = Callable[[np.ndarray], np.ndarray]
 
 def read_sparse(product: Product, size: int) -> tuple[csr_array, np.ndarray]:
     """Return the matrix without its dense rows, and which those are."""
-    from scipy.sparse import csr_array
-
     rows, columns, dense = _candidates(product, size)
     entries = np.zeros(0)
     if len(rows):

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..models.newton import NewtonModel
 from ..problem.point import Point
 from ..problem.start import as_next_seen, repeats
 from ..records import record
@@ -65,7 +66,8 @@ class RunState:
             return "paper" if self.gauss_newton is None else "gauss-newton"
         if self.accelerated.smoothing is not None:
             return "layer-wise"
-        return "newton" if self.accelerated.model_state.model == "newton" else "quasi-newton"
+        sparse = self.accelerated.model_state.model == NewtonModel.name
+        return "newton" if sparse else "quasi-newton"
 
 
 def check_takes_constraints(method: str, what: str) -> None:
@@ -183,8 +185,8 @@ def _same_objective(point: Point, last: RunState) -> bool:
 
 
 def _limits(point: Point) -> tuple[float, ...]:
-    evaluation = point.evaluation
-    return tuple(float(evaluation.constraint_values[e.head]) for e in evaluation.layout.limits)
+    heads = [limit.head for limit in point.evaluation.layout.limits]
+    return tuple(point.evaluation.constraint_values[heads].tolist()) if heads else ()
 
 
 def _same_variables(last: RunState, start: Point, settings: Settings) -> bool:

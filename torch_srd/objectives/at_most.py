@@ -50,6 +50,6 @@ class AtMost(Limit):
     def _exposed(self) -> tuple[Tensor, Objective] | None:
         bound, count = self._bound, len(self._flat)
         # Nearly everywhere these are smooth, and an ordinary constraint is all that they need.
-        if bound._conic_set(count) is None and bound._curved:
+        if bound._curved and bound._conic_set(count) is None:
             return None
         return torch.cat([self._flat, self._offset]), bound

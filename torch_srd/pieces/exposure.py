@@ -7,15 +7,14 @@ from typing import Any
 
 from torch import Tensor
 
-from .layout import Exposed
+from .layout import Exposed, as_given
 from .wrappers import Constrained, Limit
 
 
 def with_limits_exposed(result: Any) -> tuple[Any, tuple[Exposed, ...]]:
     if not isinstance(result, Constrained):
         return result, ()
-    given = result.inequalities
-    parts: list[Any] = list(given) if isinstance(given, (list, tuple)) else [given]
+    parts = list(as_given(result.inequalities))
     if not any(isinstance(part, Limit) for part in parts):
         return result, ()
     limits, start = [], 0

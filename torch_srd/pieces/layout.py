@@ -226,11 +226,7 @@ def _with_weights(
 def _with_constraints(result: Constrained) -> tuple[Tensor, Layout]:
     if isinstance(result.pieces, Constrained):
         raise TypeError("Constrained cannot hold another. Give it lists of constraints instead.")
-    equalities = result.equalities
-    if any(
-        isinstance(e, Limit)
-        for e in (equalities if isinstance(equalities, (list, tuple)) else [equalities])
-    ):
+    if any(isinstance(part, Limit) for part in as_given(result.equalities)):
         raise TypeError("AtMost belongs among the inequalities, and not the equalities.")
     flat, layout = flatten_result(result.pieces)
     sides = [constraint_vector(getattr(result, n), n, flat) for n in ("inequalities", "equalities")]
@@ -256,9 +252,15 @@ def _warn_of_constants(result: Constrained) -> None:
                 )
 
 
+def as_given(constraints: object) -> Sequence[Any]:
+    """Return one side of a `Constrained` as a sequence."""
+    if isinstance(constraints, (list, tuple)):
+        return constraints
+    return [] if constraints is None else [constraints]
+
+
 def constraint_parts(given: object) -> Sequence[Any]:
-    parts = given if isinstance(given, (list, tuple)) else [given][: given is not None]
-    return [part._excess if isinstance(part, Limit) else part for part in parts]
+    return [part._excess if isinstance(part, Limit) else part for part in as_given(given)]
 
 
 def constraint_vector(given: object, name: str, like: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import has_float64, patternless, to_tensor
+from ..tensors import has_float64, patternless, substitute, to_tensor
 
 # NumPy's symmetric product does half the work of torch's general one, but has one thread in a step.
 _MOST_THREADS_FOR_NUMPY = 3
@@ -80,5 +80,4 @@ class LeastSquares:
         return True
 
     def _solve(self, vector: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(self._factor, vector[:, None], upper=False)
-        return torch.linalg.solve_triangular(self._factor.T, half, upper=True)[:, 0]
+        return substitute(self._factor, vector)

@@ -63,8 +63,10 @@ class Reweighting:
 
 
 def _has_weights(term: Objective, weight_set: WeightSet | None) -> bool:
-    if isinstance(term, _NORMS) or weight_set is None:
-        return isinstance(term, _NORMS)
+    if isinstance(term, _NORMS):
+        return True
+    if weight_set is None:
+        return False
     polytope = weight_set.polytope
     over_one_sum = polytope.sums == ((0, weight_set.count, 1.0),) and not polytope.lower.any()
     return over_one_sum or not polytope.movable.any()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from ...tensors import substitute
 from .compliance import Compliance
 from .solver import Inverse
 
@@ -50,11 +51,4 @@ def _cholesky_inverse(matrix: np.ndarray) -> Inverse | None:
         root, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix).T)
         if not failed:
             break
-    else:
-        return None
-
-    def inverse(right: np.ndarray) -> np.ndarray:
-        half = torch.linalg.solve_triangular(root, torch.from_numpy(right)[:, None], upper=False)
-        return torch.linalg.solve_triangular(root.T, half, upper=True).numpy()[:, 0]
-
-    return inverse
+    return None if failed else lambda right: substitute(root, torch.from_numpy(right)).numpy()
