@@ -56,6 +56,12 @@ def test_an_orthogonal_design_gives_soft_thresholding_with_exact_zeros(width, dt
     torch.testing.assert_close(x.detach(), expected, atol=2e-3, rtol=0)
 
 
+def test_rows_of_a_parameter_that_is_itself_a_view_keep_their_gradient():
+    rows = torch.ones(80).view(20, 4).requires_grad_()
+    Sum(*[L2()] * 20)(tuple(rows)).backward()
+    assert torch.equal(rows.grad, torch.full((20, 4), 0.5))
+
+
 def test_a_small_level_under_total_variation_is_not_zeroed():
     signal = torch.tensor([1e-9, 1e-9, 1e-9], dtype=torch.float64)
     pieces = lambda x: (((x - signal) * 1e9).square(), 1e9 * x.diff())

@@ -285,7 +285,8 @@ def _joined(parts: Sequence[Tensor]) -> Tensor:
 def _common_base(parts: Sequence[Tensor]) -> Tensor | None:
     """Return the tensor whose rows these are, if any. That spares autograd a node for each."""
     base, offset = getattr(parts[0], "_base", None), 0
-    if not isinstance(base, Tensor) or base.dtype != parts[0].dtype:
+    # A parameter may be a view of a tensor that has no gradient.
+    if not (isinstance(base, Tensor) and base.requires_grad) or base.dtype != parts[0].dtype:
         return None
     for part in parts:
         alike = getattr(part, "_base", None) is base and part.grad_fn is not None
