@@ -62,7 +62,7 @@ class Structured(Generated):
     def _limit(self) -> float:
         """Half of what the least-squares fit has, or halfway from its CVaR to that of 0."""
         design, targets = (self.design / self._units).double(), self.targets.double()
-        fit = torch.from_numpy(np.linalg.lstsq(design, targets, rcond=1e-2)[0])
+        fit = torch.from_numpy(np.linalg.lstsq(design.numpy(), targets.numpy(), rcond=1e-2)[0])
         if self.family == "CVaR limit":
             return float(
                 sum(CVaR(0.25)((design @ x - targets).square()) for x in (fit, 0 * fit)) / 2
