@@ -10,7 +10,7 @@ PACKAGE = Path(torch_srd.__file__).parent
 TOP_DOWN = """
     trainers __init__ held_out minimize monitoring robust_loss optimizer stepper param_groups
     checkpoint info methods oracles models subproblems metrics problem objectives closure autodiff
-    pieces qp records arguments tensors limits foreach interrupts
+    pieces qp records arguments tensors limits foreach torch_internals interrupts
 """.split()  # noqa: SIM905
 
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
+
+from . import torch_internals as internals
 
 # The entries in one bucket, which bound the temporaries. On the CPU they stay in the cache.
 _CPU_BUCKET = 1 << 18
@@ -17,7 +18,7 @@ def foreach(name: str, tensors: Sequence[Tensor], *arguments: Any, **options: An
     """Call a method of each tensor. An argument that is a list has one entry for each."""
     if not tensors:
         return []
-    if (joint := getattr(torch, f"_foreach_{name}", None)) is not None:
+    if (joint := internals.foreach_kernel(name)) is not None:
         return joint(tensors, *arguments, **options)
     columns = [each if isinstance(each, list) else [each] * len(tensors) for each in arguments]
     return [getattr(tensor, name)(*row, **options) for tensor, *row in zip(tensors, *columns)]

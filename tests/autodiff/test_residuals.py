@@ -100,6 +100,18 @@ def test_the_rows_and_their_pools_are_autograds(form, layers):
     assert passes <= most_passes
 
 
+@pytest.mark.parametrize("layers", LAYERS)
+@pytest.mark.parametrize("form", ["values", "system", "a factor to find", "an exponent to find"])
+def test_each_parameter_counts_at_its_own_size(form, layers):
+    setting, residuals = Setting(**layers), FORMS[form][0]
+    jacobian, _ = setting.read(lambda: residuals(setting))
+    rows, tensors = setting.expected(residuals(setting)), list(setting.parameters())
+    for large in tensors:
+        sizes = flat([t.detach().abs() * (1e9 if t is large else 1) for t in tensors])
+        ratios = jacobian.sensitivities(sizes) / (rows * sizes).norm(dim=1).numpy()
+        assert 1 / 3 < np.median(ratios) < 3
+
+
 SQUARES = {
     "each": lambda r: r**2,
     "a weighted mean": lambda r: 3 * r.square().mean() / 2 + 1,

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import torch_internals as internals
 from ..pieces.identity import Identity
 from ..pieces.layout import Layout
 from ..tensors import patternless, to_array, to_tensor
@@ -147,7 +148,7 @@ class AutogradEvaluation(Evaluation):
             try:
                 return self._backward(self._pieces, weights, keep=True)
             except RuntimeError as error:
-                if "donated buffers" not in str(error):
+                if not internals.says_graph_cannot_be_kept(error):
                     raise
                 self._traits.retainable = False
         return self._backward(self._recompute(), weights, keep=False)
@@ -156,9 +157,8 @@ class AutogradEvaluation(Evaluation):
         try:
             with self._traits.backward():
                 return self._vmap(self._pieces, self._wanted, weights)
-        except Exception:
-            # A custom backward can fail under vmap in any way. If the fault is a real one, the
-            # loop raises it again.
+        except internals.UnsupportedGraph:
+            # If the fault is not vmap's, the loop raises it again.
             self._traits.batch_size = 1
             return None
 
@@ -222,7 +222,7 @@ class AutogradEvaluation(Evaluation):
         def block(start: int) -> Tensor:
             directions = unit_rows(start, min(start + size, count), product)
             if len(directions) > 1:
-                with suppress(RuntimeError):
+                with suppress(internals.UnsupportedGraph):
                     if (columns := self._vmap(product, [probe], directions)[0]) is not None:
                         return columns
             return torch.stack([column(direction) for direction in directions])

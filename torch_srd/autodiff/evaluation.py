@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import torch_internals as internals
 from ..pieces.identity import ANONYMOUS, Identity
 from ..pieces.layout import Layout
 from .layers.moments import Moments, Request
@@ -36,7 +37,7 @@ def explaining_spent_graphs() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        if "backward through the graph a second time" not in str(error):
+        if not internals.says_graph_was_freed(error):
             raise
         raise ValueError(STALE) from error
 

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import math
-import re
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 
+from .. import torch_internals as internals
 from ..tensors import children_first
 
 # Entries in the largest intermediate of one batched backward pass. Beyond about this many the
@@ -53,29 +51,21 @@ def survey(pieces: Tensor, among_ranks: bool) -> GraphTraits:
         if node is None:
             continue
         name = node.name()
-        if name == "CheckpointFunctionBackward":
+        if name == internals.REENTRANT_CHECKPOINT:
             # Parameters inside the checkpoint are not in this graph, and would go untrained.
             raise RuntimeError(
                 "the closure uses reentrant checkpointing, which does not work with "
                 "torch.autograd.grad. Pass use_reentrant=False to torch.utils.checkpoint."
             )
-        compiled = compiled or name.startswith("CompiledFunction")
-        collective = collective or (among_ranks and _may_communicate(node, name))
-        for output in getattr(node, "_input_metadata", ()):
-            if not output.is_nested_tensor:
-                largest = max(largest, math.prod(output.shape))
+        compiled = compiled or bool(internals.COMPILED.match(name))
+        collective = collective or (among_ranks and internals.may_communicate(node, name))
+        largest = max([largest, *internals.result_sizes(node)])
         children = {child for child, _ in node.next_functions} - seen
         seen |= children
         stack.extend(children)
     plain = not (compiled or collective)
     size = max(_BATCH_ENTRIES // max(largest, 1), 1) if plain else 1
     return GraphTraits(size, plain, largest, collective, has_layers=plain)
-
-
-def _may_communicate(node: object, name: str) -> bool:
-    """Any custom function may, as that of SyncBatchNorm does."""
-    custom = isinstance(node, BackwardCFunction) or re.search("CppNode|c10d", name)
-    return bool(custom) and not name.startswith("_DDPSink")
 
 
 def depends_on(tensor: Tensor, others: Sequence[Tensor]) -> bool:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from .. import torch_internals as internals
 from ..limits import FLOAT64_VECTORS, LARGE_MODEL, SMALL_MODEL
 from ..tensors import has_float64, output_buffer
 from .shards import is_sharded, is_split_by_rows
@@ -26,7 +27,7 @@ def check_parameter(parameter: Tensor) -> None:
             f"SRDescent needs dense parameters, got layout {parameter.layout}. Keep the entries as "
             "a dense parameter, and build the sparse tensor from them in the closure."
         )
-    if hasattr(parameter, "_fsdp_flattened") or (
+    if internals.is_flattened_by_fsdp1(parameter) or (
         is_sharded(parameter) and not is_split_by_rows(parameter)
     ):
         raise TypeError(

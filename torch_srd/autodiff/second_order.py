@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import torch_internals as internals
 from ..tensors import to_array, to_tensor
 from .parameters import FlatParameters
 
@@ -16,7 +17,10 @@ Batched = Callable[[Tensor, Sequence[Tensor], Tensor], Sequence[Tensor | None]]
 
 
 class SecondOrder:
-    """It is used while its point is in the parameters. Directions and results are rows."""
+    """It is used while its point is in the parameters. Directions and results are rows.
+
+    Making it and using it raise `UnsupportedGraph` if some operator has no second derivative.
+    """
 
     def __init__(
         self,
@@ -31,9 +35,12 @@ class SecondOrder:
         self.faces = np.zeros(0, int), np.zeros(0)
         self._weights = to_tensor(weights, pieces).clone().requires_grad_()
         with torch.enable_grad():
-            gradients = torch.autograd.grad(
-                pieces, parameters.tensors, self._weights, create_graph=True, allow_unused=True
-            )
+            try:
+                gradients = torch.autograd.grad(
+                    pieces, parameters.tensors, self._weights, create_graph=True, allow_unused=True
+                )
+            except RuntimeError as error:
+                raise internals.UnsupportedGraph("the backward pass has no graph.") from error
             self._gradient = parameters.rows(gradients, 1)[0]
 
     def jacobian_times(self, directions: np.ndarray) -> np.ndarray:

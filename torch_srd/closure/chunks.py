@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import torch_internals as internals
 from ..autodiff.evaluation import Evaluation
 from ..autodiff.graph import depends_on
 from ..autodiff.layers.moments import Moments, Request
@@ -51,7 +51,6 @@ class Chunked:
 
 #: The groups behind a tensor of the result, under its position.
 Grouping = dict[int, GroupSums]
-_AFFINE = re.compile(r"(Add|Sub|Rsub|Neg|Mul|Div|ToCopy)Backward")
 
 
 @dataclass(frozen=True)
@@ -109,9 +108,11 @@ def _follows(given: object, means: Tensor) -> bool:
     if not isinstance(given, Tensor) or given.shape != means.shape:
         return False
     node = given.grad_fn
-    while node is not means.grad_fn and node is not None and _AFFINE.match(node.name()):
+    while (
+        node is not means.grad_fn and node is not None and internals.ARITHMETIC.match(node.name())
+    ):
         children = [child for child, _ in node.next_functions]
-        divides = node.name().startswith("Div") and children[0] is None
+        divides = internals.DIVISION.match(node.name()) and children[0] is None
         if sum(child is not None for child in children) != 1 or divides:
             return False
         node = children[0] or children[1]

@@ -6,23 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import torch_internals as internals
 from ..autodiff.evaluation import Evaluation
-
-# PyTorch's distributions and binary cross-entropy, and Python's `math`, have no classes for these.
-_MESSAGES = (
-    "to satisfy the constraint",
-    "to be within the support",
-    "all elements of input should be between 0 and 1",
-    "math domain error",
-    "math range error",
-    "expected a positive input",
-    "expected a nonnegative input",
-)
 
 
 def is_outside_domain(error: Exception) -> bool:
     kinds = torch.linalg.LinAlgError, np.linalg.LinAlgError, FloatingPointError
-    return isinstance(error, kinds) or any(message in str(error) for message in _MESSAGES)
+    return isinstance(error, kinds) or internals.says_outside_domain(error)
 
 
 class OutsideDomain(Evaluation):

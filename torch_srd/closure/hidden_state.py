@@ -7,15 +7,16 @@ import gc
 import itertools
 import operator
 import random
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from types import FunctionType, MethodType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+from .. import torch_internals as internals
 
 # How to read a piece of state, write it, and compare two readings.
 Source = tuple[Callable[[], Any], Callable[[Any], Any], Callable[[Any, Any], bool]]
@@ -59,7 +60,7 @@ def generators_named_by(function: object) -> Iterator[Source]:
 
 
 def buffers_of(module: nn.Module) -> Iterator[Source]:
-    for name, buffer in module._buffers.items():
+    for name, buffer in internals.buffers(module).items():
         if buffer is None or buffer.layout == torch.strided:
             yield _buffer(module, name)
 
@@ -97,15 +98,11 @@ def generators_of(module: nn.Module) -> Iterator[Source]:
         yield from _generators_in(vars(module).values())
 
 
-def compiler_has_run() -> bool:
-    return bool(getattr(sys.modules.get("torch._dynamo.utils"), "counters", {}).get("stats"))
-
-
 def modules_holding(tensors: Iterable[Tensor]) -> list[nn.Module]:
     """Search the heap, which is slow. Compiled code calls no hooks, so it leaves no other way."""
     ours = set(map(id, tensors))
     modules = (each for each in gc.get_objects() if issubclass(type(each), nn.Module))
-    built = (module for module in modules if "_modules" in vars(module))
+    built = (module for module in modules if internals.is_initialised(module))
     return [module for module in built if not ours.isdisjoint(map(id, module.parameters()))]
 
 
@@ -120,13 +117,14 @@ def _generators_in(values: Iterable[Any]) -> Iterator[Source]:
 
 def _buffer(module: nn.Module, name: str) -> Source:
     def read() -> tuple[Tensor | None, Tensor | None]:
+        buffers = internals.buffers(module)
         # A scripted module's buffers have no `get`.
-        buffer = module._buffers[name] if name in module._buffers else None  # noqa: SIM401
+        buffer = buffers[name] if name in buffers else None  # noqa: SIM401
         return buffer, None if buffer is None else buffer.detach().clone()
 
     def write(state: tuple[Tensor | None, Tensor | None]) -> None:
         buffer, contents = state
-        module._buffers[name] = buffer
+        internals.set_buffer(module, name, buffer)
         if buffer is not None and contents is not None and buffer.shape == contents.shape:
             buffer.data.copy_(contents)
 
@@ -138,7 +136,7 @@ def _buffer(module: nn.Module, name: str) -> Source:
 
 def _numpy_state() -> Any:
     """`np.random.get_state` takes as long as a small forward pass, so reuse its last answer."""
-    generator = np.random.get_bit_generator()
+    generator = cast(Any, np.random).get_bit_generator()  # The stubs leave it out.
     if type(generator) is not np.random.MT19937:
         return np.random.get_state(legacy=False)
     memory = ctypes.string_at(generator.ctypes.state_address, _TWISTER_BYTES)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from .. import torch_internals as internals
 from ..autodiff.graph import depends_on
 from ..pieces.groups import GroupSums, group_merger
 from ..pieces.identity import ANONYMOUS, Identity, Labels
@@ -70,7 +71,7 @@ class GroupCalls:
             return identify_constrained(result, calls) if calls else ANONYMOUS
         if len(calls) == 1 and len(calls[0][1]) == len(flat):
             return Identity(calls[0][0].as_labels(), shared_from=0, portions=self._portions)
-        listed = max(layout.sizes, default=0) == 1 or "Stack" in type(flat.grad_fn).__name__
+        listed = max(layout.sizes, default=0) == 1 or internals.is_stacked(flat)
         return (
             Identity(shared_from=0 if calls else None, listed=listed)
             if calls or listed

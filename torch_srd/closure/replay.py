@@ -13,16 +13,10 @@ import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+from .. import torch_internals as internals
 from ..autodiff.parameters import FlatParameters
 from . import hidden_state
 from .hidden_state import Source
-
-# We reduce gradients ourselves, and the wrapper's own collectives would hang if another rank failed
-# before reaching them.
-_DDP_SWITCHES = ("require_backward_grad_sync", "require_forward_param_sync", "static_graph")
-
-# There each new hook makes a compiled model compile again.
-_HOOKS_RECOMPILE = torch.__version__ < "2.7"
 
 
 @dataclass
@@ -75,12 +69,12 @@ class Replay:
         self._meet_compiled()
         with ExitStack() as stack:
             # The optimizer is handed parameters only, so it meets the modules as they are called.
-            if not (_HOOKS_RECOMPILE and self._known.compiled is not None):
+            if not (internals.HOOKS_RECOMPILE and self._known.compiled is not None):
                 stack.enter_context(nn.modules.module.register_module_forward_pre_hook(self._meet))
             # Only where needed: changing the filters makes the user's own warnings repeat.
             if not self._known.called or self._known.compiled is not None:
                 stack.enter_context(warnings.catch_warnings())
-                warnings.filterwarnings("ignore", r"Using `torch.compile\(module\)` when there")
+                warnings.filterwarnings("ignore", internals.GLOBAL_HOOK_WARNING)
             try:
                 yield
             finally:
@@ -121,7 +115,7 @@ class Replay:
             module.reshard()
 
     def _meet_compiled(self) -> None:
-        if self._known.compiled is None and hidden_state.compiler_has_run():
+        if self._known.compiled is None and internals.compiler_has_run():
             self._known.compiled = hidden_state.modules_holding(self._parameters.tensors)
         for module in self._known.compiled or ():
             self._meet(module)
@@ -139,7 +133,9 @@ class Replay:
             self._buffers.update(buffers)
             self._watch([*buffers, *hidden_state.generators_of(inner)])
             if isinstance(inner, DistributedDataParallel):
-                for name in _DDP_SWITCHES:
+                # We reduce gradients ourselves, and the wrapper's own collectives would hang if
+                # another rank failed before reaching them.
+                for name in internals.ddp_switches(inner):
                     self._switches.append((inner, name, getattr(inner, name)))
                     setattr(inner, name, False)
             if self._parameters.are_sharded and hasattr(inner, "reshard"):

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .. import torch_internals as internals
 from ..autodiff.evaluation import DETACHED
 from ..autodiff.graph import GraphTraits, survey
 from ..autodiff.parameters import FlatParameters
@@ -41,7 +42,7 @@ class ResultReader:
     def note_grads(self) -> None:
         """Before a call, so that a `backward` inside it shows."""
         grads = (tensor.grad for tensor in self._parameters.tensors)
-        self._grads = [(grad, None if grad is None else grad._version) for grad in grads]
+        self._grads = [(grad, None if grad is None else internals.version(grad)) for grad in grads]
 
     def read(
         self, result: Any, function: object, at_start: bool
@@ -68,7 +69,7 @@ class ResultReader:
     def _check_no_backward(self) -> None:
         for tensor, (before, version) in zip(self._parameters.tensors, self._grads):
             grad = tensor.grad
-            if grad is None or (grad is before and grad._version == version):
+            if grad is None or (grad is before and internals.version(grad) == version):
                 continue
             # zero_grad(set_to_none=False) alone is harmless.
             if grad is not before or grad.to_dense().any():

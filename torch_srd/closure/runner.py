@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import torch_internals as internals
 from ..autodiff.autograd import AutogradEvaluation
 from ..autodiff.evaluation import Evaluation
 from ..autodiff.given import GivenEvaluation
@@ -130,7 +131,11 @@ class ClosureRunner(ClosureCalls[Tensor]):
 
     def _identity(self) -> object:
         # Any write in place spoils a kept graph, even one that changes no value.
-        return self._closure, self.parameters, [t._version for t in self.parameters.tensors]
+        return (
+            self._closure,
+            self.parameters,
+            [internals.version(t) for t in self.parameters.tensors],
+        )
 
     def _load(self, x: Tensor) -> None:
         self.parameters.write(x)

@@ -2,19 +2,13 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
+from .. import torch_internals as internals
 from ..tensors import children_first
-
-# These share their parameter's memory, so they do follow it.
-_VIEWS = re.compile(
-    r"(View|Select|Slice|T|Transpose|Permute|Unbind|Split|Squeeze|Unsqueeze|Expand|AsStrided|Alias"
-    r"|Diagonal|ReshapeAlias|Unfold)(AsComplex|AsReal|WithSizes)?Backward"
-)
 
 
 def computed_nodes(pieces: Tensor, tensors: Sequence[Tensor]) -> set[Any]:
@@ -22,8 +16,9 @@ def computed_nodes(pieces: Tensor, tensors: Sequence[Tensor]) -> set[Any]:
     ours, computed = set(map(id, tensors)), set()
     dependent: set[Any] = set()
     for node, name, children in children_first(pieces.grad_fn) if pieces.grad_fn else ():
-        if id(getattr(node, "variable", None)) in ours or not dependent.isdisjoint(children):
+        if id(internals.parameter_of(node)) in ours or not dependent.isdisjoint(children):
             dependent.add(node)
-            if children and not _VIEWS.match(name):
+            # A view shares its parameter's memory, so it does follow it.
+            if children and not internals.VIEWS.match(name):
                 computed.add(node)
     return computed

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import torch_internals as internals
 from ..limits import FEW_PIECES
 from .masks import kept_entries, sample_weights
 from .wrappers import Constrained, Limit, Weighted, WithJacobian
@@ -215,7 +216,9 @@ def _with_weights(
         return flat, replace(layout, metadata_bytes=piece_metadata.tobytes())
     piece_metadata = piece_metadata[kept]
     piece_metadata[:, 1] = np.diff(rows[kept], prepend=0) > 0
-    shapes = tuple(s if w.all() else (np.count_nonzero(w),) for s, w in zip(layout.shapes, weights))
+    shapes = tuple(
+        s if w.all() else (int(np.count_nonzero(w)),) for s, w in zip(layout.shapes, weights)
+    )
     removal = layout.shapes, kept.tobytes()
     layout = replace(
         layout, shapes=shapes, metadata_bytes=piece_metadata.tobytes(), removal=removal
@@ -284,12 +287,12 @@ def _joined(parts: Sequence[Tensor]) -> Tensor:
 
 def _common_base(parts: Sequence[Tensor]) -> Tensor | None:
     """Return the tensor whose rows these are, if any. That spares autograd a node for each."""
-    base, offset = getattr(parts[0], "_base", None), 0
+    base, offset = internals.base_of(parts[0]), 0
     # A parameter may be a view of a tensor that has no gradient.
     if not (isinstance(base, Tensor) and base.requires_grad) or base.dtype != parts[0].dtype:
         return None
     for part in parts:
-        alike = getattr(part, "_base", None) is base and part.grad_fn is not None
+        alike = internals.base_of(part) is base and part.grad_fn is not None
         if not (alike and part.is_contiguous() and part.storage_offset() == offset):
             return None
         offset += part.numel()

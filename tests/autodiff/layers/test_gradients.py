@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from tests.support import flat
 from torch_srd import Constrained, group_means
+from torch_srd import torch_internals as internals
 from torch_srd.autodiff.layers import rules
 from torch_srd.autodiff.layers.owners import assemble, codes, digit_count, read_digits
 from torch_srd.autodiff.parameters import FlatParameters
@@ -222,7 +223,7 @@ def test_lower_precision(autocast, tolerance):
 @pytest.mark.parametrize("fault", ["renamed", "changed"])
 def test_a_pytorch_whose_graph_differs_is_noticed(fault, monkeypatch):
     if fault == "renamed":
-        monkeypatch.setattr(rules.Linear, "source", "no_such_name")
+        monkeypatch.setitem(internals._SAVED[internals.ADDMM], "left", "no_such_name")
     else:
         monkeypatch.setattr(rules.Linear, "weight_gradient", lambda _, a, b: 1.01 * a.T @ b)
     network = Network(linear())

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import torch_internals as internals
 from ...tensors import to_floats, to_tensor
 from ..parameters import FlatParameters
 from .moments import Moments, Request, measure
@@ -196,7 +197,7 @@ class LayerPass:
 
 def output_rows(use: Use, gradient: Tensor | None) -> Tensor:
     if gradient is None:
-        form = use.rule.node._input_metadata[0]
+        form = internals.form_of(use.rule.node)
         gradient = torch.zeros(tuple(form.shape), dtype=form.dtype, device=form.device)
     return use.rule.rows(gradient)
 

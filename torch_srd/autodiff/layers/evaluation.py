@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import torch_internals as internals
 from ...limits import FEW_GROUPS, FEW_PIECES
 from ...tensors import to_tensor
 from ..autograd import AutogradEvaluation
@@ -108,7 +109,7 @@ class LayeredEvaluation(AutogradEvaluation):
         shapes = [tensor.shape for tensor in self._parameters.tensors if tensor.ndim > 1]
         products = sum(shape.numel() for shape in shapes)
         features = sum(shape[0] + shape[1:].numel() for shape in shapes)
-        return products >= _WIDE * features and np.count_nonzero(weights) <= len(weights) / 2
+        return products >= _WIDE * features and int(np.count_nonzero(weights)) <= len(weights) / 2
 
     @property
     def _serves(self) -> bool:
@@ -150,7 +151,7 @@ class LayeredEvaluation(AutogradEvaluation):
         self.restore()
         try:
             return work()
-        except (AttributeError, IndexError, RuntimeError, TypeError, ValueError):
+        except (internals.UnsupportedGraph, IndexError, RuntimeError, TypeError, ValueError):
             self._traits.has_layers = False
             return None
 

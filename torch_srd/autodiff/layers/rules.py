@@ -10,6 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ... import torch_internals as internals
+
 
 class Rule:
     """One use of a weight, a bias or both. They are the node's inputs at these positions."""
@@ -18,19 +20,18 @@ class Rule:
     bias: int | None = None
     #: Whether it multiplies by a matrix: that costs most, and has Kronecker factors.
     is_matrix = False
-    #: The name under which the node saved its input.
+    #: Which of the tensors that the node saved is its input.
     source = "input"
 
     def __init__(self, node: Any) -> None:
         self.node = node
 
     def saved(self, name: str) -> Any:
-        return getattr(self.node, f"_saved_{name}")
+        return internals.saved(self.node, name)
 
     def applies(self) -> bool:
         """A hook on a saved tensor, as in checkpointing, is there to save memory. Respect it."""
-        # PyTorch 2.6 does not tell.
-        return getattr(getattr(self.node, f"_raw_saved_{self.source}"), "unpack_hook", None) is None
+        return not internals.is_saved_by_hook(self.node, self.source)
 
     @cached_property
     def inputs(self) -> Tensor:
@@ -53,11 +54,11 @@ class Rule:
 
     def shape_of(self, position: int) -> torch.Size:
         child, output = self.node.next_functions[position]
-        return torch.Size(child._input_metadata[output].shape)
+        return torch.Size(internals.form_of(child, output).shape)
 
 
 class MatrixProduct(Rule):
-    weight, source, is_matrix = 1, "self", True
+    weight, source, is_matrix = 1, "left", True
 
     def weight_gradient(self, a: Tensor, b: Tensor) -> Tensor:
         return (b.T @ a).T
@@ -67,7 +68,7 @@ class MatrixProduct(Rule):
 
 
 class Linear(MatrixProduct):
-    weight, bias, source = 2, 0, "mat1"
+    weight, bias = 2, 0
 
     def applies(self) -> bool:
         plain = self.saved("alpha") == 1 == self.saved("beta")
@@ -89,8 +90,8 @@ class Convolution(Rule):
         return [self.saved(name) for name in names]
 
     def weight_gradient(self, a: Tensor, b: Tensor) -> Tensor:
-        weight, wanted = self.saved("weight").detach().to(a.dtype), (False, True, False)
-        return torch.ops.aten.convolution_backward(b, a, weight, None, *self._settings, wanted)[1]
+        weight = self.saved("weight").detach().to(a.dtype)
+        return internals.convolution_weight_gradient(b, a, weight, self._settings)
 
     def bias_gradient(self, b: Tensor) -> Tensor:
         return b.sum(dim=0).flatten(1).sum(dim=1)
@@ -108,18 +109,18 @@ class Convolution(Rule):
 
 
 class Embedding(Rule):
-    weight, source = 0, "indices"
+    weight = 0
 
     @cached_property
     def inputs(self) -> Tensor:
-        return self.saved("indices").reshape(-1)
+        return self.saved("input").reshape(-1)
 
     def rows(self, gradient: Tensor) -> Tensor:
         return gradient.reshape(-1, gradient.shape[-1])
 
     def weight_gradient(self, a: Tensor, b: Tensor) -> Tensor:
         gradient = b.new_zeros(self.shape_of(0)).index_add_(0, a, b)
-        if 0 <= (padding := self.saved("padding_idx")) < len(gradient):
+        if 0 <= (padding := self.saved("padding_index")) < len(gradient):
             gradient[padding] = 0
         return gradient
 
@@ -136,11 +137,11 @@ class LayerNorm(Elementwise):
 
     @cached_property
     def inputs(self) -> Tensor:
-        centred = self.saved("input").detach() - self.saved("result1").detach()
-        return self.rows(centred.mul_(self.saved("result2").detach()))
+        centred = self.saved("input").detach() - self.saved("mean").detach()
+        return self.rows(centred.mul_(self.saved("scale").detach()))
 
     def rows(self, gradient: Tensor) -> Tensor:
-        return gradient.reshape(-1, math.prod(self.saved("normalized_shape")))
+        return gradient.reshape(-1, math.prod(self.saved("shape")))
 
 
 class GroupNorm(Elementwise):
@@ -149,7 +150,7 @@ class GroupNorm(Elementwise):
     @cached_property
     def inputs(self) -> Tensor:
         inputs = self.saved("input").detach()
-        mean, scale = (self.saved(name).detach()[..., None] for name in ("result1", "result2"))
+        mean, scale = (self.saved(name).detach()[..., None] for name in ("mean", "scale"))
         return ((inputs.reshape(*mean.shape[:2], -1) - mean) * scale).view(inputs.shape)
 
     def bias_gradient(self, b: Tensor) -> Tensor:
@@ -162,9 +163,9 @@ class BatchNorm(GroupNorm):
     @cached_property
     def inputs(self) -> Tensor:
         training = self.saved("training")
-        mean, variance = (None if training else self.saved(f"running_{s}") for s in ("mean", "var"))
+        mean, variance = (None if training else self.saved(s) for s in ("mean", "variance"))
         inputs = self.saved("input").detach()
-        return F.batch_norm(inputs, mean, variance, training=training, eps=self.saved("eps"))
+        return F.batch_norm(inputs, mean, variance, training=training, eps=self.saved("epsilon"))
 
 
 class Broadcast(Elementwise):
@@ -172,7 +173,7 @@ class Broadcast(Elementwise):
 
     def __init__(self, node: Any, position: int) -> None:
         super().__init__(node)
-        self._output = torch.Size(node._input_metadata[0].shape)
+        self._output = torch.Size(internals.form_of(node).shape)
         self._operand_shape = self.shape_of(position)
 
     def applies(self) -> bool:
@@ -205,7 +206,7 @@ class Shift(Broadcast):
 class Scale(Broadcast):
     def __init__(self, node: Any, position: int) -> None:
         super().__init__(node, position)
-        self.weight, self.source = position, ("other", "self")[position]
+        self.weight, self.source = position, ("right", "left")[position]
 
     def applies(self) -> bool:
         return super().applies() and Rule.applies(self)
@@ -216,18 +217,18 @@ class Scale(Broadcast):
 
 
 RULES: dict[str, type[Rule]] = {
-    "AddmmBackward0": Linear,
-    "MmBackward0": MatrixProduct,
-    "MvBackward0": VectorProduct,
-    "ConvolutionBackward0": Convolution,
-    "EmbeddingBackward0": Embedding,
-    "NativeLayerNormBackward0": LayerNorm,
-    "NativeGroupNormBackward0": GroupNorm,
-    "NativeBatchNormBackward0": BatchNorm,
+    internals.ADDMM: Linear,
+    internals.MM: MatrixProduct,
+    internals.MV: VectorProduct,
+    internals.CONVOLUTION: Convolution,
+    internals.EMBEDDING: Embedding,
+    internals.LAYER_NORM: LayerNorm,
+    internals.GROUP_NORM: GroupNorm,
+    internals.BATCH_NORM: BatchNorm,
 }
 #: These take the repeated tensor at any position.
 BROADCASTS: dict[str, type[Broadcast]] = {
-    "AddBackward0": Shift,
-    "ExpandBackward0": Shift,
-    "MulBackward0": Scale,
+    internals.ADD: Shift,
+    internals.EXPAND: Shift,
+    internals.MUL: Scale,
 }

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import torch_internals as internals
 from ...tensors import patternless, to_tensor
 from ..parameters import FlatParameters
 from .owners import NOBODY
@@ -103,10 +104,9 @@ class Sums:
     def finish_row(self) -> None:
         """Carry the gradients of operands that are not plain parameters back to those."""
         for (row, operand), gradient in self._pending.items():
-            places, form = sorted(operand.parameters), operand.edge.node._input_metadata
-            metadata = form[operand.edge.output_nr]
+            places, form = sorted(operand.parameters), internals.form_of(*operand.edge[:2])
             tensors = [self._parameters.tensors[place] for place in places]
-            gradient = gradient.reshape(tuple(metadata.shape)).to(metadata.dtype)
+            gradient = gradient.reshape(tuple(form.shape)).to(form.dtype)
             found = torch.autograd.grad(
                 [operand.edge], tensors, [gradient], retain_graph=True, allow_unused=True
             )

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import prod
+from math import inf
 from typing import Any
 
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from ... import torch_internals as internals
 from ...tensors import children_first
 from .rules import BROADCASTS, RULES, Embedding, Linear, MatrixProduct, Rule
-
-# Between these and a parameter, entries keep their order.
-RESHAPES = {"ToCopyBackward0", "ViewBackward0", "UnsqueezeBackward0", "SqueezeBackward1"}
 
 
 @dataclass(frozen=True)
@@ -72,15 +70,18 @@ class Graph:
 
     def _classify(self, node: Any, children: list[Any]) -> None:
         if not children:
-            place = self._places.get(id(getattr(node, "variable", None)))
+            place = self._places.get(id(leaf := internals.parameter_of(node)))
             found = () if place is None else (place,)
-            self._made_from[node] = frozenset(found), node.variable.numel() if found else 0
+            self._made_from[node] = (
+                frozenset(found),
+                leaf.numel() if found and leaf is not None else 0,
+            )
         elif all(child in self._made_from for child in children):
             if RULES.get(node.name(), Embedding) is not Embedding:
                 return
             sets, sizes = zip(*(self._made_from[child] for child in children))
             # What outgrows its parameters has a dimension for the samples.
-            if max(prod(output.shape) for output in node._input_metadata) <= sum(sizes):
+            if max(internals.result_sizes(node), default=inf) <= sum(sizes):
                 self._made_from[node] = frozenset().union(*sets), sum(sizes)
 
     def _descend(self, nodes: list[tuple[Any, str, list[Any]]]) -> None:
@@ -133,7 +134,12 @@ class Graph:
         if child not in self._made_from or not self._made_from[child][0]:
             return None
         leaf, transposed = child, False
-        while leaf.name() in RESHAPES or (leaf is child and leaf.name() == "TBackward0"):
-            leaf, transposed = leaf.next_functions[0][0], transposed or leaf.name() == "TBackward0"
-        index = self._places.get(id(getattr(leaf, "variable", None)))
+        while leaf.name() in internals.RESHAPES or (
+            leaf is child and leaf.name() == internals.TRANSPOSE
+        ):
+            leaf, transposed = (
+                leaf.next_functions[0][0],
+                transposed or leaf.name() == internals.TRANSPOSE,
+            )
+        index = self._places.get(id(internals.parameter_of(leaf)))
         return Operand(GradientEdge(child, output), self._made_from[child][0], index, transposed)

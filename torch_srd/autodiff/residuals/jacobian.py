@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import torch_internals as internals
 from ...tensors import patternless, to_array, to_tensor
 from ..layers.backward import output_rows
 from ..layers.owners import NOBODY
@@ -24,12 +25,15 @@ from .squares import Residuals
 
 # An entry outside the layers, such as an equation's unknown coefficient, costs a pass of its own.
 _MOST_LOOSE_ENTRIES = 32
+# An operand with more entries has one size for all, which so many mixes of them measure.
+_MOST_SIZED_ENTRIES = 64
+_SIZE_PROBES = 4
 
 
 class ResidualGraph(Graph):
     def _rules(self, node: Any, name: str) -> list[Rule]:
         rules = super()._rules(node, name)
-        return [*rules, LeftProduct(node)] if name == "MmBackward0" else rules
+        return [*rules, LeftProduct(node)] if name == internals.MM else rules
 
 
 class ResidualJacobian:
@@ -98,6 +102,35 @@ class ResidualJacobian:
         for _, products in self._products:
             total += np.bincount(products.owners + 1, products.squared_sizes, len(total))
         return np.sqrt(total[1:] + sum(np.square(c).sum(axis=1) for c in self._loose.values()))
+
+    def sensitivities(self, sizes: Tensor) -> np.ndarray:
+        """Return about √Σⱼ (Jᵢⱼ `sizes`ⱼ)²: how far each residual moves if the parameters do so.
+
+        The uses of one weight count as if they were orthogonal. It costs about one pass.
+        """
+        parts = sizes.split_with_sizes(self._parameters.sizes)
+        total = np.zeros(len(self.residuals.owners) + 1)
+        for target, products in self._products:
+            own = parts[target] if isinstance(target, int) else self._operand_sizes(target, parts)
+            total += np.bincount(products.owners + 1, products.squared_changes(own), len(total))
+        for place, columns in self._loose.items():
+            total[1:] += np.square(columns * to_array(parts[place])).sum(axis=1)
+        return np.sqrt(total[1:])
+
+    def _operand_sizes(self, operand: Operand, sizes: Sequence[Tensor]) -> Tensor:
+        """Return how far each entry of an operand moves if its parameters do so by `sizes`."""
+        count = _form(operand).numel()
+        few = count <= _MOST_SIZED_ENTRIES
+        mixes = (
+            np.eye(count) if few else np.random.default_rng(0).normal(size=(_SIZE_PROBES, count))
+        )
+        squares = np.zeros(len(mixes))
+        for place, rows in self._pulled_back(operand, to_tensor(mixes, sizes[0])):
+            squares += np.square(
+                to_array(rows).reshape(len(mixes), -1) * to_array(sizes[place])
+            ).sum(1)
+        each = squares if few else np.full(count, squares.mean() / count)
+        return to_tensor(np.sqrt(each), sizes[0])
 
     def rows(self, pools: np.ndarray, scales: np.ndarray, count: int) -> Tensor:
         """Return `count` rows: each residual's gradient times its scale, added to its pool's."""
@@ -178,5 +211,5 @@ class ResidualJacobian:
 
 def _form(operand: Operand) -> Tensor:
     """Return a tensor without data, with the operand's shape and dtype."""
-    metadata = operand.edge.node._input_metadata[operand.edge.output_nr]
+    metadata = internals.form_of(*operand.edge[:2])
     return torch.empty(tuple(metadata.shape), dtype=metadata.dtype, device="meta")

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import torch_internals as internals
 from ...tensors import to_array, to_tensor
 from ..layers.owners import NOBODY
 from ..layers.rules import Convolution, MatrixProduct, Rule
-from ..layers.uses import RESHAPES, Operand, Use
+from ..layers.uses import Operand, Use
 
 _BLOCK = 1 << 18  # Products are made in blocks of about this many numbers, which stay in the cache.
 
@@ -21,7 +22,7 @@ _BLOCK = 1 << 18  # Products are made in blocks of about this many numbers, whic
 class LeftProduct(Rule):
     """`weight @ x`, with the points along the columns. Derivatives of `nn.Linear` can be such."""
 
-    weight, source, is_matrix = 0, "mat2", True
+    weight, source, is_matrix = 0, "right", True
 
     @property
     def inputs(self) -> Tensor:
@@ -47,6 +48,14 @@ class Products:
         """What each row's squared norm would be if its terms were orthogonal."""
         left, right = (torch.linalg.vector_norm(side, dim=2) for side in (self.left, self.right))
         return to_array((left * right).square_().sum(dim=1))
+
+    def squared_changes(self, sizes: Tensor) -> np.ndarray:
+        """The same as `squared_sizes`, with each entry of the gradient multiplied by its size."""
+        # Squares of the sizes themselves could overflow.
+        largest = float(sizes.abs().max()) or 1.0
+        left, right = (side.to(sizes).square() for side in (self.left, self.right))
+        squares = (sizes / largest).square_().view(left.shape[2], right.shape[2])
+        return to_array((left @ squares).mul_(right).sum(dim=(1, 2))) * largest**2
 
     def weighted_sum(self, scales: np.ndarray) -> Tensor:
         """Return the sum of the rows' gradients, each times its owner's scale."""
@@ -91,15 +100,15 @@ def untransposed(operand: Operand) -> tuple[Any, bool]:
     """Return the parameter that an operand is, if any, and whether it is transposed."""
     node: Any = operand.edge.node
     transposed = False
-    while node.name() == "TBackward0" or _swaps_two_axes(node):
+    while node.name() == internals.TRANSPOSE or _swaps_two_axes(node):
         node, transposed = node.next_functions[0][0], not transposed
-    while node.name() in RESHAPES:
+    while node.name() in internals.RESHAPES:
         node = node.next_functions[0][0]
-    return getattr(node, "variable", None), transposed
+    return internals.parameter_of(node), transposed
 
 
 def _swaps_two_axes(node: Any) -> bool:
-    return node.name() == "PermuteBackward0" and tuple(node._saved_dims) == (1, 0)
+    return node.name() == internals.PERMUTE and tuple(internals.saved(node, "axes")) == (1, 0)
 
 
 def _slots(targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
+from ... import torch_internals as internals
 from ...pieces.layout import Layout
 from ..counts import Counts
 from ..parameters import FlatParameters
@@ -19,7 +20,14 @@ _MOST_PLANS = (
     8  # Points that are drawn anew may change in number, and each plan holds their owners.
 )
 # Another PyTorch may name things otherwise, and a layer may have no rule under vmap.
-_UNREADABLE = (AttributeError, IndexError, RuntimeError, TypeError, ValueError)
+_UNREADABLE = (
+    internals.UnsupportedGraph,
+    AttributeError,
+    IndexError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
 
 
 @dataclass(frozen=True)

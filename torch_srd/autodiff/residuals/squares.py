@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,17 +12,9 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from ... import torch_internals as internals
 from ...tensors import to_array, to_tensor
 from ..layers.owners import NOBODY, assemble, codes, digit_count, read_digits
-
-# These are linear in all their inputs.
-_LINEAR = re.compile(
-    "(Add|Sub|Rsub|Neg|Mean|Sum|Cat|Stack|View|UnsafeView|Reshape|ReshapeAlias|Squeeze|Unsqueeze"
-    r"|Select|Slice|Index|IndexAdd|IndexSelect|Expand|T|Transpose|Clone|ToCopy|Alias)Backward\d"
-)
-# And these, if only one input has a gradient.
-_BILINEAR = re.compile(r"(Mul|Mv|Mm|Dot)Backward\d")
-_MEAN = 1  # ATen's number for reduction="mean".
 
 
 @dataclass(frozen=True)
@@ -36,26 +27,31 @@ class Square:
     def at(node: Any) -> Square | None:
         name, inputs = node.name(), node.next_functions
         squares = (
-            name == "MseLossBackward0"
-            or (name == "PowBackward0" and node._saved_exponent == 2)
-            or (name == "MulBackward0" and inputs[0] == inputs[1])
+            name == internals.MSE_LOSS
+            or (name == internals.POW and internals.saved(node, "exponent") == 2)
+            or (name == internals.MUL and inputs[0] == inputs[1])
         )
         return Square(node) if squares else None
 
     @property
     def _is_difference(self) -> bool:
-        return bool(self.node.name() == "MseLossBackward0")
+        return bool(self.node.name() == internals.MSE_LOSS)
 
     @property
     def residual(self) -> Tensor:
-        saved = self.node._saved_self.detach()
-        return saved - self.node._saved_target.detach() if self._is_difference else saved
+        saved = internals.saved(self.node, "input").detach()
+        return (
+            saved - internals.saved(self.node, "target").detach() if self._is_difference else saved
+        )
 
     def per_entry(self, gradient: Tensor | None, like: Tensor) -> Tensor:
         """Spread the gradient of the node's result over the squares in it."""
         if gradient is None:
             return torch.zeros_like(like).flatten()
-        averages = self._is_difference and self.node._saved_reduction == _MEAN
+        averages = (
+            self._is_difference
+            and internals.saved(self.node, "reduction") == internals.MEAN_REDUCTION
+        )
         return (gradient / like.numel() if averages else gradient).expand(like.shape).flatten()
 
     def seeded(self, seed: Tensor) -> list[tuple[GradientEdge, Tensor]]:
@@ -81,9 +77,11 @@ def squares_under(pieces: Tensor) -> list[Square]:
 
 def _is_linear(node: Any) -> bool:
     name, varying = node.name(), [child is not None for child, _ in node.next_functions]
-    if name.startswith("DivBackward"):
+    if internals.DIVISION.match(name):
         return not any(varying[1:])
-    return bool(_LINEAR.fullmatch(name) or (_BILINEAR.fullmatch(name) and sum(varying) == 1))
+    return bool(
+        internals.LINEAR.match(name) or (internals.BILINEAR.match(name) and sum(varying) == 1)
+    )
 
 
 @dataclass(frozen=True)

@@ -131,7 +131,7 @@ def _measure_units(
     # Where f's gradient happens to vanish, its value tells the unit.
     pull = max(slopes.slope(evaluation, batch.weights), batch.level / (_FARTHEST * size)) or 1.0
     for index in sorted(np.flatnonzero(due), key=lambda i: state.balancing[place[i]])[:FEW_PIECES]:
-        slope = slopes.slope(evaluation, np.eye(1, len(batch.weights), first + index)[0])
+        slope = slopes.slope(evaluation, np.eye(1, len(batch.weights), first + int(index))[0])
         old = state.balancing[place[index]]
         if slope * _FARTHEST * size > violations[index]:
             found = pull / slope
