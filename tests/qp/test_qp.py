@@ -9,7 +9,7 @@ import pytest
 
 from torch_srd import qp
 from torch_srd.qp import DenseGram, FactoredGram, Polytope, check_solver
-from torch_srd.qp.compiled import load_kernel
+from torch_srd.qp.direct import load_kernel
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

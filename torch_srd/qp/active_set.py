@@ -4,12 +4,23 @@ A few variables are free, and the rest are held where they are: usually at a bou
 A start with thousands of tied variables inside their bounds therefore needs no large system.
 """
 
+import math
+
 import numpy as np
 
-from .face import MAX_REPEATS, OVERSHOOT, ROUNDING, WIDENING, choose_entering, newton_step
+from ..tensors import FLOAT64_EPS
 from .gram import Gram
 from .polytope import Polytope
-from .reduced_costs import ReducedCosts
+
+ROUNDING = 2 * FLOAT64_EPS
+
+# A step that ends within rounding of a bound goes on to it, or the remainder would never vanish.
+OVERSHOOT = 1 + 1e-13
+
+# A face that comes up again means that rounding error chose the pivots. Each repeat widens the
+# tolerance by this factor, so that cycles end.
+WIDENING = 2.0
+MAX_REPEATS = 30
 
 
 def pivot(
@@ -108,3 +119,95 @@ def face_basis(polytope: Polytope, free: np.ndarray) -> tuple[np.ndarray, np.nda
             basis[members, members[-1]] = -1.0
             moving[members[-1]] = False
     return basis[moving], moving.nonzero()[0]
+
+
+class ReducedCosts:
+    """The objective's gradient at `y`, less the multiplier of each variable's range.
+
+    The multiplier is the gradient at the range's anchor, the variable that balances the others.
+    `pull` is K y, and `free` lists the variables of the current face.
+    """
+
+    def __init__(
+        self,
+        norms: np.ndarray,
+        values: np.ndarray,
+        epsilon: float,
+        pull: np.ndarray,
+        polytope: Polytope,
+        y: np.ndarray,
+        free: np.ndarray,
+    ) -> None:
+        self.can_rise, self.can_fall = y < polytope.upper, y > polytope.lower
+        self.slope = values - epsilon * pull
+        self.anchors: list[int] = []
+        self._sizes = norms.copy()
+        self._reach = epsilon * norms.dot(np.abs(y))
+        for label, (start, stop, _) in enumerate(polytope.sums):
+            part = slice(start, stop)
+            members = free[polytope.range_of[free] == label]
+            if len(members):
+                # Differences from the shortest free row keep near-ties exact, and add no rounding
+                # error beyond each row's own.
+                anchor = members[norms[members].argmin()]
+            else:
+                anchor = start + _steepest(values[part], epsilon * pull[part], self.can_rise[part])
+            if len(members) or self.can_rise[anchor]:
+                lead = values[part] - values[anchor]
+                self.slope[part] = lead - epsilon * (pull[part] - pull[anchor])
+            else:
+                self.slope[part] = 0.0  # The whole range is at its upper bounds and cannot move.
+            self._sizes[part] += norms[anchor]
+            self.anchors.append(anchor)
+
+    def excess(self, tolerance: float) -> np.ndarray:
+        """The slope in a feasible direction, less `tolerance` times the size of the row's terms."""
+        gain = np.maximum(self.slope * self.can_rise, -self.slope * self.can_fall)
+        return gain - (tolerance * self._reach) * self._sizes
+
+
+def _steepest(values: np.ndarray, pull: np.ndarray, allowed: np.ndarray) -> np.intp:
+    """Where `values - pull` is largest among the allowed, even if `values` dwarfs `pull`."""
+    guess = np.where(allowed, values - pull, -np.inf).argmax()
+    return np.where(allowed, (values - values[guess]) - (pull - pull[guess]), -np.inf).argmax()
+
+
+def ridge_for(squares: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """A ridge at the rounding level of each row, given the rows' squared norms.
+
+    It changes nothing that the data determine, and makes a rank decision needless: along a flat
+    direction the step is so long that a bound stops it.
+    """
+    relative = 2 * ROUNDING * math.sqrt(slope.shape[-1])
+    # The last two terms keep the step finite on zero rows.
+    return relative * squares + (1e-30 * np.abs(slope) + 1e-300)
+
+
+def newton_step(
+    hessian: np.ndarray, slope: np.ndarray, squares: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """An ascent direction d for `slope @ d - d @ hessian @ d / 2`, and the best step along it.
+
+    The step is 1, or infinite where rounding made the curvature negative, or 0 if there is no
+    usable direction. Rows should come in order of falling `squares`, their squared norms, which
+    keeps the LU factorisation stable without equilibration. `hessian` is overwritten.
+    """
+    ridge = ridge_for(squares, slope)
+    for _ in range(3):
+        hessian.flat[:: len(slope) + 1] = hessian.diagonal() + ridge
+        try:
+            direction = np.linalg.solve(hessian, slope)
+        except np.linalg.LinAlgError:
+            continue
+        gain = float(direction.dot(slope))
+        if math.isfinite(gain) and gain != 0:
+            return (direction, 1.0) if gain > 0 else (-direction, math.inf)
+    return np.zeros(len(slope)), 0.0
+
+
+def choose_entering(excess: np.ndarray, count: int) -> np.ndarray:
+    """The indices of the `count` largest entries, less those that are not positive."""
+    candidates = (excess > 0).nonzero()[0]
+    if len(candidates) <= count:
+        return candidates
+    return candidates[excess[candidates].argsort()[-count:]]

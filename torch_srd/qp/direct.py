@@ -1,10 +1,16 @@
-"""Solving a problem whole: pivots, and the interior-point method if a few are not enough."""
+"""Solving a problem whole: pivots, and the interior-point method if a few are not enough.
+
+The pivots are compiled if Numba is installed.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
 from .active_set import pivot
-from .compiled import pivot_compiled
-from .gram import Gram
+from .gram import FactoredGram, Gram
 from .interior_point import nearly_solve
 from .polytope import Polytope
 from .simplex_active_set import pivot_on_simplex
@@ -14,6 +20,8 @@ _PATIENCE = 20
 _SIMPLEX_PATIENCE = 60
 _COMPILED_WORK = 2_000_000  # The same in compiled multiplications.
 _CALL_WORK = 1000  # Those that any one pivot is worth.
+# Multiplications in one call, which no signal can interrupt: a few tenths of a second.
+_LONGEST_CALL = 1 << 30
 
 
 def solve_directly(
@@ -61,3 +69,44 @@ def subproblem(
         # A shift leaves the maximiser alone, and keeps near-ties through the subtraction below.
         values[start:stop] -= values[start + y[kept[start:stop]].argmax()]
     return part_gram, values - epsilon * gram.times(others)[kept], epsilon, part
+
+
+@cache
+def load_kernel() -> Callable[..., bool] | None:
+    """Return None without a Numba that compiles."""
+    try:
+        import numba
+
+        if numba.config.DISABLE_JIT:
+            return None
+        from .kernel import pivot
+    except ImportError:
+        return None
+    except Exception as error:  # A broken install fails in many ways, and NumPy can do the work.
+        warnings.warn(f"Numba is not used, because it failed with {error!r}.", stacklevel=2)
+        return None
+    return pivot
+
+
+def pivot_compiled(
+    gram: Gram,
+    values: np.ndarray,
+    epsilon: float,
+    polytope: Polytope,
+    y: np.ndarray,
+    max_pivots: int,
+) -> bool:
+    """Improve the feasible `y` in place, and say whether it is now optimal."""
+    kernel, factored = load_kernel(), isinstance(gram, FactoredGram)
+    assert kernel is not None
+    if isinstance(gram, FactoredGram):
+        matrix = np.ascontiguousarray(gram.factor)
+    else:
+        matrix = np.ascontiguousarray(gram.matrix.T if gram.matrix.flags.fnc else gram.matrix)
+    problem = matrix, factored, gram.norms, np.ascontiguousarray(values), epsilon
+    region = polytope.lower, polytope.upper, polytope.range_of, polytope.totals
+    at_once = max(_LONGEST_CALL // (2 * matrix.size + 1), 20)
+    for done in range(0, max_pivots, at_once):
+        if kernel(*problem, *region, y, min(at_once, max_pivots - done)):
+            return True
+    return False

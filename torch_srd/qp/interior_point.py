@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from .face import ROUNDING
+from .active_set import ROUNDING
 from .gram import FactoredGram, Gram
 from .polytope import Polytope
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from .face import MAX_REPEATS, OVERSHOOT, ROUNDING, WIDENING
+from .active_set import MAX_REPEATS, OVERSHOOT, ROUNDING, WIDENING
 
 # A variable with less than this fraction of its curvature left depends on the others.
 _DEPENDENT = 1e-13

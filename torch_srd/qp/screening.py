@@ -4,13 +4,11 @@ import math
 
 import numpy as np
 
-from .active_set import pivot
+from .active_set import ROUNDING, ReducedCosts, pivot
 from .direct import solve_directly, subproblem
-from .face import ROUNDING
 from .gram import Gram
 from .interior_point import nearly_solve
 from .polytope import Polytope
-from .reduced_costs import ReducedCosts
 
 _MAX_ROUNDS = 12  # The working set has doubled to the whole problem by then.
 

@@ -6,7 +6,7 @@ case that the optimizer meets most.
 
 import numpy as np
 
-from .face import MAX_REPEATS, OVERSHOOT, ROUNDING, WIDENING, choose_entering, newton_step
+from .active_set import MAX_REPEATS, OVERSHOOT, ROUNDING, WIDENING, choose_entering, newton_step
 from .gram import Gram
 
 # On a smaller face, a solve costs too little to be worth saving.

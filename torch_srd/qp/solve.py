@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from .compiled import load_kernel, pivot_compiled
-from .direct import solve_directly
+from .direct import load_kernel, pivot_compiled, solve_directly
 from .gram import Gram
 from .polytope import Polytope
 from .qpth_backend import load_qpth, solve_with_qpth

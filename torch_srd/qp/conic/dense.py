@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ...tensors import substitute
-from .compliance import Compliance
+from .cones import Compliance
 from .solver import Inverse
 
 #: Fractions of the diagonal, of which the least that outweighs a matrix's rounding is added.

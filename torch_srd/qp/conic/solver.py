@@ -14,8 +14,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...tensors import FLOAT64_EPS
-from .compliance import Compliance
-from .cones import Curvature, Orthant, SecondOrderCones
+from .cones import Compliance, Curvature, Orthant, SecondOrderCones
 from .sets import ConicSet
 
 _MOST_ITERATIONS = 80

@@ -10,7 +10,7 @@ from scipy.sparse import csc_array, csr_array, dia_array
 from scipy.sparse.linalg import splu
 
 from ...limits import SPARSE_ROW
-from .compliance import Compliance
+from .cones import Compliance
 from .dense import RIDGES
 from .solver import Inverse
 
@@ -29,14 +29,25 @@ def definite_inverse(matrix: Matrix, ridges: tuple[float, ...] = RIDGES) -> Inve
         bands, kept = np.zeros((width, size), order="F"), below >= 0
         bands[below[kept], (matrix.indices - below)[kept]] = matrix.data[kept]
         return _by_lapack(bands, bands[0], dpbtrf, dpbtrs, ridges)
-    matrix = csc_array((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
+    return _by_superlu(matrix, ridges)
+
+
+def _by_superlu(rows: csr_array, ridges: tuple[float, ...]) -> Inverse | None:
+    if not (rows.diagonal() > 0).all():
+        return None
+    rows.sum_duplicates()  # SuperLU would sort the entries, which it shares with `rows`.
+    # SuperLU takes 32-bit indices, and SciPy 1.11 does not convert others.
+    indices, starts = (each.astype(np.intc) for each in (rows.indices, rows.indptr))
+    matrix = csc_array((rows.data, indices, starts), rows.shape)
     for ridge in ridges:
         matrix.setdiag(matrix.diagonal() * (1 + ridge))
         try:
             factors = splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
         except RuntimeError:
             continue
-        if (factors.U.diagonal() > 0).all():
+        # At a zero pivot SuperLU swaps rows, and then U's diagonal says nothing of the eigenvalues.
+        symmetric = np.array_equal(factors.perm_r, factors.perm_c)
+        if symmetric and (factors.U.diagonal() > 0).all():
             return factors.solve
     return None
 
