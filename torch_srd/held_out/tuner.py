@@ -189,6 +189,13 @@ class ValidationTuner:
         self._checkpoint, self._average = models
         self._apply(self._state.tuning)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy of an optimizer has neither the hook nor the offsets."""
+        vars(self).update(state)
+        self._opt._offsets = self._state.tuning.offsets
+        self._observed = self._opt.info
+        self._hook = self._opt.register_step_post_hook(self._observe)
+
     @property
     def _steps(self) -> int:
         return self._opt.info.step if self._opt.info else 0
