@@ -82,3 +82,11 @@ def test_a_new_pickle_names_only_public_classes():
     texts = (text for _, text, _ in pickletools.genops(pickle.dumps(training.opt)))
     modules = {text for text in texts if isinstance(text, str) and text.startswith("torch_srd")}
     assert modules == {"torch_srd.optimizer", "torch_srd.objectives.tail"}
+
+
+def test_no_former_path_hides_a_real_module():
+    package = FIXTURES.parents[1] / "torch_srd"
+    for file in package.rglob("*.py"):
+        parts = file.relative_to(package.parent).with_suffix("").parts
+        module = sys.modules.get(".".join(parts).removesuffix(".__init__"))
+        assert module is None or hasattr(module, "__file__"), file

@@ -6,15 +6,15 @@ that form, and then takes the same migrations.
 
 from __future__ import annotations
 
+import importlib
 import sys
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from ..closure.chunks import Chunked
 from ..methods.outcome import Status
-from ..pieces.wrappers import WithJacobian
+from ..records import BY_CLASS
 from . import format_1
 from .packing import pack
 
@@ -41,17 +41,52 @@ _FORMER_RECORDS = {
     "metrics.layerwise": "Layerwise",
     "models.past": "LastStep Ledger Past",
 }
-_MOVED = {"pieces.chunks": Chunked, "pieces.given": WithJacobian}
+#: Where pickles look for exported names and for records, wherever those are defined.
+_FORMER_PATHS = {
+    "closure.chunks": "Chunked",
+    "held_out.evaluation": "evaluate",
+    "held_out.gaps": "GroupTally",
+    "held_out.path": "DecayPath Reading",
+    "info": "StepInfo",
+    "methods.outcome": "GroupReport Status",
+    "objectives.at_most": "AtMost",
+    "objectives.base": "Objective",
+    "objectives.chi_square": "ChiSquare",
+    "objectives.eigenvalue": "MaxEigenvalue",
+    "objectives.extremes": "Max MaxAbs Min",
+    "objectives.kl": "KL",
+    "objectives.marginal.quadratic": "MarginalQP",
+    "objectives.marginal.smooth": "Marginal",
+    "objectives.norm": "L2 SumOfNorms",
+    "objectives.phi_divergence": "PhiDivergence",
+    "objectives.separable": "Hinge L1 Mean",
+    "objectives.spectral": "Spectral",
+    "objectives.sum": "Sum",
+    "objectives.sum_of_max": "SumOfMax",
+    "objectives.tail": "CVaR TopK",
+    "oracles.bundle": "Bundle",
+    "oracles.goldstein": "Goldstein",
+    "oracles.moreau": "Moreau",
+    "oracles.protocol": "Oracle ScalarFunction",
+    "pieces.chunks": "Chunked",
+    "pieces.given": "WithJacobian",
+    "pieces.groups": "Offsets group_means",
+    "pieces.wrappers": "Constrained Weighted WithJacobian",
+    "qp.differentiable": "solve_simplex_qp",
+}
 #: Any other class is stored under its own name in lower case.
 _KINDS = {**format_1.KINDS, "GroupReport": "group_report"}
 
 
 def register_former_names() -> None:
+    """Call it once the package has imported all that it exports."""
     for path, names in _FORMER_RECORDS.items():
         for name in names.split():
             vars(_module(path)).setdefault(name, type(name, (), {}))
-    for path, moved in _MOVED.items():
-        setattr(_module(path), moved.__name__, moved)
+    current = {cls.__name__: cls for cls in BY_CLASS} | vars(sys.modules["torch_srd"])
+    for path, names in _FORMER_PATHS.items():
+        for name in names.split():
+            vars(_module(path)).setdefault(name, current[name])
 
 
 def packed_from_objects(progress: Any, info: Any) -> dict[str, Any]:
@@ -75,5 +110,11 @@ def _packed(value: Any, version: int) -> Any:
 
 
 def _module(path: str) -> ModuleType:
+    """Return the real module of this path, or else one that stands in for it."""
     name = f"torch_srd.{path}"
-    return sys.modules.setdefault(name, ModuleType(name))
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        if not f"{name}.".startswith(f"{error.name}."):
+            raise
+        return sys.modules.setdefault(name, ModuleType(name))
