@@ -24,7 +24,7 @@ SECTIONS = [
     "qp",
     "scaling",
 ]
-ON_REQUEST = ["largest", "fine_tuning", "robust_loss", "memory", "nist"]
+ON_REQUEST = ["largest", "fine_tuning", "robust_loss", "memory", "nist", "regressions"]
 
 
 def main() -> None:
@@ -33,6 +33,12 @@ def main() -> None:
     parser.add_argument("--full", action="store_true", help="all sizes and seeds")
     parser.add_argument("--threads", default="1", help="threads for every method (default 1)")
     parser.add_argument("--output", type=Path, default=Path("runs/benchmarks"))
+    comparing = parser.add_argument_group("for the section regressions")
+    comparing.add_argument("--against", default="62a7f78", help="a commit (default: version 0.2.0)")
+    comparing.add_argument("--families", nargs="+", help="only these families of runs")
+    comparing.add_argument(
+        "--reuse", action="store_true", help="take the commit's runs from last time; spoils times"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - {*SECTIONS, *ON_REQUEST}:
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
@@ -43,7 +49,9 @@ def main() -> None:
 
     for name in arguments.sections or SECTIONS:
         started, report = time.perf_counter(), Report(arguments.output, name)
-        importlib.import_module(f"benchmarks.sections.{name}").run(report, arguments.full)
+        comparison = arguments.against, arguments.families, arguments.reuse
+        section = importlib.import_module(f"benchmarks.sections.{name}")
+        section.run(report, arguments.full, *(comparison if name == "regressions" else ()))
         print(f"Wrote {report.path} in {time.perf_counter() - started:.0f} s.\n", flush=True)
 
 

@@ -1,0 +1,1 @@
+"""The runs on which the checkout is compared with another commit."""
