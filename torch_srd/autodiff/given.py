@@ -52,7 +52,7 @@ class GivenEvaluation(Evaluation):
             )
         kept, removal = self.layout.kept, self.layout.removal
         count = len(self.values) if kept is None else len(kept)
-        leading = ((count,), (self.layout.shapes if removal is None else removal[0])[0])
+        leading = ((count,), (removal or self.layout).shapes[0])
         if len(blocks) != len(sizes) or not all(
             block.numel() == count * size and any(block.shape[: len(s)] == s for s in leading)
             for block, size in zip(blocks, sizes)

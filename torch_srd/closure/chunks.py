@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,11 @@ from ..autodiff.evaluation import Evaluation
 from ..autodiff.graph import depends_on
 from ..autodiff.layers.moments import Moments, Request
 from ..autodiff.parameters import Rounding
-from ..pieces.groups import GroupSums, group_merger
+from ..pieces.groups import GroupSums, group_context
 from ..pieces.identity import ANONYMOUS, Identity
-from ..pieces.layout import Layout, flatten_result
+from ..pieces.join import Merge, Part, Share, Whole, join
+from ..pieces.layout import flatten_result
 from ..pieces.wrappers import Constrained
-from ..tensors import to_array
 from .naming import label_constraints
 
 
@@ -49,22 +49,10 @@ class Chunked:
         return self
 
 
-#: The groups behind a tensor of the result, under its position.
+#: The groups behind a tensor of the result, under its position, which may count from the end.
 Grouping = dict[int, GroupSums]
 
 
-@dataclass(frozen=True)
-class Part:
-    """One chunk's values, and the groups that they are the means of, if any."""
-
-    values: np.ndarray
-    layout: Layout
-    dtype: torch.dtype
-    groups: Grouping
-
-
-#: Adds the other ranks' groups to this one's, and says how many ranks there are.
-Merge = Callable[[GroupSums], tuple[GroupSums, int]]
 #: Runs one pass, and shows each chunk's evaluation to a visitor while its graph is alive.
 Sweep = Callable[[Callable[[Evaluation, Grouping], None]], None]
 
@@ -77,11 +65,8 @@ def run_chunk(fn: Callable[[Any], Any], chunk: Any) -> tuple[Any, Grouping]:
         calls.append((groups.detach(), groups.means()))
         return calls[-1][1]
 
-    token = group_merger.set(keep_local)
-    try:
+    with group_context(means=keep_local):
         result = fn(chunk)
-    finally:
-        group_merger.reset(token)
     if not calls:
         return result, {}
     if not isinstance(result, Constrained):
@@ -127,34 +112,30 @@ class ChunkedEvaluation(Evaluation):
     def __init__(self, sweep: Sweep, merge: Merge, rounding: Rounding | None) -> None:
         self._sweep, self._rounding, self.connected = sweep, rounding, False
         self._parts: list[Part] = []
+        self._dtypes: list[torch.dtype] = []
 
         def keep(chunk: Evaluation, groups: Grouping) -> None:
-            self._parts.append(Part(chunk.values, chunk.layout, chunk.dtype, groups))
+            tensors = len(chunk.layout.shapes)
+            by_index = {place % tensors: each for place, each in groups.items()}
+            self._parts.append(Part(chunk.values, chunk.layout, by_index))
+            self._dtypes.append(chunk.dtype)
             self.layers = max(self.layers, chunk.layers)
             self.collective = self.collective or chunk.collective
 
         sweep(keep)
         if not self._parts:
             raise ValueError("the closure returned no pieces: `chunks` is empty.")
-        kinds = {(len(p.layout.shapes), p.layout.constrained, *p.groups) for p in self._parts}
-        if len(kinds) > 1:
+        if len({part.kind for part in self._parts}) > 1:
             raise ValueError("with Chunked, fn must return the same kind of result for each chunk.")
-        first, joined = self._parts[0], _join(self._parts, merge)
-        self._places = _places_in_whole(joined)
-        whole = np.concatenate([tensor.table for tensor in joined])
-        layout = replace(
-            first.layout,
-            shapes=tuple((len(tensor.table),) for tensor in joined),
-            metadata_bytes=whole[:, 1:].tobytes() if whole.shape[1] > 1 else None,
-            removal=None,
-        )
-        super().__init__(whole[:, 0].copy(), layout, first.dtype, _identity(joined, layout))
+        whole = join(self._parts, merge)
+        self._shares = whole.shares
+        super().__init__(whole.values, whole.layout, self._dtypes[0], _identity(whole))
 
     def gradients(self, weights: np.ndarray) -> Tensor:
         total: list[Tensor] = []
 
-        def add(evaluation: Evaluation, place: np.ndarray, fraction: np.ndarray) -> None:
-            rows = evaluation.gradients(weights[:, place] * fraction)
+        def add(evaluation: Evaluation, share: Share) -> None:
+            rows = evaluation.gradients(share.of(weights))
             self.connected = self.connected or evaluation.connected
             total[:] = [total[0].add_(rows) if total else rows]
 
@@ -164,8 +145,8 @@ class ChunkedEvaluation(Evaluation):
     def tensor_gradients(self, weights: np.ndarray) -> list[Tensor]:
         total: list[Tensor] = []
 
-        def add(evaluation: Evaluation, place: np.ndarray, fraction: np.ndarray) -> None:
-            gradients = evaluation.tensor_gradients(weights[place] * fraction)
+        def add(evaluation: Evaluation, share: Share) -> None:
+            gradients = evaluation.tensor_gradients(share.of(weights))
             self.connected = self.connected or evaluation.connected
             if not total:
                 total.extend(gradient.clone() for gradient in gradients)
@@ -184,84 +165,37 @@ class ChunkedEvaluation(Evaluation):
     def moments(self, request: Request) -> Moments | None:
         total: list[Moments] = []
 
-        def add(evaluation: Evaluation, place: np.ndarray, fraction: np.ndarray) -> None:
-            if (moments := evaluation.moments(request.part(place, fraction))) is not None:
+        def add(evaluation: Evaluation, share: Share) -> None:
+            if (moments := evaluation.moments(request.part(share))) is not None:
                 total[:] = [total[0].add(moments) if total else moments]
 
         self._visit(add)
         return total[0] if total else None
 
-    def _visit(self, visitor: Callable[[Evaluation, np.ndarray, np.ndarray], None]) -> None:
-        """Show each chunk, with its pieces' places in the whole and their fractions of those."""
-        expected = iter(zip(self._parts, self._places))
+    def _visit(self, visitor: Callable[[Evaluation, Share], None]) -> None:
+        """Show each chunk, with its share in the whole."""
+        expected = zip(self._parts, self._dtypes, self._shares)
 
         def check(evaluation: Evaluation, _: Grouping) -> None:
-            part, places = next(expected, (None, ()))
-            if part is None or not evaluation.matches(
-                part.values, torch.finfo(part.dtype).eps, self._rounding
-            ):
+            if (known := next(expected, None)) is None:
                 raise ValueError(_UNSTEADY)
-            visitor(evaluation, *places)
+            part, dtype, share = known
+            if not evaluation.matches(part.values, torch.finfo(dtype).eps, self._rounding):
+                raise ValueError(_UNSTEADY)
+            visitor(evaluation, share)
 
         self._sweep(check)
         if next(expected, None) is not None:
             raise ValueError(_UNSTEADY)
 
 
-@dataclass(frozen=True)
-class _Joined:
-    """One tensor of the result, over all the chunks."""
-
-    #: A row for each piece: its value, and then any metadata.
-    table: np.ndarray
-    #: For each chunk, the rows that its pieces went into, and their fractions of those.
-    rows: list[np.ndarray]
-    fractions: list[np.ndarray]
-    groups: GroupSums | None = None
-
-
-def _join(parts: list[Part], merge: Merge) -> list[_Joined]:
-    """Concatenate each tensor over the chunks, or merge it if it holds group means."""
-    first, described = parts[0], any(part.layout.needs_metadata for part in parts)
-    tables = (
-        np.c_[p.values, p.layout.piece_metadata] if described else p.values[:, None] for p in parts
-    )
-    by_chunk = [np.split(t, np.cumsum(p.layout.sizes[:-1])) for t, p in zip(tables, parts)]
-    joined = []
-    for index, blocks in enumerate(zip(*by_chunk)):
-        key = index if index in first.groups else index - len(first.layout.shapes)
-        if key in first.groups:
-            joined.append(_merged(blocks, [part.groups[key] for part in parts], merge))
-        else:
-            ends = np.cumsum([len(block) for block in blocks])
-            rows = np.split(np.arange(ends[-1]), ends[:-1])
-            joined.append(_Joined(np.concatenate(blocks), rows, [np.ones(len(r)) for r in rows]))
-    return joined
-
-
-def _merged(blocks: Sequence[np.ndarray], groups: list[GroupSums], merge: Merge) -> _Joined:
-    sums = [replace(g, sums=torch.from_numpy(b[:, 0] * g.counts)) for g, b in zip(groups, blocks)]
-    total, ranks = merge(GroupSums.merged(sums))
-    table = np.ones((len(total.labels), blocks[0].shape[1]))
-    table[:, 0] = to_array(total.sums) / total.counts
-    rows = [total.places_of(each) for each in groups]
-    fractions = [ranks * each.counts / total.counts[row] for each, row in zip(groups, rows)]
-    return _Joined(table, rows, fractions, total)
-
-
-def _places_in_whole(joined: list[_Joined]) -> list[tuple[np.ndarray, np.ndarray]]:
-    starts = np.cumsum([0, *(len(tensor.table) for tensor in joined)])
-    rows = zip(*([start + each for each in t.rows] for t, start in zip(joined, starts)))
-    fractions = zip(*(tensor.fractions for tensor in joined))
-    return [(np.concatenate(r), np.concatenate(f)) for r, f in zip(rows, fractions)]
-
-
-def _identity(joined: list[_Joined], layout: Layout) -> Identity:
-    if not any(tensor.groups for tensor in joined):
+def _identity(whole: Whole) -> Identity:
+    if not whole.groups:
         return ANONYMOUS
-    groups, sides = joined[0].groups, joined[-2:] if layout.constrained else []
-    constraints = label_constraints([(len(s.table), s.groups) for s in sides if len(s.table)])
-    shared_from = 0 if groups else sum(layout.sizes[:-2])
+    sizes, groups = whole.layout.sizes, whole.groups.get(0)
+    sides = range(len(sizes))[-2:] if whole.layout.constrained else ()
+    constraints = label_constraints([(sizes[s], whole.groups.get(s)) for s in sides if sizes[s]])
+    shared_from = 0 if groups else sum(sizes[:-2])
     return Identity(groups.as_labels() if groups else None, constraints, shared_from)
 
 

@@ -14,8 +14,9 @@ from ..autodiff.layers.moments import Moments, Request
 from ..autodiff.shards import is_sharded
 from ..pieces.groups import GroupSums
 from ..pieces.identity import Identity
+from ..pieces.join import Part, Whole, join
 from ..pieces.labels import decoded, encoded
-from ..pieces.layout import Layout, interleave
+from ..pieces.layout import Annotations, Layout
 from ..tensors import to_array, to_tensor
 from .ranks import Ranks, Topic
 
@@ -30,60 +31,42 @@ class GatheredEvaluation(Evaluation):
     allows_jacobian = False
 
     def __init__(self, local: Evaluation, ranks: Ranks) -> None:
-        self._local, self._ranks, local_layout = local, ranks, local.layout
-        identity, labels = local.identity, None
-        count = len(local.values) if identity.shared_from is None else identity.shared_from
+        self._local, self._ranks = local, ranks
+        identity = local.identity
+        own = len(local.values) if identity.shared_from is None else identity.shared_from
         flags = [
             identity.listed,
             local.layers,
             local.collective,
-            local_layout.needs_metadata,
-            count,
+            local.layout.needs_annotations,
+            own,
         ]
-        sizes, values, flags = zip(
-            *ranks.exchange(
-                Topic.VALUES,
-                np.array(local_layout.sizes, np.int64),
-                local.values,
-                np.array(flags, np.int64),
-            )
-        )
-        listed, layers, collective, metadata_bytes, counts = np.stack(flags).T
-        self.layers = int(layers.max())
-        self.collective, self._counts = bool(collective.any()), counts.tolist()
-        common = _common([each[k:] for each, k in zip(values, counts)], local)
-        if identity.shared_from == 0 and not counts.any():
-            self._order, layout = np.arange(0), local_layout
-            labels = identity.pieces
+        sent = np.array(local.layout.sizes, np.int64), local.values, np.array(flags, np.int64)
+        sizes, values, flags = zip(*ranks.exchange(Topic.VALUES, *sent))
+        listed, layers, collective, annotated, owns = np.stack(flags).T
+        self.layers, self.collective = int(layers.max()), bool(collective.any())
+        common = _common([each[first:] for each, first in zip(values, owns)], local)
+        if identity.shared_from == 0 and not owns.any():
+            whole = join([Part(common, Layout.of_samples(len(common)))] * ranks.size, shared=1)
+            layout, labels = local.layout, identity.pieces
         else:
-            piece_metadata = (
-                [
-                    n.reshape(-1, 2)
-                    for (n,) in ranks.exchange(
-                        Topic.VALUES, local_layout.piece_metadata[:count].ravel()
-                    )
-                ]
-                if metadata_bytes.any()
-                else []
-            )
-            self._order, layout = _joined(
-                sizes, local_layout, piece_metadata, identity.shared_from is not None
-            )
-        start, total = sum(self._counts[: ranks.rank]), len(self._order)
-        places = np.argsort(self._order)[start : start + count], total + np.arange(len(common))
-        self._local_places = np.concatenate(places)
-        self._local_scales = np.repeat([1, 1 / ranks.size], [count, len(common)])
-        separate = np.concatenate([each[:k] for each, k in zip(values, counts)])[self._order]
+            notes = _annotations(local.layout, ranks) if annotated.any() else [None] * ranks.size
+            whole = _join_ranks(values, sizes, notes, local)
+            layout, labels = whole.layout, None
+        #: How many pieces are some rank's own. The shared ones follow them.
+        self._separate = int(owns.sum())
+        whole.values[self._separate :] = common
+        self._shares, self._share = whole.shares, whole.shares[ranks.rank]
         joint = Identity(labels, identity.constraints, listed=bool(listed.all()))
-        super().__init__(np.concatenate([separate, common]), layout, local.dtype, joint)
+        super().__init__(whole.values, layout, local.dtype, joint)
 
     def gradients(self, weights: np.ndarray) -> Tensor:
-        local_weights = np.ascontiguousarray(weights[:, self._local_places] * self._local_scales)
+        local_weights = np.ascontiguousarray(self._share.of(weights))
         return self._ranks.sum(self._local.gradients(local_weights))
 
     def local_weights(self, weights: np.ndarray) -> np.ndarray:
         """Return the weights of this rank's pieces, for gradients that are added over the ranks."""
-        return weights[self._local_places] * self._local_scales
+        return self._share.of(weights)
 
     def tensor_gradients(self, weights: np.ndarray) -> list[Tensor]:
         gradients = self._local.tensor_gradients(self.local_weights(weights))
@@ -95,38 +78,35 @@ class GatheredEvaluation(Evaluation):
         if self.collective:
             # A piece then depends on the other ranks' samples too.
             return super().jacobian()
-        if not len(self._local_places):
+        if not len(self._local.values):
             row = self._local.gradients(np.zeros((1, 0)))
             return self._ranks.sum(row.repeat(len(self.values), 1))
         local_rows = self._local.jacobian()
         rows = local_rows.new_zeros(len(self.values), local_rows.shape[1])
-        rows[torch.from_numpy(self._local_places)] = (
-            local_rows * to_tensor(self._local_scales, local_rows)[:, None]
+        rows[torch.from_numpy(self._share.places)] = (
+            local_rows * to_tensor(self._share.fractions, local_rows)[:, None]
         )
         return self._ranks.sum(rows)
 
     def derivative(self, direction: Tensor) -> np.ndarray | None:
-        local_slopes = self._local.derivative(direction) if len(self._local_places) else np.zeros(0)
+        local_slopes = self._local.derivative(direction) if len(self._local.values) else np.zeros(0)
         everyone = self._ranks.exchange(
             Topic.SLOPES, np.zeros(0) if local_slopes is None else local_slopes.copy()
         )
-        parts = [slopes for (slopes,) in everyone]
-        shared = len(self.values) - len(self._order)
-        if any(len(part) != count + shared for part, count in zip(parts, self._counts)):
-            return None
-        separate = np.concatenate([part[:k] for part, k in zip(parts, self._counts)])
-        common = np.mean([part[k:] for part, k in zip(parts, self._counts)], axis=0)
-        return np.concatenate([separate[self._order], common])
+        total = np.zeros(len(self.values))
+        for (slopes,), share in zip(everyone, self._shares):
+            if len(slopes) != len(share.places):
+                return None
+            total[share.places] += share.fractions * slopes
+        return total
 
     def has_one_pass(self) -> bool:
-        idle = not (len(self._local_places) and self._local.layers)
+        idle = not (len(self._local.values) and self._local.layers)
         return self._ranks.all_of([idle or self._local.has_one_pass()])[0]
 
     def moments(self, request: Request) -> Moments | None:
         local_moments = (
-            self._local.moments(request.part(self._local_places, self._local_scales))
-            if len(self._local_places)
-            else None
+            self._local.moments(request.part(self._share)) if len(self._local.values) else None
         )
         # A rank may have no samples, or miss a layer, so first agree on what there is to add.
         keys = np.array(list(local_moments.blocks) if local_moments else [], np.int64).ravel()
@@ -141,7 +121,7 @@ class GatheredEvaluation(Evaluation):
         like = (
             local_moments.diagonal
             if local_moments
-            else self._local.gradients(np.zeros((1, len(self._local_places))))[0]
+            else self._local.gradients(np.zeros((1, len(self._local.values))))[0]
         )
         total = Moments.zeros(blocks, like)
         total = total.add(local_moments) if local_moments else total
@@ -155,14 +135,13 @@ class GatheredEvaluation(Evaluation):
     def shaped(
         self, weights: np.ndarray, device: torch.device
     ) -> Tensor | list[Tensor] | tuple[Tensor, ...]:
-        return self._local.shaped(weights[self._local_places], device)
+        return self._local.shaped(weights[self._share.places], device)
 
     def name_piece(self, index: int) -> str:
-        if index >= min(len(self._order), self.piece_count):
+        if index >= min(self._separate, self.piece_count):
             return super().name_piece(index)
-        position, ends = self._order[index], np.cumsum(self._counts)
-        rank = int(np.searchsorted(ends, position, side="right"))
-        return f"piece {position - ends[rank] + self._counts[rank]} on rank {rank}"
+        rank = next(rank for rank, share in enumerate(self._shares) if index in share.places)
+        return f"piece {self._shares[rank].places.searchsorted(index)} on rank {rank}"
 
     def release(self) -> None:
         self._local.release()
@@ -195,26 +174,25 @@ def _common(everyone: list[np.ndarray], local: Evaluation) -> np.ndarray:
     )
 
 
-def _joined(
+def _annotations(local: Layout, ranks: Ranks) -> Sequence[Annotations | None]:
+    everyone = ranks.exchange(Topic.VALUES, local.sample_weights, local.row_starts.astype(np.int64))
+    return [Annotations(weights, starts > 0) for weights, starts in everyone]
+
+
+def _join_ranks(
+    values: Sequence[np.ndarray],
     sizes: Sequence[np.ndarray],
-    local: Layout,
-    piece_metadata: list[np.ndarray],
-    common_constraints: bool,
-) -> tuple[np.ndarray, Layout]:
+    notes: Sequence[Annotations | None],
+    local: Evaluation,
+) -> Whole:
     """Ranks that return different numbers of tensors are simply put one after another."""
-    if len({len(rank_sizes) for rank_sizes in sizes}) > 1:
-        if local.constrained:
+    like = local.layout
+    if len(set(map(len, sizes))) > 1:
+        if like.constrained:
             raise ValueError("with Constrained, every rank must return as many tensors of pieces.")
-        total = int(np.concatenate(sizes).sum())
-        metadata_bytes = np.concatenate(piece_metadata).tobytes() if piece_metadata else None
-        return np.arange(total), Layout(((total,),), metadata_bytes=metadata_bytes)
-    if not common_constraints:
-        return interleave(np.stack(sizes), local, piece_metadata)
-    order, layout = interleave(np.stack(sizes)[:, :-2], local, piece_metadata)
-    ones = np.ones((sum(local.constraints), 2))
-    metadata_bytes = (
-        None if layout.metadata_bytes is None else layout.metadata_bytes + ones.tobytes()
-    )
-    return order, replace(
-        layout, shapes=layout.shapes + local.shapes[-2:], metadata_bytes=metadata_bytes
-    )
+        like, sizes = Layout(()), [each.sum(keepdims=True) for each in sizes]
+    shapes = [tuple((size,) for size in each.tolist()) for each in sizes]
+    layouts = [replace(like, shapes=s, annotations=n) for s, n in zip(shapes, notes)]
+    # If group means leave the pieces a rank's own, they are in both tensors of constraints.
+    shared = 0 if local.identity.shared_from is None else 2
+    return join([Part(*each) for each in zip(values, layouts)], shared=shared)

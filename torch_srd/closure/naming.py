@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import torch_internals as internals
 from ..autodiff.graph import depends_on
-from ..pieces.groups import GroupSums, group_merger
+from ..pieces.groups import GroupSums, group_context
 from ..pieces.identity import ANONYMOUS, Identity, Labels
 from ..pieces.layout import Layout, constraint_parts, flatten_result
 from ..pieces.wrappers import Constrained
@@ -31,13 +31,8 @@ class GroupCalls:
         self._local: list[GroupSums] = []
         self._portions: np.ndarray | float = 1.0
 
-    @contextmanager
-    def listening(self) -> Iterator[None]:
-        token = group_merger.set(self._group_means)
-        try:
-            yield
-        finally:
-            group_merger.reset(token)
+    def listening(self) -> AbstractContextManager[None]:
+        return group_context(means=self._group_means)
 
     def forget(self) -> None:
         """The results would keep their graph alive."""

@@ -16,8 +16,7 @@ from ..autodiff.given import GivenEvaluation
 from ..autodiff.layers.evaluation import LayeredEvaluation, NarrowEvaluation
 from ..autodiff.layers.shared import SharedSamplesEvaluation
 from ..autodiff.parameters import FlatParameters, Rounding
-from ..pieces.exposure import with_limits_exposed
-from ..pieces.layout import Exposed, flatten_result
+from ..pieces.layout import Exposed, flatten_result, with_limits_exposed
 from ..pieces.wrappers import WithJacobian
 from .box import Box
 from .calls import ClosureCache, ClosureCalls

@@ -15,16 +15,16 @@ from torch import Tensor
 from ..objectives.base import Objective
 from ..objectives.extremes import Max
 from ..objectives.sum import check_objective
-from ..pieces.groups import GroupSamples, sample_listener
+from ..pieces.groups import GroupSamples, group_context
+from ..pieces.join import Part, join
 from ..pieces.labels import distinct, joined
-from ..pieces.layout import flatten_result
+from ..pieces.layout import Layout, flatten_result
 from ..pieces.masks import sample_weights
 from ..pieces.wrappers import Constrained, Weighted, WithJacobian
+from ..tensors import to_array
 from .data import batches_of
 
 Label = int | str
-#: A tensor of a batch's result, on the CPU, or the samples behind it if it holds group means.
-Part = Tensor | Weighted | GroupSamples
 _MOST_ROWS = 30
 _UNMERGEABLE = (
     "over several batches or ranks, fn must return the result of group_means as it is, so that the "
@@ -77,11 +77,34 @@ def evaluate(fn: Callable[[Any], Any], data: Any, objective: Objective | None = 
     return collect(fn, batches_of(data), distributed=True).report(objective)
 
 
+@dataclass(frozen=True)
+class _Entry:
+    """One tensor of a batch's result, on the host. For group means, the samples behind them."""
+
+    values: np.ndarray
+    weights: np.ndarray | None = None
+    labels: np.ndarray | None = None
+
+    @staticmethod
+    def of(entry: Any) -> _Entry:
+        if isinstance(entry, GroupSamples):
+            return _Entry(entry.values, entry.weights, entry.labels)
+        if isinstance(entry, Weighted):
+            values = _Entry.of(entry.pieces).values
+            return _Entry(values, sample_weights(entry.weights, values.shape))
+        tensor = entry if isinstance(entry, Tensor) else flatten_result(entry)[0]
+        return _Entry(to_array(tensor).copy())
+
+    @property
+    def part(self) -> Part:
+        return Part(self.values.ravel(), Layout.of_samples(self.values.size, self.weights))
+
+
 class Collector:
     """Keeps the results of batch after batch."""
 
     def __init__(self) -> None:
-        self._results: list[list[Part]] = []
+        self._results: list[list[_Entry]] = []
         self._is_list = self.has_constraints = False
         #: Those of a call of `group_means` whose result was not returned as it is.
         self._hidden: GroupSamples | None = None
@@ -89,19 +112,15 @@ class Collector:
     def add(self, run: Callable[[], Any]) -> Any:
         """Return the pieces that `run` gave."""
         calls: list[tuple[GroupSamples, Tensor]] = []
-        token = sample_listener.set(lambda *call: calls.append(call))
-        try:
-            with torch.no_grad():
-                result = run()
-        finally:
-            sample_listener.reset(token)
+        with group_context(listener=lambda *call: calls.append(call)), torch.no_grad():
+            result = run()
         returns_all = not isinstance(result, (Constrained, WithJacobian))
         while isinstance(result, (Constrained, WithJacobian)):
             self.has_constraints |= isinstance(result, Constrained)
             result = result.pieces
         self._is_list = isinstance(result, (list, tuple))
         entries = result if self._is_list else [result]
-        parts = [next((s for s, means in calls if means is e), None) or _copied(e) for e in entries]
+        parts = [_Entry.of(next((s for s, means in calls if means is e), e)) for e in entries]
         unused = [samples for samples, means in calls if not any(means is e for e in entries)]
         grouped = len(unused) < len(calls)
         if unused and (returns_all or (not grouped and _may_be_means(parts, unused))):
@@ -120,24 +139,24 @@ class Collector:
     @property
     def has_plain_groups(self) -> bool:
         """Whether the pieces are the groups' means, and nothing else."""
-        return all(len(r) == 1 and isinstance(r[0], GroupSamples) for r in self._results)
+        return all(len(r) == 1 and r[0].labels is not None for r in self._results)
 
     def report(self, objective: Objective) -> Report:
         if self._hidden is not None and len(self._results) > 1:
             raise ValueError(_UNMERGEABLE)
-        if len({tuple(isinstance(p, GroupSamples) for p in r) for r in self._results}) > 1:
+        if len({tuple(p.labels is None for p in r) for r in self._results}) > 1:
             raise ValueError("fn must return the same kind of result for each batch.")
         pieces: list[Any] = []
         tables = []
         for column in zip(*self._results):
-            if isinstance(column[0], GroupSamples):
+            if column[0].labels is not None:
                 tables.append(_group_table(column))
                 pieces.append(torch.tensor(list(tables[-1][0].values()), dtype=torch.float64))
             else:
                 pieces.append(_concatenated(column))
         if not pieces or not len(flatten_result(pieces)[0]):
             raise ValueError("there is nothing to evaluate: the data is empty, or has no weight.")
-        tables += [_group_table([self._hidden])] if self._hidden else []
+        tables += [_group_table([_Entry.of(self._hidden)])] if self._hidden else []
         value = float(objective(pieces if self._is_list else pieces[0]))
         return Report(value, *(tables[0] if tables else ()))
 
@@ -174,42 +193,32 @@ def _from_all_ranks(local: Collector | str, distributed: Any) -> list[Any]:
     return everyone
 
 
-def _may_be_means(parts: list[Part], calls: list[GroupSamples]) -> bool:
+def _may_be_means(parts: list[_Entry], calls: list[GroupSamples]) -> bool:
     """Beside constraints, which have group means of their own, only the size can tell."""
     sizes = {len(np.unique(samples.labels)) for samples in calls if len(samples.labels) > 1}
     samples = {len(each.labels) for each in calls}
-    return any(isinstance(p, Tensor) and p.numel() in sizes - samples for p in parts)
+    return any(p.weights is None and p.values.size in sizes - samples for p in parts)
 
 
-def _copied(entry: Any) -> Tensor | Weighted:
-    if isinstance(entry, Weighted):
-        values = _copied(entry.pieces)
-        assert isinstance(values, Tensor)
-        weights = sample_weights(entry.weights, tuple(values.shape)).reshape(values.shape)
-        return Weighted(values, torch.from_numpy(weights))
-    entry = entry if isinstance(entry, Tensor) else flatten_result(entry)[0]
-    return entry.detach().to("cpu", copy=True).double()
-
-
-def _concatenated(column: Sequence[Any]) -> Tensor | Weighted:
-    if any(isinstance(each, Weighted) for each in column):
-        both = [e if isinstance(e, Weighted) else Weighted(e, torch.ones_like(e)) for e in column]
-        return Weighted(_stacked([e.pieces for e in both]), _stacked([e.weights for e in both]))
-    return _stacked(column)
-
-
-def _stacked(tensors: Sequence[Any]) -> Tensor:
+def _concatenated(column: Sequence[_Entry]) -> Tensor | Weighted:
     """Rows stay rows, as `SumOfMax` needs, unless their lengths differ."""
-    if len({each.shape[1:] for each in tensors}) > 1:
-        return torch.cat([each.flatten() for each in tensors])
-    return tensors[0] if len(tensors) == 1 else torch.cat([torch.atleast_1d(t) for t in tensors])
+    whole, shapes = join([entry.part for entry in column]), [e.values.shape for e in column]
+    if len(shapes) == 1:
+        shape = shapes[0]
+    elif len({each[1:] for each in shapes}) == 1:
+        shape = sum(each[0] if each else 1 for each in shapes), *shapes[0][1:]
+    else:
+        shape = whole.values.shape
+    pieces = torch.from_numpy(whole.values.reshape(shape))
+    weighted = whole.layout.is_weighted
+    return Weighted(pieces, whole.layout.sample_weights.reshape(shape)) if weighted else pieces
 
 
-def _group_table(column: Sequence[Any]) -> list[dict[Label, Any]]:
-    """Return the means, the counts and the standard errors."""
-    labels, index, counts = distinct(joined([each.labels for each in column]))
-    values = np.concatenate([each.values for each in column])
-    weights = np.concatenate([each.weights for each in column])
+def _group_table(column: Sequence[_Entry]) -> list[dict[Label, Any]]:
+    """Return the means, the counts and the standard errors, which need the samples themselves."""
+    labels, index, counts = distinct(joined([e.labels for e in column if e.labels is not None]))
+    whole = join([entry.part for entry in column])
+    values, weights = whole.values, whole.layout.sample_weights
     fractions = weights / np.bincount(index, weights, len(labels))[index]
     with np.errstate(divide="ignore", invalid="ignore"):
         means = np.bincount(index, fractions * values, len(labels))

@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 import warnings
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -67,13 +69,6 @@ class GroupSums:
         return replace(self, sums=sums).means()
 
 
-#: Set during a closure call, so that the optimizer can merge groups across ranks or chunks, and
-#: knows which piece is which.
-group_merger: ContextVar[Callable[[GroupSums], Tensor]] = ContextVar(
-    "group_merger", default=GroupSums.means
-)
-
-
 @dataclass(frozen=True)
 class GroupSamples:
     """The label, the loss and the weight of each membership."""
@@ -100,12 +95,37 @@ class Offsets:
         return zlib.crc32(self.values.tobytes())
 
 
-#: Set during a step that a `ValidationTuner` steers.
-group_offsets: ContextVar[Offsets | None] = ContextVar("group_offsets", default=None)
-#: Set by `evaluate`. It is told the samples and the result of each call.
-sample_listener: ContextVar[Callable[[GroupSamples, Tensor], None] | None] = ContextVar(
-    "sample_listener", default=None
-)
+@dataclass(frozen=True)
+class GroupContext:
+    """What the code around a call of `group_means` wants of it."""
+
+    #: Makes the means. A step merges the groups over ranks or chunks here, and learns their names.
+    means: Callable[[GroupSums], Tensor] = GroupSums.means
+    #: Those of a `ValidationTuner` that steers the step.
+    offsets: Offsets | None = None
+    #: `evaluate` is told the samples and the result of each call.
+    listener: Callable[[GroupSamples, Tensor], None] | None = None
+
+
+_OUTSIDE = GroupContext()
+_context: ContextVar[GroupContext] = ContextVar("group_context", default=_OUTSIDE)
+
+
+@contextmanager
+def group_context(**changes: Any) -> Iterator[None]:
+    """Within this, those fields of the `GroupContext` are replaced."""
+    token = _context.set(GroupContext(**vars(_context.get()) | changes))
+    try:
+        yield
+    finally:
+        _context.reset(token)
+
+
+class group_offsets:  # TEMPORARY: use `with group_context(offsets=...)`
+    set = staticmethod(lambda offsets: _context.set(replace(_context.get(), offsets=offsets)))
+    reset = _context.reset
+
+
 Groups = Tensor | ArrayLike | Mapping[str, Tensor | ArrayLike]
 
 
@@ -133,7 +153,8 @@ def group_means(
 def _group_means(
     losses: Tensor, groups: Groups, weights: Tensor | ArrayLike | None = None
 ) -> Tensor:
-    if (listener := sample_listener.get()) and isinstance(losses, Tensor):
+    context = _context.get()
+    if context.listener and isinstance(losses, Tensor):
         losses = losses if losses.is_floating_point() else losses.float()
     if not isinstance(losses, Tensor) or not losses.is_floating_point():
         got = losses.dtype if isinstance(losses, Tensor) else type(losses).__name__
@@ -166,16 +187,16 @@ def _group_means(
             np.bincount(index, loss_weights, len(labels)),
         )
     sums = _add_up(wide, index, len(labels))
-    if (offsets := group_offsets.get()) is not None and len(labels):
-        sums = sums + to_tensor(offsets.of(labels) * counts, sums)
-    means = group_merger.get()(
+    if context.offsets is not None and len(labels):
+        sums = sums + to_tensor(context.offsets.of(labels) * counts, sums)
+    means = context.means(
         GroupSums(
             labels, sums, counts, flat.dtype, loss_weights is not None, losses, members is not None
         )
     )
-    if listener:
+    if context.listener:
         each = np.ones(len(flat)) if loss_weights is None else loss_weights
-        listener(GroupSamples(labels[index], to_array(flat).copy(), each), means)
+        context.listener(GroupSamples(labels[index], to_array(flat).copy(), each), means)
     return means
 
 

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,42 @@ class Exposed:
         return float(self.objective.value(pieces)) + constraints[self.head]
 
 
+@dataclass(frozen=True, eq=False)
+class Annotations:
+    """What the shapes do not tell of each piece. It compares by value, so never write to it."""
+
+    sample_weights: np.ndarray
+    #: Whether the piece starts a row of its tensor's last dimension.
+    row_starts: np.ndarray
+
+    def __getitem__(self, pieces: slice) -> Annotations:
+        return Annotations(self.sample_weights[pieces], self.row_starts[pieces])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Annotations) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @cached_property
+    def _key(self) -> tuple[bytes, bytes]:
+        return self.sample_weights.tobytes(), self.row_starts.tobytes()
+
+
+@dataclass(frozen=True)
+class Removal:
+    """The pieces of weight 0, which a layout leaves out."""
+
+    #: The shapes of the tensors as the closure returned them.
+    shapes: tuple[Shape, ...]
+    #: A byte for each of their entries, 1 if it stayed. Unlike an array, it compares by value.
+    mask: bytes
+
+    @property
+    def kept(self) -> np.ndarray:
+        return np.frombuffer(self.mask, bool)
+
+
 @dataclass(frozen=True)
 class Layout:
     """The shapes of the tensors that a closure returned, and what held them."""
@@ -60,30 +97,62 @@ class Layout:
     container: type | None = None
     #: How many of the tensors each entry of the container holds, if any entry is a list itself.
     nesting: tuple[int, ...] | None = None
-    #: The bytes of `piece_metadata`, where the shapes do not tell them.
-    metadata_bytes: bytes | None = None
-    #: If pieces were removed: the shapes before that, and a byte for each entry, 1 if it stayed.
-    removal: tuple[tuple[Shape, ...], bytes] | None = None
+    #: None if no piece has a sample weight, and the shapes tell the rows.
+    annotations: Annotations | None = None
+    removal: Removal | None = None
     #: Whether the last two tensors are the inequalities and the equalities.
     constrained: bool = False
     limits: tuple[Exposed, ...] = field(default=(), compare=False)
+    # TEMPORARY: use Layout.of_samples
+    metadata_bytes: bytes | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:  # TEMPORARY: use Layout.of_samples and is_weighted
+        if self.annotations is None and self.metadata_bytes:
+            weights, starts = np.frombuffer(self.metadata_bytes).reshape(-1, 2).T
+            object.__setattr__(self, "annotations", Annotations(weights, starts > 0))
+        object.__setattr__(self, "metadata_bytes", None if self.annotations is None else b"")
+
+    @property
+    def piece_metadata(self) -> np.ndarray:  # TEMPORARY: use sample_weights and row_starts
+        return np.c_[self.sample_weights, self.row_starts]
+
+    @staticmethod
+    def of_samples(count: int, weights: np.ndarray | None = None) -> Layout:
+        """Return the layout of one vector, with these sample weights if any."""
+        notes = None if weights is None else Annotations(weights.copy(), np.arange(count) == 0)
+        return Layout(((count,),), annotations=notes)
 
     @cached_property
     def sizes(self) -> list[int]:
         return [math.prod(shape) for shape in self.shapes]
 
     @property
-    def piece_metadata(self) -> np.ndarray:
-        """For each piece: its sample weight, and whether it starts a row of the last dimension."""
-        if self.metadata_bytes is not None:
-            return np.frombuffer(self.metadata_bytes).reshape(-1, 2)
-        starts = [np.arange(math.prod(s)) % (s[-1] or 1 if s else 1) == 0 for s in self.shapes]
-        return np.stack([np.ones(sum(self.sizes)), np.concatenate([[], *starts])], axis=1)
+    def slices(self) -> list[slice]:
+        """Where each tensor lies among the flat pieces."""
+        return [slice(end - size, end) for size, end in zip(self.sizes, accumulate(self.sizes))]
 
     @property
-    def needs_metadata(self) -> bool:
+    def is_weighted(self) -> bool:
+        """Whether the pieces have sample weights of their own, though these may all be equal."""
+        return self.annotations is not None
+
+    @property
+    def sample_weights(self) -> np.ndarray:
+        notes = self.annotations
+        return np.ones(sum(self.sizes)) if notes is None else notes.sample_weights
+
+    @property
+    def row_starts(self) -> np.ndarray:
+        """Whether each piece starts a row of its tensor's last dimension."""
+        if self.annotations is not None:
+            return self.annotations.row_starts
+        starts = [np.arange(math.prod(s)) % (s[-1] or 1 if s else 1) == 0 for s in self.shapes]
+        return np.concatenate([np.zeros(0, bool), *starts])
+
+    @property
+    def needs_annotations(self) -> bool:
         """Whether something would be lost by keeping only the sizes."""
-        return self.metadata_bytes is not None or any(len(shape) > 1 for shape in self.shapes)
+        return self.is_weighted or any(len(shape) > 1 for shape in self.shapes)
 
     @property
     def constraints(self) -> tuple[int, int]:
@@ -95,26 +164,21 @@ class Layout:
         """If any were removed: which of the closure's pieces and constraints stayed."""
         if self.removal is None:
             return None
-        return np.append(np.frombuffer(self.removal[1], bool), np.ones(sum(self.constraints), bool))
+        return np.append(self.removal.kept, np.ones(sum(self.constraints), bool))
 
     @property
     def without_constraints(self) -> Layout:
         """The layout of the objective's own pieces."""
         if not self.constrained:
             return self
-        count = sum(self.sizes[:-2])
-        metadata_bytes = (
-            None if self.metadata_bytes is None else self.piece_metadata[:count].tobytes()
-        )
-        return replace(
-            self, shapes=self.shapes[:-2], metadata_bytes=metadata_bytes, constrained=False
-        )
+        notes = self.annotations and self.annotations[: sum(self.sizes[:-2])]
+        return replace(self, shapes=self.shapes[:-2], annotations=notes, constrained=False)
 
     def unflatten(self, flat: Tensor) -> Tensor | list[Tensor] | tuple[Tensor, ...]:
         shapes = self.shapes
         if self.removal is not None:
-            shapes, kept = self.removal[0], torch.from_numpy(self._places).to(flat.device)
-            flat = flat.new_zeros(len(self.removal[1])).index_copy_(0, kept, flat)
+            shapes, kept = self.removal.shapes, torch.from_numpy(self._places).to(flat.device)
+            flat = flat.new_zeros(len(self.removal.kept)).index_copy_(0, kept, flat)
         if self.container is None:
             return flat if len(shapes[0]) == 1 else flat.view(shapes[0])
         parts = [p.view(s) for p, s in zip(flat.split([math.prod(s) for s in shapes]), shapes)]
@@ -126,11 +190,9 @@ class Layout:
         lengths = self.nesting if by_entry and self.nesting else (1,) * len(self.shapes)
         starts, layouts = np.cumsum([0, *self.sizes]), []
         for k, end in zip(lengths, np.cumsum(lengths)):
-            metadata_bytes = (
-                self.metadata_bytes and self.piece_metadata[starts[end - k] : starts[end]].tobytes()
-            )
+            notes = self.annotations and self.annotations[starts[end - k] : starts[end]]
             layouts.append(
-                Layout(self.shapes[end - k : end], None if k == 1 else list, None, metadata_bytes)
+                Layout(self.shapes[end - k : end], None if k == 1 else list, None, notes)
             )
         return layouts
 
@@ -147,7 +209,7 @@ class Layout:
             kind = "inequality" if beyond < inequalities else "equality"
             return f"{kind} constraint {beyond if beyond < inequalities else beyond - inequalities}"
         if self.removal is not None:
-            return Layout(self.removal[0], self.container).name_piece(int(self._places[index]))
+            return Layout(self.removal.shapes, self.container).name_piece(int(self._places[index]))
         ends = np.cumsum(self.sizes)
         part = int(np.searchsorted(ends, index, side="right"))
         shape = self.shapes[part]
@@ -161,20 +223,7 @@ class Layout:
     @property
     def _places(self) -> np.ndarray:
         assert self.removal is not None
-        return np.flatnonzero(np.frombuffer(self.removal[1], dtype=bool))
-
-
-def interleave(
-    sizes: np.ndarray, like: Layout, piece_metadata: Sequence[np.ndarray] = ()
-) -> tuple[np.ndarray, Layout]:
-    """Join several results tensor by tensor, given one row of tensor sizes for each result.
-
-    Returns the order in which to take their concatenated pieces, and the layout that results.
-    """
-    tensor = np.repeat(np.tile(np.arange(sizes.shape[1]), len(sizes)), sizes.ravel())
-    order, shapes = np.argsort(tensor, kind="stable"), tuple((int(s),) for s in sizes.sum(axis=0))
-    metadata_bytes = np.concatenate(piece_metadata)[order].tobytes() if piece_metadata else None
-    return order, replace(like, shapes=shapes, metadata_bytes=metadata_bytes, removal=None)
+        return np.flatnonzero(self.removal.kept)
 
 
 def flatten_result(result: object) -> tuple[Tensor, Layout]:
@@ -200,7 +249,7 @@ def flatten_result(result: object) -> tuple[Tensor, Layout]:
 
 @lru_cache(maxsize=64)
 def _of_vector(count: int) -> Layout:
-    return Layout(((count,),))
+    return Layout.of_samples(count)
 
 
 def _with_weights(
@@ -210,19 +259,16 @@ def _with_weights(
         sample_weights(each.weights, shape) if isinstance(each, Weighted) else np.ones(each.numel())
         for each, shape in zip(entries, layout.shapes)
     ]
-    piece_metadata, rows = layout.piece_metadata, layout.piece_metadata[:, 1].cumsum()
-    piece_metadata[:, 0] = np.concatenate(weights)
-    if (kept := piece_metadata[:, 0] > 0).all():
-        return flat, replace(layout, metadata_bytes=piece_metadata.tobytes())
-    piece_metadata = piece_metadata[kept]
-    piece_metadata[:, 1] = np.diff(rows[kept], prepend=0) > 0
+    joined = np.concatenate(weights)
+    if (kept := joined > 0).all():
+        return flat, replace(layout, annotations=Annotations(joined, layout.row_starts))
+    rows = layout.row_starts.cumsum()[kept]
+    notes = Annotations(joined[kept], np.diff(rows, prepend=0) > 0)
     shapes = tuple(
         s if w.all() else (int(np.count_nonzero(w)),) for s, w in zip(layout.shapes, weights)
     )
-    removal = layout.shapes, kept.tobytes()
-    layout = replace(
-        layout, shapes=shapes, metadata_bytes=piece_metadata.tobytes(), removal=removal
-    )
+    removal = Removal(layout.shapes, kept.tobytes())
+    layout = replace(layout, shapes=shapes, annotations=notes, removal=removal)
     return kept_entries(flat, kept), layout
 
 
@@ -235,11 +281,14 @@ def _with_constraints(result: Constrained) -> tuple[Tensor, Layout]:
     sides = [constraint_vector(getattr(result, n), n, flat) for n in ("inequalities", "equalities")]
     if flat.requires_grad:
         _warn_of_constants(result)
-    if (metadata_bytes := layout.metadata_bytes) is not None:
-        metadata_bytes += np.ones((sum(map(len, sides)), 2)).tobytes()
+    if (notes := layout.annotations) is not None:
+        ones = np.ones(sum(map(len, sides)), bool)
+        notes = Annotations(
+            np.append(notes.sample_weights, ones), np.append(notes.row_starts, ones)
+        )
     shapes = (*layout.shapes, *((len(side),) for side in sides))
     return _joined([flat, *sides]), replace(
-        layout, shapes=shapes, metadata_bytes=metadata_bytes, constrained=True
+        layout, shapes=shapes, annotations=notes, constrained=True
     )
 
 
@@ -253,6 +302,22 @@ def _warn_of_constants(result: Constrained) -> None:
                     "mean of sigmoids.",
                     stacklevel=2,
                 )
+
+
+def with_limits_exposed(result: Any) -> tuple[Any, tuple[Exposed, ...]]:
+    """Lay the pieces inside each `AtMost` open, as rows among the inequalities."""
+    if not isinstance(result, Constrained):
+        return result, ()
+    parts = list(as_given(result.inequalities))
+    if not any(isinstance(part, Limit) for part in parts):
+        return result, ()
+    limits, start = [], 0
+    for index, part in enumerate(parts):
+        if isinstance(part, Limit) and (found := part._exposed()) is not None:
+            parts[index] = part = found[0]
+            limits.append(Exposed(slice(start, start + len(part)), found[1]))
+        start += part.numel() if isinstance(part, Tensor) else 1
+    return replace(result, inequalities=parts), tuple(limits)
 
 
 def as_given(constraints: object) -> Sequence[Any]:

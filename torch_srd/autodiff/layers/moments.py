@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ...limits import NARROW_LAYER
+from ...pieces.join import Share
 from ...tensors import to_array, to_tensor
 from .owners import NOBODY
 from .sweep import Rows, Sums
@@ -40,10 +41,9 @@ class Request:
     #: How much of each piece's weight the samples at hand account for, if not all of it.
     portions: np.ndarray | float = 1.0
 
-    def part(self, index: np.ndarray, fraction: np.ndarray | float = 1.0) -> Request:
-        return Request(
-            self.weights[index] * fraction, self.curvatures[index] * fraction**2, self.probes
-        )
+    def part(self, share: Share) -> Request:
+        curvatures = self.curvatures[share.places] * share.fractions**2
+        return Request(share.of(self.weights), curvatures, self.probes)
 
     def probe(self, place: int, side: int, width: int, like: Tensor) -> Tensor:
         known = self.probes.get((place, side))

@@ -84,10 +84,10 @@ def group_weights(
     pace: float,
 ) -> GroupWeights:
     """`factors` say how much each loss counts, and `pace` scales η as a schedule scales `lr`."""
-    losses, weighted = evaluation.values[: len(names)], evaluation.layout.metadata_bytes is not None
+    losses, weighted = evaluation.values[: len(names)], evaluation.layout.is_weighted
     history, place = _with_groups(old or GroupHistory(names[:0]), names, losses)
     if weighted:
-        history.probabilities[place] = evaluation.layout.piece_metadata[: len(names), 0]
+        history.probabilities[place] = evaluation.layout.sample_weights[: len(names)]
     credits, awake = _count_visits(history, place)
     running, latest = history.losses, history.losses.copy()
     surprise = factors * (losses - running[place])

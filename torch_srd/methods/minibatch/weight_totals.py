@@ -56,6 +56,6 @@ def _totals(
                 zip(labels.names.tolist(), labels.weight_totals)
             ):
                 yield first + offset, f"{kind} {name}", total
-    if identity.pieces is None and layout.metadata_bytes is not None:
+    if identity.pieces is None and layout.is_weighted:
         for index, block in enumerate(objective.sample_terms):
-            yield block, f"term {index}", layout.piece_metadata[block, 0].sum()
+            yield block, f"term {index}", layout.sample_weights[block].sum()
