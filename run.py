@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
+QPTH = "qpth==0.0.18"
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Environment:
     def install(self, extra: str) -> None:
         """Install the package with an extra, unless that was done since setup.cfg last changed."""
         stamp = self.folder / f"installed-{extra}"
-        wanted = self.torch + (ROOT / "setup.cfg").read_text()
+        wanted = self.torch + QPTH + (ROOT / "setup.cfg").read_text()
         if stamp.exists() and stamp.read_text() == wanted:
             return
         name = self.folder.name
@@ -41,6 +42,9 @@ class Environment:
         if not self.executable.exists():
             venv.create(self.folder, with_pip=True)
         self.python("-m", "pip", "install", "--quiet", self.torch, "--editable", f".[{extra}]")
+        if extra == "dev":
+            # qpth runs on NumPy 2, as users have it, but its metadata would bring back NumPy 1.
+            self.python("-m", "pip", "install", "--quiet", "--no-deps", QPTH)
         stamp.write_text(wanted)
 
 

@@ -1,5 +1,9 @@
-"""Trains with the installed wheel, in an environment that has none of the extras."""
+"""Trains with the installed wheel, in an environment that has none of the extras.
 
+Its argument is the major version of NumPy that it must find.
+"""
+
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -12,7 +16,7 @@ from torch_srd import CVaR, MaxAbs, SRDescent, Status, minimize, solve_simplex_q
 package = Path(torch_srd.__file__).parent
 assert "site-packages" in package.parts, package
 assert (package / "py.typed").exists()
-assert int(np.__version__.split(".")[0]) >= 2, np.__version__
+assert np.__version__.split(".")[0] == sys.argv[1], np.__version__
 extras = "numba", "qpth", "tensorboard", "scipy", "transformers"
 assert not any(find_spec(extra) for extra in extras)
 

@@ -1,6 +1,5 @@
 import gc
 import os
-import sys
 
 # The tests run two at a time, and threads only slow such small problems down.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -18,8 +17,3 @@ def seeded():
 def pytest_collection_finish():
     # Otherwise each full collection walks the million objects that the libraries have loaded.
     gc.freeze()
-
-
-def pytest_runtest_setup(item):
-    if "qpth" in item.name and sys.version_info >= (3, 13):
-        pytest.importorskip("qpth")
