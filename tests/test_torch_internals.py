@@ -22,7 +22,7 @@ PRIVATE = re.compile(
     re.VERBOSE,
 )
 # TEMPORARY: these are still to be switched.
-PENDING = {"optimizer.py", "param_groups.py", "objectives/base.py"}
+PENDING = {"objectives/base.py"}
 
 
 def test_no_other_file_names_them():

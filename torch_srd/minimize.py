@@ -15,7 +15,7 @@ from .arguments import check_count
 from .info import StepInfo
 from .methods.outcome import Status
 from .objectives.base import Objective
-from .optimizer import SRDescent
+from .optimizer import Control, SRDescent
 
 _MESSAGES = {
     Status.CONVERGED: "The tolerance was met.",
@@ -104,7 +104,7 @@ def minimize(
         return info.status is Status.RUNNING and info.step < max_steps
 
     try:
-        opt._run(closure, proceed)
+        Control(opt).step_while(closure, proceed)
     finally:
         if bar is not None:
             bar.close()

@@ -6,6 +6,7 @@ import heapq
 import math
 import os
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torch.utils.hooks import RemovableHandle
 
 from .arguments import check_count
 from .info import StepInfo
-from .optimizer import SRDescent, unwrapped
+from .optimizer import Control, SRDescent
 
 _SCALARS = (
     "value",
@@ -47,50 +48,50 @@ def log_to_tensorboard(
         The step hook's handle. Call its `remove()` to stop logging.
     """
     check_count("every", every)
-    opt = unwrapped(opt)
+    control = Control(opt)
     if not (hasattr(writer, "add_scalar") and hasattr(writer, "add_histogram")):
         raise TypeError(
             f"writer must be a torch.utils.tensorboard.SummaryWriter, got {writer!r}. It needs "
             '`pip install "torch_srd[tensorboard]"`.'
         )
 
-    logged: list[object] = [opt.info]
     pages: list[object] = []
 
-    def log(*_: object) -> None:
-        info = opt.info
-        # A trainer may run the hooks again without a step.
-        if info is logged[0] or (info.step % every and not opt.done):
+    def log(info: StepInfo) -> None:
+        done = control.opt.done
+        if info.step % every and not done:
             return
-        logged[0] = info
         if (page := _layout(prefix, info)) not in pages:
             pages.append(page)
             _write_layout(writer, prefix, page)
-        # On a full batch this is the stationarity itself. One minibatch's own is mostly noise.
-        if (stationarity := info.smoothed_stationarity) > 0:
-            writer.add_scalar(f"{prefix}/log10_stationarity", math.log10(stationarity), info.step)
-        for name in _SCALARS:
-            writer.add_scalar(f"{prefix}/{name}", getattr(info, name), info.step)
-        losses, group_weights = info.group_losses, info.group_weights
-        for label in heapq.nlargest(_MOST_GROUPS, losses, key=losses.__getitem__):
-            writer.add_scalar(f"{prefix}_group_loss/{_tag(label)}", losses[label], info.step)
-            writer.add_scalar(
-                f"{prefix}_group_weight/{_tag(label)}", group_weights[label], info.step
-            )
-        if info.multipliers is not None and len(info.multipliers):
-            writer.add_scalar(f"{prefix}/violation", info.violation, info.step)
-            multipliers = info.multipliers.tolist()
-            size = lambda index: abs(multipliers[index])
-            for index in heapq.nlargest(_MOST_GROUPS, range(len(multipliers)), key=size):
-                writer.add_scalar(f"{prefix}_multiplier/{index}", multipliers[index], info.step)
+        for suffix, number in _scalars(info):
+            writer.add_scalar(prefix + suffix, number, info.step)
         parts = [info.weights] if isinstance(info.weights, torch.Tensor) else info.weights
         weights = torch.cat([part.reshape(-1) for part in parts])
         if len(weights):
             writer.add_histogram(f"{prefix}/weights", weights, info.step)
-        if opt.done and hasattr(writer, "flush"):
+        if done and hasattr(writer, "flush"):
             writer.flush()
 
-    return opt.register_step_post_hook(log)
+    return control.after_each_step(log)
+
+
+def _scalars(info: StepInfo) -> Iterator[tuple[str, float]]:
+    """Yield each number with what follows the prefix in its tag."""
+    # On a full batch this is the stationarity itself. One minibatch's own is mostly noise.
+    if info.smoothed_stationarity > 0:
+        yield "/log10_stationarity", math.log10(info.smoothed_stationarity)
+    for name in _SCALARS:
+        yield f"/{name}", getattr(info, name)
+    losses, weights = info.group_losses, info.group_weights
+    for label in heapq.nlargest(_MOST_GROUPS, losses, key=losses.__getitem__):
+        yield f"_group_loss/{_tag(label)}", losses[label]
+        yield f"_group_weight/{_tag(label)}", weights[label]
+    if info.multipliers is not None and len(info.multipliers):
+        yield "/violation", info.violation
+        multipliers = enumerate(info.multipliers.tolist())
+        for index, value in heapq.nlargest(_MOST_GROUPS, multipliers, key=lambda row: abs(row[1])):
+            yield f"_multiplier/{index}", value
 
 
 def _tag(label: int | str) -> str:

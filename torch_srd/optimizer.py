@@ -1,4 +1,7 @@
-"""The `torch.optim` face of the methods: groups, state and hooks."""
+"""The `torch.optim` face of the methods: groups, state and hooks.
+
+The rest of the package uses an optimizer through that face and through `Control`, and no other way.
+"""
 
 from __future__ import annotations
 
@@ -8,10 +11,13 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
+from torch.utils.hooks import RemovableHandle
 
+from . import torch_internals as internals
 from .arguments import check_choice, check_number
 from .autodiff.parameters import check_parameter
 from .autodiff.shards import is_sharded
@@ -32,13 +38,14 @@ from .oracles.named import check_oracle
 from .oracles.protocol import Oracle
 from .param_groups import MOMENTUM, check_group, habitual_lr
 from .pieces.groups import Offsets
+from .pieces.identity import Labels
 from .qp import check_solver
 from .stepper import Options, Proceed, Stepper
 
 _SETTINGS = ("objective", "method", "tol", "solver", "gram", "batches", "distributed")
 
 
-class SRDescent(torch.optim.Optimizer):
+class SRDescent(internals.SeesGradScaler, torch.optim.Optimizer):
     """Minimises h(c), where the closure returns the pieces c and `objective` is h.
 
     The closure takes no arguments, calls neither `zero_grad` nor `backward`, and returns a tensor
@@ -73,8 +80,6 @@ class SRDescent(torch.optim.Optimizer):
         sequence: t ↦ aₜ, for "adaptive". None means 1/t.
     """
 
-    # Makes GradScaler hand the step to us, so that we can explain why it is not wanted.
-    _step_supports_amp_scaling = True
     #: A `ValidationTuner` sets and stores them.
     _offsets: Offsets | None = None
 
@@ -144,29 +149,15 @@ class SRDescent(torch.optim.Optimizer):
         if closure is None and self._is_a_probe():
             self._probed = True
             return torch.zeros(())
-        return self._together(closure, None)
+        return self._step(closure, None)
 
-    def _run(self, closure: Callable[[], Any], proceed: Callable[[StepInfo], bool]) -> None:
-        """Step until `proceed` says no. It may change nothing, so steps can share their set-up."""
-        stopped = False
-
-        def ask(info: StepInfo) -> bool:
-            nonlocal stopped
-            stopped = not proceed(info)
-            return not stopped
-
-        while not stopped:
-            self._together(closure, ask)
-            if not stopped:
-                ask(self.info)
-
-    def _together(self, closure: Callable[[], Any] | None, proceed: Proceed) -> Tensor:
+    def _step(self, closure: Callable[[], Any] | None, proceed: Proceed) -> Tensor:
         ranks = Ranks.of(self.distributed, self._tensors()[0].device)
         with torch.no_grad(), ranks or nullcontext():
-            return self._step(closure, ranks, proceed)
+            return self._step_among(ranks, closure, proceed)
 
-    def _step(
-        self, closure: Callable[[], Any] | None, ranks: Ranks | None, proceed: Proceed
+    def _step_among(
+        self, ranks: Ranks | None, closure: Callable[[], Any] | None, proceed: Proceed
     ) -> Tensor:
         self._refuse_grad_scaler()
         if not callable(closure):
@@ -268,11 +259,6 @@ class SRDescent(torch.optim.Optimizer):
         shown = ", ".join(f"{name}={getattr(self, name)!r}" for name in _SETTINGS[:4])
         return super().__repr__().replace("(", f"({shown}", 1)
 
-    def _take_settings_of(self, other: SRDescent) -> None:
-        if other.method != self.method:
-            self._stepper = Stepper()
-        vars(self).update({name: getattr(other, name) for name in (*_SETTINGS, "_constants")})
-
     def _tensors(self) -> list[Tensor]:
         return [tensor for group in self.param_groups for tensor in group["params"]]
 
@@ -290,20 +276,85 @@ class SRDescent(torch.optim.Optimizer):
             )
 
     def _refuse_grad_scaler(self) -> None:
-        if "found_inf" in vars(self):
-            del vars(self)["found_inf"], vars(self)["grad_scale"]
+        if self._take_grad_scaler_marks():
             raise RuntimeError(
                 "SRDescent does not work with GradScaler, because it never reads .grad. Use "
                 "torch.autocast with bfloat16, which needs no scaling, and call opt.step(closure)."
             )
 
 
-def unwrapped(opt: Any) -> SRDescent:
-    """Lightning and Accelerate keep the real optimizer under these names."""
-    opt = getattr(opt, "optimizer", None) or getattr(opt, "_optimizer", opt)
-    if not isinstance(opt, SRDescent):
-        raise TypeError(f"opt must be an SRDescent, got {type(opt).__name__}.")
-    return opt
+class SteppedEarly(SRDescent):
+    """For a trainer that has been made to step already when it calls `step` without a closure."""
+
+    # Not `step` itself: torch wraps each class's own, so its hooks would run twice.
+    def _step(self, closure: Callable[[], Any] | None, proceed: Proceed) -> Any:
+        return None if closure is None else super()._step(closure, proceed)
+
+
+class Control:
+    """What `fit`, the tuner, `minimize` and the trainers may do beyond the public methods.
+
+    It takes an optimizer, or a trainer's wrapper around one, and holds no state of its own.
+    """
+
+    def __init__(self, opt: Any) -> None:
+        # Accelerate and Lightning keep the real optimizer under these names.
+        inner = lambda outer: (
+            getattr(outer, "optimizer", None) or getattr(outer, "_optimizer", None)
+        )
+        while isinstance(inner(opt), torch.optim.Optimizer):
+            opt = inner(opt)
+        if not isinstance(opt, SRDescent):
+            raise TypeError(f"opt must be an SRDescent, got {type(opt).__name__}.")
+        self.opt = opt
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        return self.opt._tensors()
+
+    @property
+    def seen_groups(self) -> tuple[Labels, np.ndarray] | None:
+        """The last step's groups and their means, offsets included. None if it had no groups."""
+        return self.opt._stepper.seen_groups
+
+    @property
+    def takes_offsets(self) -> bool:
+        """Whether new offsets would be harmless at the next step."""
+        return self.opt._stepper.takes_offsets
+
+    def set_offsets(self, offsets: Offsets | None) -> None:
+        """Have `group_means` add these to the groups' means, in this optimizer's steps."""
+        self.opt._offsets = offsets
+
+    def take_settings_of(self, other: SRDescent) -> None:
+        """Take all arguments but those of the groups. Only a new method loses the state."""
+        if other.method != self.opt.method:
+            self.opt._stepper = Stepper()
+        vars(self.opt).update({name: getattr(other, name) for name in (*_SETTINGS, "_constants")})
+
+    def after_each_step(self, hook: Callable[[StepInfo], None]) -> RemovableHandle:
+        """Call `hook` once for each step, though a trainer may run torch's hooks without one."""
+        last = self.opt.info
+
+        def if_stepped(*_: object) -> None:
+            nonlocal last
+            if self.opt.info is not last:
+                hook(last := self.opt.info)
+
+        return self.opt.register_step_post_hook(if_stepped)
+
+    def step_while(self, closure: Callable[[], Any], proceed: Callable[[StepInfo], bool]) -> None:
+        """Step until `proceed` says no. It must change nothing, so steps can share their set-up."""
+        going_on = True
+
+        def ask(info: StepInfo) -> bool:
+            nonlocal going_on
+            return (going_on := proceed(info))
+
+        while going_on:
+            self.opt._step(closure, ask)
+            if going_on:
+                ask(self.opt.info)
 
 
 def _warn_of_accumulation() -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from . import torch_internals as internals
 from .arguments import check_number
 from .autodiff.parameters import FlatParameters, check_parameter
 from .autodiff.shards import local
@@ -115,7 +116,7 @@ class FlatGroups:
         # A tensor is held, so that its id stays its own.
         key: list[object] = [
             self.parameters,
-            *((id(e), e._version) if isinstance(e, Tensor) else repr(e) for e in ends),
+            *((id(e), internals.version(e)) if isinstance(e, Tensor) else repr(e) for e in ends),
         ]
         if key != self._bounds:
             checked = [(check_bounds(g.get("bounds"), ()), g["params"]) for g in groups]

@@ -115,7 +115,7 @@ def test_the_wrappers_keep_their_contents():
 
 @stored("tuner")
 def test_a_tuner_goes_on_watching_its_optimizer(name):
-    tuner, opt, fn, history = load(name)
+    tuner, opt, fn, history = pickle.loads(pickle.dumps(load(name)))
     assert tuner.history == history
     # The step before the pickle still counts.
     tuner.step()

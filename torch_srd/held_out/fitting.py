@@ -18,8 +18,8 @@ from ..objectives.base import Objective
 from ..optimizer import SRDescent
 from .data import is_one_batch, reusable_batches
 from .evaluation import Report
-from .snapshots import load, set_modes
-from .tuner import ValidationTuner
+from .snapshots import load, set_modes, snapshot
+from .tuner import ManagedTuner, Tuning
 
 _EMPTY = "the training data is empty."
 
@@ -101,8 +101,8 @@ def fit(
     options = {"batches": "full" if is_one_batch(batches) else "mini", **options}
     trainable = [p for p in model.parameters() if p.requires_grad]
     opt = SRDescent(trainable, objective, **options)
-    tuner = ValidationTuner(opt, model, fn, held_out)
-    start = tuner._checkpoint if refit else None
+    tuner = ManagedTuner(opt, model, fn, held_out)
+    start = snapshot(model, trainable) if refit else None
     if writer is not None:
         log_to_tensorboard(opt, writer)
     # A model in training mode may hold layers that the user has frozen in evaluation mode.
@@ -120,19 +120,13 @@ def fit(
     finally:
         tuner.restore()
         model.eval()
-    result = FitResult(tuner._validate(), tuner.weight_decay, tuner.history, tuner._state.best)
+    result = FitResult(tuner.validate(), tuner.weight_decay, tuner.history, len(tuner.best_path))
     if start is not None:
         try:
             load(model, start)
             set_modes(modes)
-            _repeat(
-                tuner,
-                SRDescent(trainable, objective, **options),
-                fn,
-                batches,
-                held_out,
-                progress,
-            )
+            opt = SRDescent(trainable, objective, **options)
+            _repeat(tuner.best_path, opt, fn, batches, held_out, progress)
         except BaseException:
             tuner.restore()
             raise
@@ -157,24 +151,22 @@ def _epoch(opt: SRDescent, fn: Callable[[Any], Any], batches: Iterable[Any], bar
 
 
 def _repeat(
-    tuner: ValidationTuner,
+    path: list[Tuning],
     opt: SRDescent,
     fn: Callable[[Any], Any],
     train: Iterable[Any],
     validation: Iterable[Any],
     progress: bool,
 ) -> None:
-    """Follow the tuner's path as far as its best checkpoint, on both sets."""
-    checks = tuner._state.checks[1 : tuner._state.best + 1]
+    """Train on both sets, for one epoch under each of the tuner's settings."""
     whole = None
     if is_one_batch(train):
         (batch,) = train
         chunks = batch.chunks if isinstance(batch, Chunked) else [batch]
         whole = [Chunked(fn, [*chunks, *validation])]
-    with _progress_bar(progress, "refit", len(checks)) as bar:
-        for check in checks:
-            opt.param_groups[0]["weight_decay"] = check.tuning.weight_decay
-            opt._offsets = check.tuning.offsets
+    with _progress_bar(progress, "refit", len(path)) as bar:
+        for tuning in path:
+            tuning.apply_to(opt)
             _epoch(opt, fn, whole or itertools.chain(validation, train), bar)
 
 

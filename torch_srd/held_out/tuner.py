@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable
@@ -15,7 +16,8 @@ from torch import Tensor, nn
 from ..autodiff.shards import is_sharded
 from ..checkpoint import FORMAT_VERSION, check_version
 from ..checkpoint.packing import pack, unpack
-from ..optimizer import SRDescent, unwrapped
+from ..info import StepInfo
+from ..optimizer import Control, SRDescent
 from ..pieces.groups import Offsets
 from ..records import record
 from .data import reusable_batches
@@ -43,6 +45,12 @@ class Tuning:
 
     weight_decay: float
     offsets: Offsets | None = None
+
+    def apply_to(self, opt: SRDescent, ratios: tuple[float, ...] = ()) -> None:
+        """A parameter group without a ratio gets the whole decay."""
+        for group, ratio in zip(opt.param_groups, itertools.chain(ratios, itertools.repeat(1))):
+            group["weight_decay"] = self.weight_decay * ratio
+        Control(opt).set_offsets(self.offsets)
 
 
 @record("tuner_check", "step tuning training validation estimate")
@@ -91,7 +99,7 @@ class ValidationTuner:
     ) -> None:
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be an nn.Module, got {type(model).__name__}.")
-        self._opt, self._model, self._fn = unwrapped(opt), model, fn
+        self._opt, self._model, self._fn = Control(opt).opt, model, fn
         self._batches = reusable_batches("validation", validation)
         self._warned: set[int | str] = set()
         value = self._validate().value
@@ -108,8 +116,7 @@ class ValidationTuner:
         self._state = TunerState(tuning, ratios, path, (first,))
         self._checkpoint = self._average = self._snapshot()
         self._apply(tuning)
-        self._observed = self._opt.info
-        self._hook = self._opt.register_step_post_hook(self._observe)
+        self._hook = self._control.after_each_step(self._observe)
 
     @property
     def done(self) -> bool:
@@ -189,23 +196,25 @@ class ValidationTuner:
         self._checkpoint, self._average = models
         self._apply(self._state.tuning)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_hook"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A copy of an optimizer has neither the hook nor the offsets."""
         vars(self).update(state)
-        self._opt._offsets = self._state.tuning.offsets
-        self._observed = self._opt.info
-        self._hook = self._opt.register_step_post_hook(self._observe)
+        self._control.set_offsets(self._state.tuning.offsets)
+        self._hook = self._control.after_each_step(self._observe)
+
+    @property
+    def _control(self) -> Control:
+        return Control(self._opt)
 
     @property
     def _steps(self) -> int:
         return self._opt.info.step if self._opt.info else 0
 
-    def _observe(self, *_: object) -> None:
-        state, info, seen = self._state, self._opt.info, self._opt._stepper.seen_groups
-        # A trainer may run the hooks again without a step.
-        if info is self._observed:
-            return
-        self._observed = info
+    def _observe(self, info: StepInfo) -> None:
+        state, seen = self._state, self._control.seen_groups
         tally = state.tally if info.minibatch else None
         if seen is not None:
             groups, means = seen
@@ -253,7 +262,7 @@ class ValidationTuner:
 
     def _retuned(self, path: DecayPath, report: Report, tally: GroupTally | None) -> Tuning:
         offsets = self._state.tuning.offsets
-        if tally is not None and self._opt._stepper.takes_offsets:
+        if tally is not None and self._control.takes_offsets:
             old = offsets.of(tally.labels) if offsets else np.zeros(len(tally.labels))
             gaps = estimated_gaps(tally, report, _OWN_GAP)
             # Only their differences matter, and the objective should stay a loss.
@@ -264,15 +273,10 @@ class ValidationTuner:
         return Tuning(old_decay if waits else decay, offsets)
 
     def _apply(self, tuning: Tuning) -> None:
-        ratios = self._state.ratios
-        for index, group in enumerate(self._opt.param_groups):
-            group["weight_decay"] = tuning.weight_decay * (
-                ratios[index] if index < len(ratios) else 1
-            )
-        self._opt._offsets = tuning.offsets
+        tuning.apply_to(self._opt, self._state.ratios)
 
     def _snapshot(self) -> Snapshot:
-        return snapshot(self._model, self._opt._tensors())
+        return snapshot(self._model, self._control.parameters)
 
     @torch.no_grad()
     def _squared_norms(self) -> list[float]:
@@ -293,3 +297,25 @@ class ValidationTuner:
                 "loss on new data is estimated mostly from the other groups.",
                 stacklevel=4,
             )
+
+
+class ManagedTuner(ValidationTuner):
+    """A tuner with what `fit` and the trainers' callbacks need beyond the public methods."""
+
+    @property
+    def has_new_steps(self) -> bool:
+        """Whether the optimizer has stepped since the last check."""
+        return bool(self._state.values)
+
+    @property
+    def best_path(self) -> list[Tuning]:
+        """What each epoch trained under, as far as the best checkpoint."""
+        return [check.tuning for check in self._state.checks[1 : self._state.best + 1]]
+
+    def validate(self) -> Report:
+        return self._validate()
+
+    def finish(self) -> None:
+        """Restore the best checkpoint, and stop watching the optimizer."""
+        self.restore()
+        self._hook.remove()

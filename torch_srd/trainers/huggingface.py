@@ -21,15 +21,17 @@ except ImportError as error:
 
 from ..closure.chunks import Chunked
 from ..held_out.evaluation import Collector, over_ranks
-from ..held_out.tuner import ValidationTuner
+from ..held_out.tuner import ManagedTuner
 from ..objectives.base import Objective
 from ..objectives.extremes import Max
-from ..optimizer import SRDescent
+from ..optimizer import Control, SRDescent, SteppedEarly
 from ..pieces.groups import group_means
 from .group_column import KeepGroups, labels_in
 
 __all__ = ["SRDTrainer", "TunerCallback"]
 
+#: Pickles of a trainer's optimizer may look for its class here.
+_SteppedEarly = SteppedEarly
 _TUNER_FILE = "srd_tuner.pt"
 _MEASURED = "SRDescent measures its own steps"
 #: The training arguments that must keep their defaults, with the value that is also harmless.
@@ -122,7 +124,7 @@ class SRDTrainer(Trainer):
         if self.optimizer is None:  # type: ignore[has-type]
             trainable = [p for p in (model or self.model).parameters() if p.requires_grad]
             options = {"batches": "mini", **self.options}
-            self.optimizer = _SteppedEarly(trainable, self._training_objective, **options)
+            self.optimizer = SteppedEarly(trainable, self._training_objective, **options)
         return self.optimizer
 
     def training_step(self, model: nn.Module, inputs: dict[str, Any], *_: Any, **__: Any) -> Tensor:
@@ -145,10 +147,7 @@ class SRDTrainer(Trainer):
                 "Read trainer.srd in a callback's on_train_begin.",
                 stacklevel=2,
             )
-        optimizer: Any = self.optimizer or self.create_optimizer()
-        while not isinstance(optimizer, SRDescent):
-            optimizer = optimizer.optimizer
-        return optimizer
+        return Control(self.optimizer or self.create_optimizer()).opt
 
     def log(self, logs: dict[str, float], *arguments: Any, **others: Any) -> None:
         if "loss" in logs and self.srd.info is not None:
@@ -233,7 +232,7 @@ class TunerCallback(TrainerCallback):
     a limit. The tuner, which is `self.tuner`, is saved in the trainer's checkpoints.
     """
 
-    tuner: ValidationTuner | None = None
+    tuner: ManagedTuner | None = None
     _trainer: SRDTrainer | None = None
     _resumed_from: Any = None
 
@@ -246,7 +245,7 @@ class TunerCallback(TrainerCallback):
         ):
             raise ValueError("TunerCallback needs an SRDTrainer with one eval_dataset.")
         fn = lambda batch: trainer._held_out_pieces(trainer.model, batch)
-        self.tuner = ValidationTuner(trainer.srd, trainer.model, fn, trainer.get_eval_dataloader())
+        self.tuner = ManagedTuner(trainer.srd, trainer.model, fn, trainer.get_eval_dataloader())
         named = isinstance(self._resumed_from, (str, Path))
         file = Path(self._resumed_from, _TUNER_FILE) if named else _tuner_file(args, state)
         if state.global_step and file.exists():
@@ -260,7 +259,7 @@ class TunerCallback(TrainerCallback):
             self.on_epoch_end(args, state, control)
 
     def on_epoch_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        if self.tuner is not None and self.tuner._state.values:
+        if self.tuner is not None and self.tuner.has_new_steps:
             self.tuner.step()
             control.should_training_stop |= self.tuner.done
 
@@ -271,15 +270,7 @@ class TunerCallback(TrainerCallback):
 
     def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         if self.tuner is not None:
-            self.tuner.restore()
-            self.tuner._hook.remove()
-
-
-class _SteppedEarly(SRDescent):
-    """`training_step` has stepped already when the trainer calls `step` without a closure."""
-
-    def _together(self, closure: Callable[[], Any] | None, proceed: Any) -> Any:
-        return None if closure is None else super()._together(closure, proceed)
+            self.tuner.finish()
 
 
 def _tuner_file(args: Any, state: Any) -> Path:

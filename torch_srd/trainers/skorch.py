@@ -19,10 +19,10 @@ except ImportError as error:
     raise ImportError('these estimators need skorch: pip install "torch_srd[skorch]"') from error
 
 from ..held_out.evaluation import Collector
-from ..held_out.tuner import ValidationTuner
+from ..held_out.tuner import ManagedTuner
 from ..objectives.base import Objective
 from ..objectives.extremes import Max
-from ..optimizer import SRDescent
+from ..optimizer import Control, SRDescent
 from ..pieces.groups import group_means
 from ..pieces.layout import flatten_result
 from ..pieces.wrappers import Weighted
@@ -87,7 +87,7 @@ class SRDMixin:
             named = self.get_all_learnable_params()  # type: ignore[attr-defined]
             arguments, options = self.get_params_for_optimizer("optimizer", named)
             options |= {name.removeprefix("optimizer__"): value for name, value in own.items()}
-            self.optimizer_._take_settings_of(SRDescent(*arguments, **options))
+            Control(self.optimizer_).take_settings_of(SRDescent(*arguments, **options))
             vars(self).update(own)
         return super().set_params(**params)  # type: ignore[misc]
 
@@ -193,7 +193,7 @@ class TunerCallback(Callback):
     """
 
     def initialize(self) -> TunerCallback:
-        self._tuner: ValidationTuner | None = None
+        self._tuner: ManagedTuner | None = None
         self._saved: dict[str, Any] | None = None
         return self
 
@@ -209,7 +209,7 @@ class TunerCallback(Callback):
 
         batches = net.get_iterator(dataset_valid, training=False)  # type: ignore[attr-defined]
         net.optimizer_.objective = net._objective
-        self._tuner = ValidationTuner(net.optimizer_, net.module_, pieces, batches)
+        self._tuner = ManagedTuner(net.optimizer_, net.module_, pieces, batches)
         if self._saved is not None:
             self._tuner.load_state_dict(self._saved)
 
@@ -223,17 +223,14 @@ class TunerCallback(Callback):
 
     def on_train_end(self, net: Any, **_: Any) -> None:
         if self._tuner is not None:
-            self._tuner.restore()
-            self._tuner._hook.remove()
+            self._tuner.finish()
             self._saved, self._tuner = self._tuner.state_dict(), None
 
     def __getstate__(self) -> dict[str, Any]:
-        tuner = vars(self).get("_tuner")
-        return (
-            {**vars(self), "_tuner": None, "_saved": tuner.state_dict()}
-            if tuner
-            else {**vars(self)}
-        )
+        state = dict(vars(self))
+        if (tuner := state.get("_tuner")) is not None:
+            state.update(_tuner=None, _saved=tuner.state_dict())
+        return state
 
 
 class SRDClassifier(SRDMixin, NeuralNetClassifier):
