@@ -112,7 +112,8 @@ def copy_of(tensor: Tensor) -> Tensor:
 
 
 def children_first(root: Any) -> Iterator[tuple[Any, str, list[Any]]]:
-    stack: list[tuple[Any, list[Any] | None]] = [(root, None)]
+    """Yield each node under `root`, if any, with its name and its children."""
+    stack: list[tuple[Any, list[Any] | None]] = [] if root is None else [(root, None)]
     seen = set()
     while stack:
         node, children = stack.pop()
@@ -123,6 +124,11 @@ def children_first(root: Any) -> Iterator[tuple[Any, str, list[Any]]]:
             children = [child for child, _ in node.next_functions if child is not None]
             stack.append((node, children))
             stack.extend((child, None) for child in children)
+
+
+def depends_on(tensor: Tensor, others: Sequence[Tensor]) -> bool:
+    wanted = {other.grad_fn for other in others}
+    return any(node in wanted for node, _, _ in children_first(tensor.grad_fn))
 
 
 def substitute(root: Tensor, right: Tensor) -> Tensor:

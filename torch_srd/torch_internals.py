@@ -24,8 +24,13 @@ Node = Any
 class UnsupportedGraph(RuntimeError):
     """This graph does not allow a quick way to its derivatives. Plain backward passes may work.
 
-    It is the only error that may lead to a slower way. Any other is a bug, and must surface.
+    It is raised where a graph is found wanting, and for errors inside PyTorch's backward pass.
     """
+
+
+#: Only these lead to a slower way. The last two say that the device lacks a kernel or the memory.
+#: Any other error is a bug, and must surface.
+UNSUPPORTED = UnsupportedGraph, NotImplementedError, torch.OutOfMemoryError
 
 
 # Tensors. Each name is looked up with a fallback.
@@ -261,7 +266,8 @@ def parameter_of(node: Node) -> Tensor | None:
 
 def form_of(node: Node, output: int = 0) -> Form:
     forms = getattr(node, "_input_metadata", ())
-    if not forms or forms[output].is_nested_tensor:
+    # A jagged tensor has a symbol among its sizes.
+    if not forms or forms[output].is_nested_tensor or {*map(type, forms[output].shape)} - {int}:
         raise UnsupportedGraph(f"{node.name()} does not give the shape of its result.")
     return forms[output]
 

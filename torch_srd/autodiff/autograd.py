@@ -1,238 +1,259 @@
-"""Jacobian products through the closure's autograd graph."""
+"""Pieces with their graph: products with J from the layers where that pays, or else by autograd."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .. import torch_internals as internals
-from ..pieces.identity import Identity
+from ..limits import FEW_GROUPS, FEW_PIECES
+from ..pieces.identity import ANONYMOUS, Identity
 from ..pieces.layout import Layout
-from ..tensors import patternless, to_array, to_tensor
-from .batched import batched_gradients
-from .counts import Counts
-from .evaluation import Evaluation, explaining_spent_graphs
-from .graph import GraphTraits
-from .parameters import FlatParameters
-from .second_order import SecondOrder
+from ..tensors import to_array, to_tensor
+from ..torch_internals import UNSUPPORTED
+from .evaluation import Evaluation
+from .passes import Passes, SecondOrder
+from .reader.graph import Graph
+from .reader.layers import LayerPass
+from .reader.moments import Moments, Request
+from .reader.residuals import ResidualReader
+from .reader.sums import Sums
 
-# Up to this many rows of the identity are kept between steps. Making them costs a small pass.
-_MOST_KEPT_ROWS = 256
+# Below this many multiplications for each number gathered, gathering costs more than it saves.
+_WIDE = 40
+# On fewer, reading the graph costs more than any saving.
+_MANY_SAMPLES = 1000
+_FEWEST_ROWS = 8  # A Jacobian with fewer rows is quicker by batched autograd.
+_COSTLY = 4_000_000  # So is one with fewer multiplications.
+_Result = TypeVar("_Result")
 
 
-class AutogradEvaluation(Evaluation):
-    """Pieces with their graph. `recompute` builds the graph again, for when it cannot be kept."""
+class GraphEvaluation(Evaluation):
+    """Too few parameters for a network's methods have no `layers`. Only a costly J is read then.
 
-    #: The attributes that keep the graph alive.
-    _GRAPH: tuple[str, ...] = ("_pieces", "_transpose")
+    Pieces may share their `samples` ℓ, as a mean loss does with limits on its groups. If they are
+    made from those alone, J = (∂c/∂ℓ) (∂ℓ/∂x). The first factor costs next to nothing, and the
+    layers give the second in one pass.
+    """
 
     def __init__(
         self,
-        pieces: Tensor,
+        passes: Passes,
         layout: Layout,
         identity: Identity,
-        x: Tensor,
-        parameters: FlatParameters,
-        traits: GraphTraits,
-        counts: Counts,
-        recompute: Callable[[], Tensor],
+        reads_layers: bool,
+        samples: Tensor | None = None,
     ) -> None:
-        super().__init__(to_array(pieces).copy(), layout, pieces.dtype, identity)
-        self._pieces, self._x, self._parameters = pieces, x, parameters
-        self._traits, self._counts, self._recompute = traits, counts, recompute
-        self.connected = not len(self.values)
-        self.breadth, self.collective = traits.breadth, traits.collective
-
-    def gradients(self, weights: np.ndarray) -> Tensor:
-        return self._rows(len(weights), lambda a, b: to_tensor(weights[a:b], self._pieces))
-
-    def jacobian(self) -> Tensor:
-        count = len(self.values)
-        if self._is_tall and (jacobian := self._by_columns()) is not None:
-            return jacobian
-        return self._rows(count, self._unit_rows)
-
-    def release(self) -> None:
-        for name in self._GRAPH:
-            vars(self).pop(name, None)
+        super().__init__(to_array(passes.pieces).copy(), layout, passes.pieces.dtype, identity)
+        self._passes, self._traits, self._reads_layers = passes, passes.traits, reads_layers
+        self._samples, self._shares_samples = samples, samples is not None
+        self._is_narrow = passes.parameters.are_few
+        self.breadth, self.collective = self._traits.breadth, self._traits.collective
 
     @cached_property
-    def _pieces(self) -> Tensor:
-        return self._recompute()
+    def layers(self) -> int:  # type: ignore[override]
+        if self._is_narrow:
+            return 0
+        if self._of_samples is not None:
+            return self._of_samples.layers
+        return sum(use.rule.is_matrix for use in self._graph.uses) if self._graph else 0
 
-    def derivative(self, direction: Tensor) -> np.ndarray | None:
-        if self._transpose is None:
-            return None
-        probe, product = self._transpose
-        self._parameters.write(self._x)
-        self._counts.backward_passes += 1
-        return to_array(torch.autograd.grad(product, probe, direction, retain_graph=True)[0])
+    @property
+    def connected(self) -> bool:  # type: ignore[override]
+        return self._passes.connected
 
     @property
     def allows_second_order(self) -> bool:  # type: ignore[override]
         return self._traits.twice_differentiable and self._traits.batch_size > 1
 
+    def gradients(self, weights: np.ndarray) -> Tensor:
+        if self._is_narrow:
+            return self._passes.gradients(weights)
+        if self._shares_samples:
+            return self._through_samples(weights)
+        if (
+            len(weights) == 1
+            and not self._has_made_its_pass
+            and not self._skipping_pays(weights[0])
+        ):
+            return self._passes.gradients(weights)
+        # With few pieces, it is cheapest to mix their gradients.
+        if len(weights) > 1 and len(self.values) <= FEW_PIECES and self._serves:
+            return to_tensor(weights, jacobian := self.jacobian()) @ jacobian
+        by_autograd = partial(self._passes.gradients, weights)
+        return self._assemble(lambda found: found.gradients(weights), by_autograd)
+
+    def jacobian(self) -> Tensor:
+        count, passes = len(self.values), self._passes
+        if self._is_narrow and not self._is_costly:
+            return passes.jacobian()
+        if count <= FEW_GROUPS and self._of_samples is not None:
+            return self._through_samples(np.eye(count))
+        is_many = count > FEW_GROUPS
+        if is_many and not self.has_one_pass() and (rows := self._by_colours()) is not None:
+            return rows
+        if self._pass is not None and self._pass.ordinary and passes.is_tall:
+            return passes.jacobian()
+        return self._assemble(LayerPass.jacobian, passes.jacobian)
+
+    def tensor_gradients(self, weights: np.ndarray) -> list[Tensor]:
+        return self._passes.tensor_gradients(weights)
+
+    def derivative(self, direction: Tensor) -> np.ndarray | None:
+        return self._passes.derivative(direction)
+
     def second_order(self, weights: np.ndarray) -> SecondOrder | None:
-        if not self.allows_second_order or self._transpose is None:
+        return self._passes.second_order(weights) if self.allows_second_order else None
+
+    def has_one_pass(self) -> bool:
+        if self._shares_samples:
+            return self._of_samples is not None and self._of_samples.has_one_pass()
+        return self._pass is not None and self._serves and not self._pass.ordinary
+
+    def moments(self, request: Request) -> Moments | None:
+        if self._of_samples is not None:
+            weights = np.abs(self._on_samples(request.weights[None])[0])
+            return self._of_samples.moments(
+                Request(weights, np.zeros(len(weights)), request.probes)
+            )
+        found, request = self._pass, replace(request, portions=self.identity.portions)
+        return None if found is None else self._read(lambda: found.moments(request))
+
+    def residual_reader(self) -> ResidualReader | None:
+        if not (self._reads_layers and self._traits.has_layers):
             return None
+        self.restore()
+        return ResidualReader(self._passes, self._passes.pieces, self.values, self.layout)
 
-        def batched(
-            output: Tensor, inputs: Sequence[Tensor], rows: Tensor
-        ) -> Sequence[Tensor | None]:
-            self._counts.backward_passes += len(rows)
-            return self._vmap(output, inputs, rows)
+    def restore(self) -> None:
+        self._passes.restore()
 
-        self._parameters.write(self._x)
-        self._counts.by_autograd = True
-        return SecondOrder(
-            self._pieces, weights, self._parameters, batched, self._traits.batch_size
-        )
+    def release(self) -> None:
+        self._passes.release()
+        self._samples = None
+        for name in "_graph", "_pass", "_of_samples":
+            vars(self).pop(name, None)
 
-    def _unit_rows(self, start: int, stop: int) -> Tensor:
-        like, kept = self._pieces, self._traits.unit_rows
-        key = start, stop, len(self.values), like.dtype, like.device
-        if kept is None or kept[0] != key:
-            kept = key, unit_rows(start, stop, like)
-            self._traits.unit_rows = kept if len(self.values) <= _MOST_KEPT_ROWS else None
-        return kept[1]
-
-    @property
-    def _is_tall(self) -> bool:
-        return len(self.values) > 4 * self._parameters.size + 64
-
-    def _rows(
-        self, count: int, weights: Callable[[int, int], Tensor], only: Sequence[int] | None = None
-    ) -> Tensor:
-        """Differentiate in all the parameters, or leave zeros outside those at `only`."""
-        self._only = only
-        self._counts.by_autograd |= count > 1 or only is not None
-        # The graph saved the parameters by reference.
-        self._parameters.write(self._x)
-        self._counts.backward_passes += count
-        if not self._pieces.requires_grad:
-            return self._x.new_zeros(count, len(self._x))
-        blocks, start = [], 0
-        while start < count:
-            size = min(self._traits.batch_size, count - start)
-            block = weights(start, start + size)
-            gradients = self._batched(block) if size > 1 else self._single(block[0])
-            if gradients is not None:
-                self.connected = self.connected or any(g is not None for g in gradients)
-                blocks.append(self._parameters.rows(self._in_order(gradients), size))
-                start += size
-        return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
-
-    @property
-    def _wanted(self) -> Sequence[Tensor]:
-        tensors = self._parameters.tensors
-        return tensors if self._only is None else [tensors[place] for place in self._only]
-
-    def _in_order(self, found: Sequence[Tensor | None]) -> Sequence[Tensor | None]:
-        if self._only is None:
-            return found
-        by_place = dict(zip(self._only, found))
-        return [by_place.get(place) for place in range(len(self._parameters.tensors))]
-
-    def _backward(self, pieces: Tensor, weights: Tensor, keep: bool) -> Sequence[Tensor | None]:
-        with self._traits.backward(), explaining_spent_graphs():
-            return torch.autograd.grad(pieces, self._wanted, weights, keep, allow_unused=True)
-
-    def _single(self, weights: Tensor) -> Sequence[Tensor | None]:
-        if self._traits.retainable:
-            try:
-                return self._backward(self._pieces, weights, keep=True)
-            except RuntimeError as error:
-                if not internals.says_graph_cannot_be_kept(error):
-                    raise
-                self._traits.retainable = False
-        return self._backward(self._recompute(), weights, keep=False)
-
-    def _batched(self, weights: Tensor) -> Sequence[Tensor | None] | None:
-        try:
-            with self._traits.backward():
-                return self._vmap(self._pieces, self._wanted, weights)
-        except internals.UnsupportedGraph:
-            # If the fault is not vmap's, the loop raises it again.
-            self._traits.batch_size = 1
-            return None
-
-    def _vmap(
-        self, output: Tensor, inputs: Sequence[Tensor], weights: Tensor
-    ) -> Sequence[Tensor | None]:
-        if not self._traits.warns:
-            return batched_gradients(output, inputs, weights)
-        # Only where needed: changing the filters makes the user's own warnings repeat.
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            result = batched_gradients(output, inputs, weights)
-        self._traits.warns = bool(caught)
-        return result
+    # From the layers.
 
     @cached_property
-    def _transpose(self) -> tuple[Tensor, Tensor] | None:
-        """A vector v and Jᵀv with its graph: differentiating that in v multiplies by J."""
-        if not (self._traits.twice_differentiable and self._pieces.requires_grad):
+    def _graph(self) -> Graph | None:
+        passes = self._passes
+        if not (self._reads_layers and passes.pieces.grad_fn and self._traits.has_layers):
             return None
-        self._parameters.write(self._x)
-        self._counts.backward_passes += 2
-        self._counts.by_autograd = True
-        probe = _irregular(self._pieces).requires_grad_()
-        direction = _irregular(self._x)
+        graph = self._read(lambda: Graph(passes.pieces, passes.parameters.tensors))
+        return graph if graph and any(use.rule.is_matrix for use in graph.uses) else None
+
+    @cached_property
+    def _pass(self) -> LayerPass | None:
+        if (graph := self._graph) is None:
+            return None
+        passes, plans = self._passes, self._traits.plans
+        passes.counts.backward_passes += 1
+        return self._read(lambda: LayerPass(passes.pieces, passes.parameters, graph, plans))
+
+    @property
+    def _has_made_its_pass(self) -> bool:
+        return "_pass" in vars(self)
+
+    @property
+    def _serves(self) -> bool:
+        return self._pass is not None and bool(self._pass.layers)
+
+    @property
+    def _is_costly(self) -> bool:
+        rows, size = len(self.values), self._passes.parameters.size
+        return (
+            rows >= _FEWEST_ROWS
+            and rows * self.breadth * size >= _COSTLY
+            and not self._passes.is_tall
+        )
+
+    def _skipping_pays(self, weights: np.ndarray) -> bool:
+        """Whether one gradient is quicker from only the samples that have weight."""
+        if len(weights) < _MANY_SAMPLES:
+            return False
+        shapes = [tensor.shape for tensor in self._passes.parameters.tensors if tensor.ndim > 1]
+        products = sum(shape.numel() for shape in shapes)
+        features = sum(shape[0] + shape[1:].numel() for shape in shapes)
+        return products >= _WIDE * features and int(np.count_nonzero(weights)) <= len(weights) / 2
+
+    def _assemble(
+        self,
+        by_layers: Callable[[LayerPass], Sums],
+        by_autograd: Callable[[list[int] | None], Tensor],
+    ) -> Tensor:
+        """Take from autograd only the parameters that the layers do not serve."""
+        found = self._pass
+        if found is None or not found.layers or not (sums := self._read(lambda: by_layers(found))):
+            return by_autograd(None)
+        if found.ordinary:
+            sums.replace(found.ordinary, by_autograd(found.ordinary))
+        self._passes.connected = self._passes.counts.by_layers = True
+        return sums.matrix
+
+    def _by_colours(self) -> Tensor | None:
+        """Return J where pieces share their points, or come from the network's derivatives."""
+        count, reader = len(self.values), self.residual_reader() if self.layers > 1 else None
+        jacobian = reader.survey(np.zeros(count, bool)) if reader else None
+        if reader is None or jacobian is None or not reader.read(jacobian):
+            return None
+        self._passes.connected = True
+        return jacobian.rows(np.arange(count), np.ones(count), count)
+
+    def _read(self, work: Callable[[], _Result]) -> _Result | None:
+        """Return None, and read no more layers, if the graph does not allow it."""
+        self.restore()
         try:
-            with torch.enable_grad():
-                gradients = torch.autograd.grad(
-                    self._pieces,
-                    self._parameters.tensors,
-                    probe,
-                    create_graph=True,
-                    allow_unused=True,
-                )
-                product = self._parameters.rows(gradients, 1)[0]
-            (image,) = torch.autograd.grad(product, probe, direction, retain_graph=True)
-            # A custom backward that leaves the graph drops part of J without an error, so check
-            # v·(J d) = (Jᵀv)·d.
-            left, right = to_array(probe * image), to_array(product * direction)
-            roundoff = max(self._parameters.roundoff, torch.finfo(self.dtype).eps)
-            allowed = 100 * roundoff * (np.abs(left).sum() + np.abs(right).sum())
-            if abs(left.sum() - right.sum()) <= allowed:
-                self.connected = True
-                return probe, product
-        except RuntimeError:
-            pass
-        self._traits.twice_differentiable = False
-        return None
-
-    def _by_columns(self) -> Tensor | None:
-        if self._transpose is None:
+            return work()
+        except UNSUPPORTED:
+            self._traits.has_layers = False
             return None
-        probe, product = self._transpose
-        count, size = len(product), self._traits.batch_size
-        self._parameters.write(self._x)
-        self._counts.backward_passes += count
 
-        def column(direction: Tensor) -> Tensor:
-            return torch.autograd.grad(product, probe, direction, retain_graph=True)[0]
+    # Through shared samples.
 
-        def block(start: int) -> Tensor:
-            directions = unit_rows(start, min(start + size, count), product)
-            if len(directions) > 1:
-                with suppress(internals.UnsupportedGraph):
-                    if (columns := self._vmap(product, [probe], directions)[0]) is not None:
-                        return columns
-            return torch.stack([column(direction) for direction in directions])
+    @cached_property
+    def _of_samples(self) -> GraphEvaluation | None:
+        outer, samples = self._passes, self._samples
+        if samples is None or not _all_pass_through(outer.pieces, samples):
+            return None
+        context = outer.x, outer.parameters, outer.traits, outer.counts, lambda: samples
+        layout = Layout.of_samples(len(samples))
+        return GraphEvaluation(Passes(samples, *context), layout, ANONYMOUS, reads_layers=True)
 
-        return torch.cat([block(start) for start in range(0, count, size)]).to(product).T
+    def _through_samples(self, weights: np.ndarray) -> Tensor:
+        inner = self._of_samples
+        if inner is None or (len(weights) == 1 and not inner._has_made_its_pass):
+            return self._passes.gradients(weights)
+        rows = inner.gradients(self._on_samples(weights))
+        self._passes.connected |= inner.connected
+        return rows
+
+    def _on_samples(self, weights: np.ndarray) -> np.ndarray:
+        """Return y ∂c/∂ℓ for each row y."""
+        pieces, samples = self._passes.pieces, self._samples
+        assert samples is not None
+        self.restore()
+        rows = [
+            torch.autograd.grad(pieces, samples, y, True)[0] for y in to_tensor(weights, pieces)
+        ]
+        return to_array(torch.stack(rows))
 
 
-def unit_rows(start: int, stop: int, like: Tensor) -> Tensor:
-    return to_tensor(np.eye(stop - start, like.shape[0], start), like)
-
-
-def _irregular(like: Tensor) -> Tensor:
-    return to_tensor(patternless(len(like)), like)
+def _all_pass_through(pieces: Tensor, samples: Tensor) -> bool:
+    """Whether the pieces depend on nothing but the samples."""
+    edge, seen = (samples.grad_fn, samples.output_nr), set()
+    stack = [(pieces.grad_fn, pieces.output_nr)]
+    while stack:
+        if (current := stack.pop()) == edge or current[0] is None or current in seen:
+            continue
+        if not current[0].next_functions:
+            return False
+        seen.add(current)
+        stack.extend(current[0].next_functions)
+    return samples.grad_fn is not None and pieces.grad_fn is not None

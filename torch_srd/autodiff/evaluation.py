@@ -3,43 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .. import torch_internals as internals
 from ..pieces.identity import ANONYMOUS, Identity
 from ..pieces.layout import Layout
-from .layers.moments import Moments, Request
 from .parameters import Rounding
-from .residuals.reader import ResidualReader
-from .second_order import SecondOrder
+from .passes import SecondOrder
+from .reader.moments import Moments, Request
+from .reader.residuals import ResidualReader
 
 DETACHED = (
     "the closure returned losses that do not depend on the parameters. Return them with their "
     "graph: no .detach(), .item() or torch.no_grad(). Check too that the optimizer was given "
     "this model's parameters."
 )
-STALE = (
-    "the closure uses a tensor that was computed from the parameters outside the closure, so it "
-    "does not change when they do. Run the model inside the closure."
-)
 # Two orders of summation differ by at most this many times the rounding of the terms.
 _SUMMATION_ERROR = 16
-
-
-@contextmanager
-def explaining_spent_graphs() -> Iterator[None]:
-    """The closure's own graph is new, so a part that `backward` has freed was made outside it."""
-    try:
-        yield
-    except RuntimeError as error:
-        if not internals.says_graph_was_freed(error):
-            raise
-        raise ValueError(STALE) from error
 
 
 class Evaluation:

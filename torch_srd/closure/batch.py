@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..autodiff.autograd import GraphEvaluation
 from ..autodiff.evaluation import Evaluation
 from ..autodiff.given import GivenEvaluation
-from ..autodiff.single import SingleUseEvaluation
+from ..autodiff.passes import Passes
 from ..pieces.layout import flatten_result
 from ..pieces.wrappers import WithJacobian
 from .calls import ClosureCalls
@@ -42,6 +43,5 @@ class BatchRunner(ClosureCalls[None]):
         if self.checks_freshness:
             chunked = isinstance(self._closure, Chunked)
             self.checks_freshness = not (chunked or self._check_fresh(flat))
-        return SingleUseEvaluation(
-            flat, layout, identity, parameters, traits, self.counts, recompute
-        )
+        passes = Passes(flat, None, parameters, traits, self.counts, recompute)
+        return GraphEvaluation(passes, layout, identity, reads_layers=False)

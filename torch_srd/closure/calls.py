@@ -11,10 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..autodiff.counts import Counts
-from ..autodiff.evaluation import STALE, Evaluation
-from ..autodiff.graph import GraphTraits
+from ..autodiff.evaluation import Evaluation
 from ..autodiff.parameters import FlatParameters, Rounding
+from ..autodiff.passes import STALE, Counts, GraphTraits
 from ..pieces.layout import Exposed, NoPieces, flatten_result
 from .backend_settings import BackendSettings
 from .chunks import Chunked, ChunkedEvaluation, Grouping, run_chunk

@@ -12,14 +12,14 @@ from torch import Tensor
 
 from .. import torch_internals as internals
 from ..autodiff.evaluation import Evaluation
-from ..autodiff.graph import depends_on
-from ..autodiff.layers.moments import Moments, Request
 from ..autodiff.parameters import Rounding
+from ..autodiff.reader.moments import Moments, Request
 from ..pieces.groups import GroupSums, group_context
 from ..pieces.identity import ANONYMOUS, Identity
 from ..pieces.join import Merge, Part, Share, Whole, join
 from ..pieces.layout import flatten_result
 from ..pieces.wrappers import Constrained
+from ..tensors import depends_on
 from .naming import label_constraints
 
 

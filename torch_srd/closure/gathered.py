@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..autodiff.evaluation import Evaluation
-from ..autodiff.layers.moments import Moments, Request
+from ..autodiff.reader.moments import Moments, Request
 from ..autodiff.shards import is_sharded
 from ..pieces.groups import GroupSums
 from ..pieces.identity import Identity

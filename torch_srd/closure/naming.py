@@ -10,11 +10,11 @@ import numpy as np
 from torch import Tensor
 
 from .. import torch_internals as internals
-from ..autodiff.graph import depends_on
 from ..pieces.groups import GroupSums, group_context
 from ..pieces.identity import ANONYMOUS, Identity, Labels
 from ..pieces.layout import Layout, constraint_parts, flatten_result
 from ..pieces.wrappers import Constrained
+from ..tensors import depends_on
 from .gathered import merge_over_ranks
 from .ranks import Ranks
 
@@ -45,7 +45,8 @@ class GroupCalls:
         first = self._local[0]
         shared = layout.constrained or first.overlap or len(self._local) > 1
         same = all(each.samples is first.samples for each in self._local)
-        return first.samples if shared and same else None
+        is_vector = first.samples is not None and first.samples.ndim == 1
+        return first.samples if shared and same and is_vector else None
 
     def _group_means(self, local: GroupSums) -> Tensor:
         total, ranks = self.across_ranks(local)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .. import torch_internals as internals
 from ..autodiff.evaluation import DETACHED
-from ..autodiff.graph import GraphTraits, survey
 from ..autodiff.parameters import FlatParameters
+from ..autodiff.passes import GraphTraits, survey
 from ..pieces.identity import Identity
 from ..pieces.layout import Layout, flatten_result
 from .backend_settings import BackendSettings

@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from .. import torch_internals as internals
-from ..autodiff.autograd import AutogradEvaluation
+from ..autodiff.autograd import GraphEvaluation
 from ..autodiff.evaluation import Evaluation
 from ..autodiff.given import GivenEvaluation
-from ..autodiff.layers.evaluation import LayeredEvaluation, NarrowEvaluation
-from ..autodiff.layers.shared import SharedSamplesEvaluation
 from ..autodiff.parameters import FlatParameters, Rounding
+from ..autodiff.passes import Passes
 from ..pieces.layout import Exposed, flatten_result, with_limits_exposed
 from ..pieces.wrappers import WithJacobian
 from .box import Box
@@ -157,10 +156,8 @@ class ClosureRunner(ClosureCalls[Tensor]):
         layout = replace(layout, limits=limits) if limits else layout
         if not traits.fresh:
             traits.fresh = self._check_fresh(flat)
-        parts = flat, layout, identity, x, self.parameters, traits, self.counts, recompute
+        passes = Passes(flat, x, self.parameters, traits, self.counts, recompute)
         if self.parameters.are_few:
-            return (NarrowEvaluation if self._ranks is None else AutogradEvaluation)(*parts)
+            return GraphEvaluation(passes, layout, identity, reads_layers=self._ranks is None)
         samples = self._reader.calls.shared_samples(layout)
-        if samples is not None and samples.ndim == 1:
-            return SharedSamplesEvaluation(*parts).through(samples)
-        return LayeredEvaluation(*parts)
+        return GraphEvaluation(passes, layout, identity, reads_layers=True, samples=samples)

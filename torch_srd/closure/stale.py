@@ -15,7 +15,7 @@ def computed_nodes(pieces: Tensor, tensors: Sequence[Tensor]) -> set[Any]:
     """Return the nodes that computed something from `tensors`. No two calls may share one."""
     ours, computed = set(map(id, tensors)), set()
     dependent: set[Any] = set()
-    for node, name, children in children_first(pieces.grad_fn) if pieces.grad_fn else ():
+    for node, name, children in children_first(pieces.grad_fn):
         if id(internals.parameter_of(node)) in ours or not dependent.isdisjoint(children):
             dependent.add(node)
             # A view shares its parameter's memory, so it does follow it.

@@ -1,4 +1,4 @@
-"""Finds the layers in an autograd graph."""
+"""Finds the layers in an autograd graph: each use of a weight or a bias."""
 
 from __future__ import annotations
 
@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from math import inf
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from ... import torch_internals as internals
 from ...tensors import children_first
-from .rules import BROADCASTS, RULES, Embedding, Linear, MatrixProduct, Rule
+from .rules import BROADCASTS, RULES, Embedding, LeftProduct, Linear, MatrixProduct, Rule, readable
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,16 @@ class Operand:
     #: The one that it is, if it is one but for its shape and dtype, and whether transposed.
     index: int | None
     transposed: bool
+
+    @property
+    def shape(self) -> torch.Size:
+        return torch.Size(internals.form_of(*self.edge[:2]).shape)
+
+    def as_seeds(self, gradients: Tensor, *leading: int) -> Tensor:
+        """Return its gradients in the form that a backward pass from it starts with."""
+        return gradients.reshape((*leading, *self.shape)).to(
+            internals.form_of(*self.edge[:2]).dtype
+        )
 
 
 @dataclass(frozen=True)
@@ -39,6 +50,13 @@ class Use:
     def edge(self) -> GradientEdge:
         return GradientEdge(self.rule.node, 0)
 
+    def output_rows(self, gradient: Tensor | None) -> Tensor:
+        """Return B, from the gradient that a backward pass found at `edge`."""
+        if gradient is None:
+            form = internals.form_of(self.rule.node)
+            gradient = torch.zeros(tuple(form.shape), dtype=form.dtype, device=form.device)
+        return self.rule.rows(readable(gradient))
+
     @property
     def stores_inputs_first(self) -> bool:
         """As in `x @ weight`, where `nn.Linear` has the outputs first."""
@@ -52,9 +70,18 @@ class Use:
 
 
 class Graph:
-    """The uses of parameters that lead to `pieces`."""
+    """The uses of parameters that lead to `pieces`.
 
-    def __init__(self, pieces: Tensor, tensors: Sequence[Tensor]) -> None:
+    With `derivatives`, it also knows the forms that layers take in a network's own derivatives:
+    the weight on the left, and transposed again and again.
+    """
+
+    def __init__(
+        self, pieces: Tensor, tensors: Sequence[Tensor], derivatives: bool = False
+    ) -> None:
+        if pieces.grad_fn is None:
+            raise internals.UnsupportedGraph("the pieces were not computed from anything.")
+        self._derivatives = derivatives
         self._places = {id(tensor): place for place, tensor in enumerate(tensors)}
         #: For each node made from parameters alone: which, and how many entries those hold.
         self._made_from: dict[Any, tuple[frozenset[int], int]] = {}
@@ -118,7 +145,7 @@ class Graph:
                 p for p, (child, _) in enumerate(node.next_functions) if child in self._made_from
             )
             rules = [BROADCASTS[name](node, place) for place in places]
-        return rules
+        return [*rules, LeftProduct(node)] if self._derivatives and name == internals.MM else rules
 
     def _use(self, node: Any, name: str, under: int | None) -> Use | None:
         for rule in self._rules(node, name):
@@ -134,12 +161,15 @@ class Graph:
         if child not in self._made_from or not self._made_from[child][0]:
             return None
         leaf, transposed = child, False
-        while leaf.name() in internals.RESHAPES or (
-            leaf is child and leaf.name() == internals.TRANSPOSE
-        ):
-            leaf, transposed = (
-                leaf.next_functions[0][0],
-                transposed or leaf.name() == internals.TRANSPOSE,
-            )
+        while self._transposes(leaf, is_first=leaf is child):
+            leaf, transposed = leaf.next_functions[0][0], not transposed
+        while leaf.name() in internals.RESHAPES:
+            leaf = leaf.next_functions[0][0]
         index = self._places.get(id(internals.parameter_of(leaf)))
         return Operand(GradientEdge(child, output), self._made_from[child][0], index, transposed)
+
+    def _transposes(self, node: Any, is_first: bool) -> bool:
+        if (name := node.name()) == internals.TRANSPOSE:
+            return is_first or self._derivatives
+        permutes = self._derivatives and name == internals.PERMUTE
+        return permutes and tuple(internals.saved(node, "axes")) == (1, 0)

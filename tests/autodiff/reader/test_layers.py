@@ -1,5 +1,7 @@
 """The gradients from one backward pass, against plain autograd."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import torch
@@ -11,9 +13,9 @@ from torch.utils.checkpoint import checkpoint
 from tests.support import flat
 from torch_srd import Constrained, group_means
 from torch_srd import torch_internals as internals
-from torch_srd.autodiff.layers import rules
-from torch_srd.autodiff.layers.owners import assemble, codes, digit_count, read_digits
 from torch_srd.autodiff.parameters import FlatParameters
+from torch_srd.autodiff.reader import rules
+from torch_srd.autodiff.reader.owners import find_owners
 from torch_srd.closure.calls import ClosureCache
 from torch_srd.closure.runner import ClosureRunner
 from torch_srd.pieces.layout import flatten_result
@@ -93,6 +95,13 @@ PARTLY = {
     "rolled": lambda: Apply(lambda x: x + x.roll(64, dims=0)),
     "no rule": lambda: nn.PReLU(TOKENS),
     "checkpoint": lambda: Apply(lambda x, f: checkpoint(f, x, use_reentrant=False), linear()),
+}
+sparse = lambda x: torch.eye(SAMPLES * TOKENS, WIDTH, dtype=x.dtype).to_sparse()
+ODD = {
+    "complex": lambda: Apply(lambda x, w: torch.fft.irfft(torch.fft.rfft(x) * w), (4,)),
+    "sparse input": lambda: Apply(lambda x, f: x + f(sparse(x)).view_as(x), linear()),
+    "idle expert": lambda: Apply(lambda x, f: torch.cat([f(x[:0]), x]), linear()),
+    "one bias for all": lambda: Apply(lambda x, w, b: F.linear(x.flatten(1), w, b), (3, 24), (1,)),
 }
 LABELS = torch.arange(SAMPLES) ** 2 % 5
 FORMS = {
@@ -230,9 +239,27 @@ def test_a_pytorch_whose_graph_differs_is_noticed(fault, monkeypatch):
     assert network.compare(lambda: group_means(network.losses(), LABELS)).by_autograd
 
 
+def test_a_bug_in_the_reader_surfaces(monkeypatch):
+    monkeypatch.setattr(rules.Linear, "weight_gradient", lambda _, a, b: a @ b)
+    network = Network(linear())
+    with pytest.raises(RuntimeError, match="cannot be multiplied"):
+        network.compare(lambda: group_means(network.losses(), LABELS))
+
+
+def test_a_device_without_the_memory_falls_back(monkeypatch):
+    monkeypatch.setattr(rules.Linear, "weight_gradient", Mock(side_effect=torch.OutOfMemoryError))
+    network = Network(linear())
+    assert network.compare(lambda: group_means(network.losses(), LABELS)).by_autograd
+
+
+@pytest.mark.parametrize("layer", ODD)
+def test_odd_layers_get_the_right_gradients(layer):
+    network = Network(ODD[layer]())
+    network.compare(lambda: group_means(network.losses(), LABELS))
+
+
 @pytest.mark.parametrize("count", [1, 64, 65, 5000, 300_000])
 def test_any_number_of_pieces_can_be_told_apart(count):
     owners, rows = np.random.default_rng(0).integers(count, size=200), torch.randn(200, 3)
-    coded = (torch.tensor(codes(count, d)[owners]).float() for d in range(digit_count(count)))
-    read = [read_digits(rows, rows * code[:, None]) for code in coded]
-    assert assemble(read, count).tolist() == owners.tolist()
+    backward = lambda weights: [rows * torch.tensor(weights[owners]).float()[:, None]]
+    assert find_owners(backward, [rows], count)[0].tolist() == owners.tolist()

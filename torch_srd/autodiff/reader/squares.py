@@ -14,7 +14,9 @@ from torch.autograd.graph import GradientEdge
 
 from ... import torch_internals as internals
 from ...tensors import to_array, to_tensor
-from ..layers.owners import NOBODY, assemble, codes, digit_count, read_digits
+from ..engine import backward
+from .owners import NOBODY, find_owners
+from .rules import readable
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Square:
     @property
     def residual(self) -> Tensor:
         saved = internals.saved(self.node, "input").detach()
+        # An empty term is harmless.
+        saved = readable(saved) if saved.numel() else saved
         return (
             saved - internals.saved(self.node, "target").detach() if self._is_difference else saved
         )
@@ -112,12 +116,11 @@ class Residuals:
         if not places:
             return None
         squares, joined = [squares[p] for p in places], torch.cat([factors[p] for p in places])
-        coded = (
-            torch.cat(_slopes(pieces, squares, squared * codes(len(pieces), digit)))
-            for digit in range(digit_count(len(pieces)))
-        )
-        owners = assemble([read_digits(joined, each) for each in coded], len(pieces))
-        if owners is None or joined.min() < 0 or not np.isin(np.flatnonzero(squared), owners).all():
+        slopes = lambda coded: [torch.cat(_slopes(pieces, squares, squared * coded))]
+        if (found := find_owners(slopes, [joined], len(pieces))) is None:
+            return None
+        (owners,) = found
+        if joined.min() < 0 or not np.isin(np.flatnonzero(squared), owners).all():
             return None
         shapes = tuple(tuple(square.residual.shape) for square in squares)
         owners = np.where(owners == NOBODY, owners.max(), owners)
@@ -138,7 +141,7 @@ class Residuals:
 
     def backward(
         self, pieces: Tensor, seeds: Tensor, inputs: Sequence[Any], create_graph: bool = False
-    ) -> tuple[Tensor | None, ...]:
+    ) -> Sequence[Tensor | None]:
         """Return the gradients of `seeds` · r."""
         found = squares_under(pieces) if self.places else []
         *parts, rest = seeds.split([*map(math.prod, self.shapes), len(self.plain)])
@@ -149,12 +152,15 @@ class Residuals:
             index = torch.from_numpy(self.plain).to(pieces.device)
             starts.append((pieces, rest.new_zeros(len(pieces)).index_copy(0, index, rest)))
         roots, gradients = zip(*starts)
-        return torch.autograd.grad(roots, inputs, gradients, True, create_graph, allow_unused=True)
+        return backward(roots, inputs, gradients, create_graph)
 
 
 def _slopes(pieces: Tensor, squares: Sequence[Square], weights: np.ndarray) -> list[Tensor]:
     """Return the slope of `weights` · c in each square."""
-    edges: Any = [GradientEdge(square.node, 0) for square in squares]
+    edges = [GradientEdge(square.node, 0) for square in squares]
     seeds = to_tensor(weights.astype(np.float64), pieces)
-    found = torch.autograd.grad(pieces, edges, seeds, retain_graph=True, allow_unused=True)
-    return [square.per_entry(each, square.residual) for square, each in zip(squares, found)]
+    found = backward([pieces], edges, [seeds])
+    return [
+        square.per_entry(each, square.residual).to(pieces.device)
+        for square, each in zip(squares, found)
+    ]

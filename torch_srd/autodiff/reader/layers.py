@@ -1,9 +1,11 @@
-"""Runs the one backward pass, finds its rows' owners, and checks the result."""
+"""The pieces' gradients from one backward pass, with what earlier graphs of its form have shown."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,11 +13,13 @@ from torch import Tensor
 
 from ... import torch_internals as internals
 from ...tensors import to_floats, to_tensor
+from ..engine import backward
 from ..parameters import FlatParameters
+from .check import mismatched
+from .graph import Graph
 from .moments import Moments, Request, measure
-from .owners import LAYOUTS, NOBODY, agrees, assemble, codes, digit_count, read_digits
-from .sweep import Rows, Sums, add_weighted
-from .uses import Graph, Use
+from .owners import LAYOUTS, NOBODY, codes, find_owners, following, read_digits
+from .sums import Rows, Sums, add_pools, add_weighted, pooled
 
 # A graph is checked at its first use, and again each time that its uses have grown by this factor.
 _RECHECK = 8
@@ -59,6 +63,25 @@ class LayerPass:
         self.ordinary = sorted(plan.ordinary)
         self.layers, self._owners = self._layers(owners), owners
 
+    def gradients(self, weights: np.ndarray) -> Sums:
+        """Return the layers' part of Jᵀy, for each row y."""
+        sums = Sums(self._parameters, len(weights))
+        if len(weights) > 1 and (parts := pooled(weights)):
+            # Each sample then enters one product, and not one for each row.
+            pools, scales, mixes = parts
+            of_pools = Sums(self._parameters, mixes.shape[1])
+            add_pools(of_pools, self.layers, pools, scales)
+            torch.mm(to_tensor(mixes, sums.matrix), of_pools.matrix, out=sums.matrix)
+        else:
+            for row, row_weights in enumerate(weights):
+                add_weighted(sums, row, self.layers, row_weights)
+        return sums
+
+    def jacobian(self) -> Sums:
+        sums = Sums(self._parameters, len(self._pieces))
+        add_pools(sums, self.layers, np.arange(len(self._pieces)))
+        return sums
+
     def moments(self, request: Request) -> Moments:
         """A metric needs no exact owners, so the layers that failed the check count too."""
         uses, plain = self._graph.uses, dict(self._plain)
@@ -90,37 +113,33 @@ class LayerPass:
 
     def _backward(
         self, places: Sequence[int], weights: np.ndarray, tensors: Sequence[Tensor] = ()
-    ) -> list[Tensor]:
+    ) -> list[Any]:
         """Return B for these uses, followed by the gradients of `tensors`."""
         uses = [self._graph.uses[place] for place in places]
         if not uses:
             return []
-        found = torch.autograd.grad(
-            self._pieces,
-            [*(use.edge for use in uses), *tensors],  # type: ignore[arg-type]
-            to_tensor(weights, self._pieces),
-            retain_graph=True,
-            allow_unused=True,
-        )
-        return [*(output_rows(use, b) for use, b in zip(uses, found)), *found[len(uses) :]]
+        seed = to_tensor(weights, self._pieces)
+        found = backward([self._pieces], [*(use.edge for use in uses), *tensors], [seed])
+        rows = [use.output_rows(b) for use, b in zip(uses, found)]
+        if any(b.device != self._parameters.device for b in rows):
+            raise internals.UnsupportedGraph("a layer is not on the device of the flat vector.")
+        return [*rows, *found[len(uses) :]]
 
-    def _read(self, places: list[int], digit: int) -> list[np.ndarray | None]:
-        coded = self._backward(places, codes(len(self._pieces), digit))
-        return [read_digits(self._plain[place], b) for place, b in zip(places, coded)]
+    def _first_digits(self, places: list[int], coded: Sequence[Tensor]) -> dict[int, np.ndarray]:
+        """Leave out the uses in which some row is shared."""
+        read = ((place, read_digits(self._plain[place], b)) for place, b in zip(places, coded))
+        return {place: digits for place, digits in read if digits is not None}
 
-    def _identify(self, first: dict[int, np.ndarray | None]) -> dict[int, np.ndarray | None]:
-        """Return the owners of rows whose first digits are known."""
+    def _identify(self, first: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+        """Return the owners of rows whose first digits are known, where they have any."""
         count, owners = len(self._pieces), {}
         for place, read in first.items():
-            follows = None if read is None else _following(np.arange(count), read)
-            owners[place] = follows and follows[1]
-        rest = [
-            place for place, read in first.items() if read is not None and owners[place] is None
-        ]
-        later = [self._read(rest, digit) for digit in range(1, digit_count(count))]
-        for place, *reads in zip(rest, *later):
-            owners[place] = assemble([first[place], *reads], count)
-        return owners
+            if follows := following(np.arange(count), read):
+                owners[place] = follows[1]
+        rest = [place for place in first if place not in owners]
+        plain, known = [self._plain[p] for p in rest], [first[p] for p in rest]
+        found = find_owners(partial(self._backward, rest), plain, count, known)
+        return owners | dict(zip(rest, found or ()))
 
     def _owners_by_layout(self) -> dict[int, np.ndarray] | None:
         """Read the owners at the top of the graph, which is cheap and follows any new labels."""
@@ -128,10 +147,9 @@ class LayerPass:
         if layouts is None:
             return None
         top = [place for place in self._places if uses[place].under is None]
-        found = self._identify(dict(zip(top, self._read(top, 0))))
-        owners = {
-            place: row_owners for place, row_owners in found.items() if row_owners is not None
-        }
+        coded = self._backward(top, codes(len(self._pieces), 0))
+        owners = self._identify(self._first_digits(top, coded))
+        del coded
         if len(owners) < len(top):
             return None
         shared: dict[tuple[int, int, int], np.ndarray] = {}
@@ -154,61 +172,32 @@ class LayerPass:
             return {}
         weights = codes(len(self._pieces), 0)
         found = self._backward(places, weights, self._parameters.tensors)
-        first = {p: read_digits(self._plain[p], b) for p, b in zip(places, found)}
+        first = self._first_digits(places, found)
         expected = self._parameters.rows(found[len(places) :], 1)[0]
         del found
-        owners = self._identify({p: first[p] for p in places if uses[p].under is None})
+        owners = self._identify({p: read for p, read in first.items() if uses[p].under is None})
         layouts = {}
-        for place in places:
-            anchor, read = owners.get(uses[place].under), first[place]  # type: ignore[arg-type]
-            follows = None if anchor is None or read is None else _following(anchor, read)
-            if follows:
+        for place, read in first.items():
+            if (top := uses[place].under) in owners and (follows := following(owners[top], read)):
                 layouts[place], owners[place] = follows
-        owners |= self._identify({p: first[p] for p in places if p not in owners})
-        known = {
-            place: row_owners for place, row_owners in owners.items() if row_owners is not None
-        }
-        for place in set(places) - set(known):
+        # A top layer that is left out here has failed already.
+        under = {p: read for p, read in first.items() if uses[p].under is not None}
+        owners |= self._identify({p: read for p, read in under.items() if p not in owners})
+        for place in set(places) - set(owners):
             plan.ordinary |= uses[place].parameters
-        plan.ordinary |= self._mismatched(self._layers(known), weights, expected)
+        plan.ordinary |= self._mismatched(self._layers(owners), weights, expected)
         needed = [p for p in places if not uses[p].parameters <= plan.ordinary]
         steady = all(uses[p].under is None or p in layouts for p in needed)
         plan.layouts = layouts if steady else None
-        return known
+        return owners
 
     def _mismatched(self, layers: list[Rows], weights: np.ndarray, expected: Tensor) -> set[int]:
-        sums, sizes = Sums(self._parameters, 1), self._parameters.sizes
+        sums, parameters = Sums(self._parameters, 1), self._parameters
         add_weighted(sums, 0, layers, weights)
-        roundoff = max((torch.finfo(layer.outputs.dtype).eps for layer in layers), default=0.0)
-        errors, scales = (
-            torch.stack(
-                [
-                    torch.linalg.vector_norm(part)
-                    for part in vector.div_(weights.max()).split_with_sizes(sizes)
-                ]
-            )
-            for vector in (sums.matrix[0].sub_(expected), expected)
-        )
-        # A gradient can cancel to rounding, as that of attention's key bias does.
-        roundoff = max(roundoff, self._parameters.roundoff)
-        fits = errors <= roundoff**0.5 * scales + 10 * roundoff * scales.max()
-        return {place for place, good in enumerate(fits.tolist()) if not good}
-
-
-def output_rows(use: Use, gradient: Tensor | None) -> Tensor:
-    if gradient is None:
-        form = internals.form_of(use.rule.node)
-        gradient = torch.zeros(tuple(form.shape), dtype=form.dtype, device=form.device)
-    return use.rule.rows(gradient)
-
-
-def _following(samples: np.ndarray, read: np.ndarray) -> tuple[int, np.ndarray] | None:
-    """Return the layout that spreads the samples' owners over rows with these first digits."""
-    if len(read) % len(samples) == 0:
-        for number, spread in enumerate(LAYOUTS):
-            if agrees(owners := spread(samples, len(read) // len(samples)), read):
-                return number, owners
-    return None
+        roundoff = max([parameters.roundoff, *(torch.finfo(e.outputs.dtype).eps for e in layers)])
+        # The squares of coded gradients could overflow.
+        found, expected = (vector.div_(weights.max()) for vector in (sums.matrix[0], expected))
+        return mismatched(found, expected, parameters.sizes, roundoff)
 
 
 def _negligible(rows: Tensor, index: np.ndarray) -> bool:

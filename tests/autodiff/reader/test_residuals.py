@@ -10,6 +10,7 @@ from torch.nn.utils.parametrizations import weight_norm
 from tests.support import flat
 from torch_srd import group_means
 from torch_srd.autodiff.parameters import FlatParameters
+from torch_srd.autodiff.reader.products import Products
 from torch_srd.closure.calls import ClosureCache
 from torch_srd.closure.runner import ClosureRunner
 from torch_srd.pieces.layout import flatten_result
@@ -151,3 +152,18 @@ def test_points_that_interact_and_unknown_layers_give_none():
         )[0]
         is None
     )
+
+
+@pytest.mark.parametrize("name", ["weighted_sum", "squared_sizes"])
+def test_a_bug_in_the_reader_surfaces(name, monkeypatch):
+    monkeypatch.delattr(Products, name)
+    setting = Setting()
+    with pytest.raises(AttributeError, match=name):
+        setting.read(setting.second)
+
+
+def test_a_wrong_jacobian_is_noticed(monkeypatch):
+    right = Products.weighted_sum
+    monkeypatch.setattr(Products, "weighted_sum", lambda *arguments: 1.01 * right(*arguments))
+    setting = Setting()
+    assert setting.read(setting.second)[0] is None

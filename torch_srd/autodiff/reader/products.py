@@ -1,38 +1,20 @@
-"""One operand's gradient for each row, as a sum of outer products over its uses."""
+"""The kernel for many rows: each row's gradient as a sum of outer products over a weight's uses."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ... import torch_internals as internals
 from ...tensors import to_array, to_tensor
-from ..layers.owners import NOBODY
-from ..layers.rules import Convolution, MatrixProduct, Rule
-from ..layers.uses import Operand, Use
+from .graph import Operand, Use
+from .owners import NOBODY
+from .rules import Convolution, LeftProduct, MatrixProduct
 
 _BLOCK = 1 << 18  # Products are made in blocks of about this many numbers, which stay in the cache.
-
-
-class LeftProduct(Rule):
-    """`weight @ x`, with the points along the columns. Derivatives of `nn.Linear` can be such."""
-
-    weight, source, is_matrix = 0, "right", True
-
-    @property
-    def inputs(self) -> Tensor:
-        return self.saved(self.source).detach().T
-
-    def rows(self, gradient: Tensor) -> Tensor:
-        return gradient.T
-
-    def matrices(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-        return a[:, None], b[:, None]
 
 
 @dataclass(frozen=True)
@@ -94,21 +76,6 @@ def factors_of(use: Use, b: Tensor) -> Iterator[tuple[Operand, Tensor, Tensor]]:
     else:
         assert isinstance(rule, (MatrixProduct, LeftProduct, Convolution))
         yield use.weight, *(pair if isinstance(rule, MatrixProduct) else pair[::-1])
-
-
-def untransposed(operand: Operand) -> tuple[Any, bool]:
-    """Return the parameter that an operand is, if any, and whether it is transposed."""
-    node: Any = operand.edge.node
-    transposed = False
-    while node.name() == internals.TRANSPOSE or _swaps_two_axes(node):
-        node, transposed = node.next_functions[0][0], not transposed
-    while node.name() in internals.RESHAPES:
-        node = node.next_functions[0][0]
-    return internals.parameter_of(node), transposed
-
-
-def _swaps_two_axes(node: Any) -> bool:
-    return node.name() == internals.PERMUTE and tuple(internals.saved(node, "axes")) == (1, 0)
 
 
 def _slots(targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

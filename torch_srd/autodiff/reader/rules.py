@@ -13,6 +13,14 @@ from torch import Tensor
 from ... import torch_internals as internals
 
 
+def readable(tensor: Tensor) -> Tensor:
+    if tensor.layout != torch.strided or tensor.is_nested or tensor.is_complex():
+        raise internals.UnsupportedGraph("a layer has a sparse, nested or complex tensor.")
+    if not tensor.numel():
+        raise internals.UnsupportedGraph("a layer has an empty tensor.")
+    return tensor
+
+
 class Rule:
     """One use of a weight, a bias or both. They are the node's inputs at these positions."""
 
@@ -36,7 +44,7 @@ class Rule:
     @cached_property
     def inputs(self) -> Tensor:
         """A, with one row for each row of B."""
-        return self.saved(self.source).detach()
+        return readable(self.saved(self.source)).detach()
 
     def rows(self, gradient: Tensor) -> Tensor:
         """Return B: the output's gradient, with the samples along its first dimension."""
@@ -72,13 +80,30 @@ class Linear(MatrixProduct):
 
     def applies(self) -> bool:
         plain = self.saved("alpha") == 1 == self.saved("beta")
-        vector = self.node.next_functions[0][0] is None or len(self.shape_of(0)) == 1
+        has_bias = self.node.next_functions[0][0] is not None
+        vector = not has_bias or self.shape_of(0) == (internals.form_of(self.node).shape[1],)
         return plain and vector and super().applies()
 
 
 class VectorProduct(MatrixProduct):
     def rows(self, gradient: Tensor) -> Tensor:
         return gradient[:, None]
+
+
+class LeftProduct(Rule):
+    """`weight @ x`, with the points along the columns. Derivatives of `nn.Linear` can be such."""
+
+    weight, source, is_matrix = 0, "right", True
+
+    @property
+    def inputs(self) -> Tensor:
+        return readable(self.saved(self.source)).detach().T
+
+    def rows(self, gradient: Tensor) -> Tensor:
+        return gradient.T
+
+    def matrices(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        return a[:, None], b[:, None]
 
 
 class Convolution(Rule):
@@ -101,6 +126,10 @@ class Convolution(Rule):
         if transposed or groups > 1:
             return None
         kernel = self.saved("weight").shape[2:]
+        # One number may stand for all the dimensions.
+        strides, paddings, dilations = (
+            each * (len(kernel) // len(each)) for each in (strides, paddings, dilations)
+        )
         a = F.pad(a, [p for p in reversed(paddings) for _ in "ab"]) if any(paddings) else a
         for axis, (size, stride, gap) in enumerate(zip(kernel, strides, dilations), start=2):
             a = a.unfold(axis, gap * (size - 1) + 1, stride)[..., ::gap]
@@ -213,7 +242,7 @@ class Scale(Broadcast):
 
     @cached_property
     def inputs(self) -> Tensor:
-        return self.rows(self.saved(self.source).detach().expand(self._output))
+        return self.rows(readable(self.saved(self.source)).detach().expand(self._output))
 
 
 RULES: dict[str, type[Rule]] = {

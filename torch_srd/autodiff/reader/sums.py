@@ -1,4 +1,4 @@
-"""One backward pass through a graph's layers, and the gradients that follow from it."""
+"""The kernel for few rows: each is Bᵀ diag(y) A, over just the samples that it holds."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import torch_internals as internals
 from ...tensors import patternless, to_tensor
+from ..engine import backward
 from ..parameters import FlatParameters
+from .graph import Operand, Use
 from .owners import NOBODY
 from .rules import MatrixProduct
-from .uses import Operand, Use
 
 # Gathering rows pays if it leaves out at least this fraction of them.
 _SPARSE = 0.4
@@ -104,12 +104,9 @@ class Sums:
     def finish_row(self) -> None:
         """Carry the gradients of operands that are not plain parameters back to those."""
         for (row, operand), gradient in self._pending.items():
-            places, form = sorted(operand.parameters), internals.form_of(*operand.edge[:2])
+            places = sorted(operand.parameters)
             tensors = [self._parameters.tensors[place] for place in places]
-            gradient = gradient.reshape(tuple(form.shape)).to(form.dtype)
-            found = torch.autograd.grad(
-                [operand.edge], tensors, [gradient], retain_graph=True, allow_unused=True
-            )
+            found = backward([operand.edge], tensors, [operand.as_seeds(gradient)])
             for place, part in zip(places, found):
                 if part is not None:
                     self._columns[place][row].add_(part.to_dense().reshape(-1))
