@@ -22,7 +22,7 @@ PRIVATE = re.compile(
     re.VERBOSE,
 )
 # TEMPORARY: these are still to be switched.
-PENDING = {"objectives/base.py"}
+PENDING: set[str] = set()
 
 
 def test_no_other_file_names_them():

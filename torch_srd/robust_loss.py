@@ -20,10 +20,9 @@ from .closure.naming import GroupCalls
 from .closure.ranks import Ranks
 from .methods.minibatch.weights import WeightState, batch_weights
 from .methods.outcome import GroupReport
-from .objectives.adapter.structure import Binder
-from .objectives.base import Objective
+from .objectives.base import Objective, check_objective
 from .objectives.extremes import Max
-from .objectives.sum import check_objective
+from .objectives.terms.composite import Binder
 from .pieces.groups import Groups, group_means
 from .pieces.layout import flatten_result
 from .pieces.wrappers import Constrained, Weighted

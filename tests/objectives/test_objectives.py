@@ -32,7 +32,8 @@ from torch_srd import (
     TopK,
     minimize,
 )
-from torch_srd.objectives.adapter.structure import Structure
+from torch_srd.objectives.terms.composite import Binder
+from torch_srd.pieces.layout import Layout
 from torch_srd.subproblems.semidefinite import Semidefinite
 
 
@@ -44,6 +45,10 @@ class Huber(Objective):
 class Pinball(Objective):
     def maximiser(self, pieces):
         return torch.where(pieces > 0, 0.75, -0.25)
+
+
+def bound(objective, *shape):
+    return Binder().bind(objective, Layout((shape,)), decay=False)
 
 
 def in_cvxpy(objective, pieces):
@@ -190,7 +195,7 @@ def test_an_eigenvalues_subproblem_matches_an_sdp_solver(epsilon):
     matrix = cp.reshape(values + rows @ u, (5, 5), order="C")
     model = cp.lambda_max((matrix + matrix.T) / 2) + cp.sum_squares(u) / (2 * epsilon)
     best = cp.Problem(cp.Minimize(model)).solve(cp.CLARABEL)
-    solver = Semidefinite(Structure(MaxEigenvalue(), 25), slice(0, 25), rows)
+    solver = Semidefinite(bound(MaxEigenvalue(), 5, 5), slice(0, 25), rows)
     u.value = np.zeros(4)
     gain = model.value - best
     u.value, weights = solver.solve(values, epsilon)
@@ -217,11 +222,11 @@ def test_min_inside_a_sum(method):
 
 @pytest.mark.parametrize("objective", [MaxEigenvalue(), L2(), Huber()], ids=repr)
 def test_a_plane_from_huge_pieces_stays_below_the_objective(objective):
-    structure = Structure(objective, 16)
+    composite = bound(objective, 4, 4)
     for _ in range(20):
         matrix = torch.randn(4, 4).double()
         near = (matrix + matrix.T).flatten().numpy()
         far = 1e17 * near
-        weights = structure.maximiser(far)
-        penalty = structure.penalty_of_maximiser(weights, far, structure.value(far))
-        assert weights @ near - penalty <= structure.value(near) + 1e-12
+        weights = composite.maximiser(far)
+        penalty = composite.penalty_of_maximiser(weights, far, composite.value(far))
+        assert weights @ near - penalty <= composite.value(near) + 1e-12

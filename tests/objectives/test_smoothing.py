@@ -4,7 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from torch_srd.objectives.adapter.smoothing import smooth_box, smooth_tail
+from torch_srd.objectives.separable import smooth_box
+from torch_srd.objectives.tail import smooth_tail
 
 
 @pytest.mark.parametrize("width", [1e-3, 0.3, 50.0])

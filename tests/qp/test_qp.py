@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from torch_srd import qp
-from torch_srd.qp import DenseGram, FactoredGram, Polytope, check_solver
+from torch_srd.qp import DenseGram, FactoredGram, WeightSet, check_solver
 from torch_srd.qp.direct import load_kernel
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -25,17 +25,17 @@ def solve_qp(request):
 
 def make_polytope(kind, m, rng):
     if kind == "simplex":
-        return Polytope.simplex(m)
+        return WeightSet.simplex(m)
     if kind == "capped":
         count = rng.choice([rng.integers(1, m + 1), rng.uniform(1, m)])
-        return Polytope(np.zeros(m), np.full(m, 1 / count), ((0, m, 1.0),))
+        return WeightSet(np.zeros(m), np.full(m, 1 / count), ((0, m, 1.0),))
     if kind == "box":
-        return Polytope(np.full(m, rng.choice([-1.0, 0.0])), np.ones(m))
+        return WeightSet(np.full(m, rng.choice([-1.0, 0.0])), np.ones(m))
     if kind == "fixed":
-        return Polytope(np.full(m, 1 / m), np.full(m, 1 / m))
+        return WeightSet(np.full(m, 1 / m), np.full(m, 1 / m))
     sizes = np.diff(np.unique([0, m, *rng.integers(0, m, 4)]))
     kinds = rng.choice(["simplex", "capped", "box", "fixed"], len(sizes))
-    return Polytope.product([make_polytope(k, int(size), rng) for k, size in zip(kinds, sizes)])
+    return WeightSet.product([make_polytope(k, int(size), rng) for k, size in zip(kinds, sizes)])
 
 
 def awkward_data(m, rank, rng):
@@ -140,19 +140,19 @@ def test_a_growing_bundle_of_cuts_with_very_different_norms(solve_qp):
     cuts *= 10 ** rng.uniform(-4, 5, (80, 1))
     values, y = -(10 ** rng.uniform(-14, -6, 80)), np.ones(1)
     for m in range(2, 81):
-        gram, simplex = DenseGram(cuts[:m] @ cuts[:m].T), Polytope.simplex(m)
+        gram, simplex = DenseGram(cuts[:m] @ cuts[:m].T), WeightSet.simplex(m)
         y = solve_qp(gram, values[:m], 1.0, simplex, np.append(y, 0.0))
         assert_optimal(cuts[:m], values[:m], 1.0, simplex, y)
 
 
 def test_values_that_differ_in_the_last_bit_decide_the_weights(solve_qp):
     bit = np.finfo(float).eps
-    y = solve_qp(DenseGram(np.eye(2)), np.array([1.0, 1 + bit]), 2 * bit, Polytope.simplex(2))
+    y = solve_qp(DenseGram(np.eye(2)), np.array([1.0, 1 + bit]), 2 * bit, WeightSet.simplex(2))
     np.testing.assert_allclose(y, [0.25, 0.75], rtol=1e-14)
 
 
 def test_a_tiny_weight_on_a_long_row_is_accurate(solve_qp):
-    y = solve_qp(FactoredGram(np.array([[1e12], [-1.0]])), np.zeros(2), 1.0, Polytope.simplex(2))
+    y = solve_qp(FactoredGram(np.array([[1e12], [-1.0]])), np.zeros(2), 1.0, WeightSet.simplex(2))
     np.testing.assert_allclose(y, np.array([1, 1e12]) / (1 + 1e12), rtol=1e-14)
 
 
@@ -208,24 +208,24 @@ def test_agrees_with_cvxpy_and_qpth(kind, form, monkeypatch, solve_qp):
 def test_a_wrong_answer_from_qpth_is_put_right(monkeypatch):
     monkeypatch.setattr("torch_srd.qp.qpth_backend._run_qpth", lambda _, slope, *rest: 0 * slope)
     y = qp.solve_qp(
-        DenseGram(np.eye(2)), np.array([1.0, 0]), 2.0, Polytope.simplex(2), solver="qpth"
+        DenseGram(np.eye(2)), np.array([1.0, 0]), 2.0, WeightSet.simplex(2), solver="qpth"
     )
     np.testing.assert_allclose(y, [0.75, 0.25], rtol=1e-14)
 
 
 @pytest.mark.parametrize("solver", ["auto", "numpy", "qpth"])
 def test_a_polytope_of_one_point(solver):
-    full = Polytope(np.zeros(3), np.full(3, 1 / 3), ((0, 3, 1.0),))
-    polytope = Polytope.product([full, Polytope.simplex(1), Polytope([2.0], [2.0])])
+    full = WeightSet(np.zeros(3), np.full(3, 1 / 3), ((0, 3, 1.0),))
+    polytope = WeightSet.product([full, WeightSet.simplex(1), WeightSet([2.0], [2.0])])
     y = qp.solve_qp(DenseGram(np.eye(5)), np.arange(5.0), 1.0, polytope, solver=solver)
     np.testing.assert_allclose(y, [1 / 3, 1 / 3, 1 / 3, 1, 2], rtol=1e-15)
 
 
 def test_polytopes_are_immutable():
     with pytest.raises(ValueError, match="read-only"):
-        Polytope.simplex(3).lower[0] = 1.0
+        WeightSet.simplex(3).lower[0] = 1.0
     with pytest.raises(AttributeError):
-        Polytope.simplex(3).sums = ()
+        WeightSet.simplex(3).sums = ()
 
 
 @pytest.mark.parametrize(
@@ -241,12 +241,12 @@ def test_polytopes_are_immutable():
 )
 def test_bad_polytopes_are_rejected(arguments, message):
     with pytest.raises(ValueError, match=message):
-        Polytope(*arguments)
+        WeightSet(*arguments)
 
 
 def test_mismatched_sizes_are_rejected():
     with pytest.raises(ValueError, match="3 variables"):
-        qp.solve_qp(DenseGram(np.eye(2)), np.zeros(2), 1.0, Polytope.simplex(3))
+        qp.solve_qp(DenseGram(np.eye(2)), np.zeros(2), 1.0, WeightSet.simplex(3))
 
 
 def test_unknown_and_missing_solvers(monkeypatch):
@@ -262,7 +262,7 @@ def test_auto_works_without_numba(monkeypatch):
     monkeypatch.setitem(sys.modules, "numba", None)
     monkeypatch.setattr("torch_srd.qp.solve.load_kernel", load_kernel.__wrapped__)
     monkeypatch.delattr("torch_srd.qp.direct.pivot_compiled")
-    y = qp.solve_qp(DenseGram(np.eye(2)), np.array([1.0, 0]), 2.0, Polytope.simplex(2))
+    y = qp.solve_qp(DenseGram(np.eye(2)), np.array([1.0, 0]), 2.0, WeightSet.simplex(2))
     np.testing.assert_allclose(y, [0.75, 0.25], rtol=1e-14)
 
 

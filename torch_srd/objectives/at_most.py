@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..pieces.wrappers import Limit
-from .base import Objective
-from .sum import check_objective
+from .base import Objective, bind_to_result, check_objective
+from .terms.base import Term
 
 
 class AtMost(Limit):
@@ -32,12 +32,19 @@ class AtMost(Limit):
         ):
             got = f"shape {tuple(limit.shape)}" if isinstance(limit, Tensor) else repr(limit)
             raise TypeError(f"AtMost takes one number as its limit, got {got}.")
-        self._bound, self._flat, _ = objective._prepare(pieces)
-        if not self._bound._convex:
+        self._term, self._flat = bind_to_result(objective, pieces)
+        if not self._term.convex:
             raise ValueError(f"AtMost needs a convex objective, and {objective!r} is not one.")
 
     def __repr__(self) -> str:
         return f"AtMost({self.objective!r}, {len(self._flat)} pieces, {self.limit})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_term", "_flat", "_excess")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._term, self._flat = bind_to_result(self.objective, self.pieces)
 
     @cached_property
     def _excess(self) -> Tensor:
@@ -47,9 +54,21 @@ class AtMost(Limit):
     def _offset(self) -> Tensor:
         return -torch.as_tensor(self.limit, dtype=self._flat.dtype).to(self._flat).reshape(1)
 
-    def _exposed(self) -> tuple[Tensor, Objective] | None:
-        bound, count = self._bound, len(self._flat)
+    def _exposed(self) -> tuple[Tensor, Any] | None:
         # Nearly everywhere these are smooth, and an ordinary constraint is all that they need.
-        if bound._curved and bound._conic_set(count) is None:
+        if self._term.curved and not self._term.makes_zeros:
             return None
-        return torch.cat([self._flat, self._offset]), bound
+        return torch.cat([self._flat, self._offset]), _OnEither(self._term)
+
+
+class _OnEither:  # TEMPORARY: use the term itself, on arrays
+    def __init__(self, term: Term) -> None:
+        self.term = term
+
+    def value(self, pieces: Any) -> float:
+        return self.term.value(pieces.numpy() if isinstance(pieces, Tensor) else pieces)
+
+    def maximiser(self, pieces: Any) -> Any:
+        if isinstance(pieces, Tensor):
+            return torch.from_numpy(self.term.maximiser(pieces.numpy()))
+        return self.term.maximiser(pieces)

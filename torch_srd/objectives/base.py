@@ -1,33 +1,21 @@
-"""The base class of every objective."""
+"""The base class of every objective, and how it binds to a `Term`."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .. import torch_internals as internals
 from ..pieces.layout import Layout, flatten_result
-from ..qp.conic.sets import ConicSet
 from ..tensors import to_array
-from .adapter.family import Family
-from .adapter.smoothing import Smoothed
-from .adapter.weight_set import WeightSet
+from .terms.base import Term
 
-
-class Curvature(NamedTuple):
-    """The matrix D − D Nᵀ (N D Nᵀ)⁻¹ N D, for D = diag(`slopes`) and N = `normals`."""
-
-    slopes: np.ndarray
-    normals: np.ndarray
-    #: The total weight under each of these labels is held too.
-    labels: np.ndarray | None = None
-
-
-class Undefined(ValueError):
-    """Raised by `value` where h has none. At a trial point it only shortens the step."""
+_METHODS = "value", "maximiser", "penalty"
 
 
 class Objective:
@@ -39,31 +27,10 @@ class Objective:
     An objective is callable on anything that a closure may return, and differentiable.
     """
 
-    _convex = True
-    #: Whether an objective that is not convex has convex kinks, where a minimum may lie.
-    _has_valleys = False
     #: Whether it is a risk over samples, which makes no sense for one averaged loss.
     _over_samples = False
-    #: The relative error of `value`, if above rounding.
-    _roundoff = 0.0
-    #: Whether `_smoothed` leaves no kink that matters among many pieces.
-    _smoothable = False
-    #: Whether it is smooth nearly everywhere, with a second derivative from `_curvature`.
-    _curved = False
-    #: Whether it is the largest eigenvalue of its pieces as a matrix.
-    _semidefinite = False
-    _penalises_constraints = False
-    #: Whether it has kinks where pieces are zero, which `_at_zero` finds.
-    _makes_zeros = False
     #: For each setting, what checks a new value and returns it.
     _checks: ClassVar[dict[str, Callable[[Any], Any]]] = {}
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if "value" in vars(cls) and "_value_of" not in vars(cls):
-            cls._value_of = Objective._value_of  # type: ignore[method-assign]
-        if "maximiser" in vars(cls) and "_maximiser_of" not in vars(cls):
-            cls._maximiser_of = Objective._maximiser_of  # type: ignore[method-assign]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "penalty" and "strength" in self._checks and not callable(value):
@@ -98,15 +65,18 @@ class Objective:
         return None
 
     def __call__(self, pieces: Tensor | Sequence[Tensor]) -> Tensor:
-        bound, flat, plain = self._prepare(pieces)
-        if plain.isnan().any():
+        term, flat = bind_to_result(self, pieces)
+        values = to_array(flat)
+        if np.isnan(values).any():
             return flat.sum()
-        bound._check(plain)
-        value = torch.as_tensor(bound.value(plain)).to(flat)
-        if not flat.requires_grad:
-            return value
+        term.check(values)
+        # Infinite pieces give an infinite value or NaN, as they do in torch, with no warning.
+        with np.errstate(all="ignore"):
+            value = torch.scalar_tensor(term.value(values), dtype=torch.float64).to(flat)
+            if not flat.requires_grad:
+                return value
+            weights = torch.from_numpy(term.maximiser(values)).to(flat)
         # By Danskin's theorem the gradient is the maximiser; the added term is zero.
-        weights = bound.maximiser(plain).to(flat)
         finite = torch.where(flat.isfinite(), flat, 0.0)
         return value + (weights * (finite - finite.detach())).sum()
 
@@ -114,14 +84,6 @@ class Objective:
         settings: dict[str, Any] = vars(self)
         shown = (f"{k}={v!r}" for k, v in settings.items() if k[0] != "_" and v is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
-
-    def _value_of(self, pieces: np.ndarray) -> float:
-        """`value` for an array. Beside its own `value`, a class may spare it the way by torch."""
-        return float(self.value(torch.from_numpy(pieces)))
-
-    def _maximiser_of(self, pieces: np.ndarray) -> np.ndarray:
-        """The same for `maximiser`."""
-        return to_array(self.maximiser(torch.from_numpy(pieces)))
 
     def _signature(self) -> object:
         """Return something hashable that changes when the user changes a setting."""
@@ -131,96 +93,137 @@ class Objective:
     def _forget(self) -> None:
         """Drop whatever was worked out from the settings."""
 
-    def _prepare(self, pieces: object) -> tuple[Objective, Tensor, Tensor]:
-        """Return the bound objective, the flat pieces, and those as `value` takes them."""
-        flat, layout = flatten_result(pieces)
-        if not len(flat):
+    def _summands(self, layout: Layout) -> list[tuple[Objective, Layout]]:
+        """Return the objectives that this one adds up, each with its part of the layout."""
+        return [(self, layout)]
+
+    def _bind(self, layout: Layout) -> Term:
+        """Check the closure's shapes and sample weights, and return h on their concatenation."""
+        if _probabilities(layout) is not None:
+            raise _no_sample_weights(self)
+        return _overridden(Term(sum(layout.sizes)), self, _METHODS)
+
+
+class BuiltIn(Objective):
+    """An objective whose formulas are in a `Term`, which its public methods call.
+
+    A class may give `value` in torch too, so that it keeps its device and all its derivatives.
+    """
+
+    #: Whether the term depends on the shapes of the closure's result, and not just on its size.
+    _reads_shapes = False
+    #: In a copy that is bound to shapes or sample weights, which flat pieces do not tell: its term.
+    _bound_term: Term | None = None
+
+    def value(self, pieces: Tensor) -> Tensor:
+        value = self._term_for(pieces).value(to_array(pieces).ravel())
+        return torch.scalar_tensor(value, dtype=torch.float64)
+
+    def maximiser(self, pieces: Tensor) -> Tensor:
+        weights = self._term_for(pieces).maximiser(to_array(pieces).ravel())
+        return torch.from_numpy(weights).view(pieces.shape).to(pieces)
+
+    def penalty(self, weights: Tensor) -> float | None:
+        return self._term_for(weights).penalty(to_array(weights).ravel())
+
+    def _term(self, layout: Layout) -> Term:
+        """Return the term for pieces that all count alike."""
+        raise NotImplementedError
+
+    def _weighted_term(self, probabilities: np.ndarray) -> Term:
+        """Return the term for pieces with these probabilities, which differ."""
+        raise _no_sample_weights(self)
+
+    def _term_for(self, pieces: Tensor) -> Term:
+        return self._bound_term or self._term(Layout((tuple(pieces.shape),)))
+
+    def _bind(self, layout: Layout) -> Term:
+        probabilities = _probabilities(layout)
+        term = self._term(layout) if probabilities is None else self._weighted_term(probabilities)
+        own = next(kind for kind in type(self).__mro__ if "_term" in vars(kind))
+        replaced = [
+            name
+            for name in _METHODS
+            if name in vars(self) or getattr(type(self), name) is not getattr(own, name)
+        ]
+        if not replaced:
+            return term
+        objective = self
+        if probabilities is not None or self._reads_shapes:
+            # So an override's call of `super()` reaches the term.
+            objective = copy.copy(self)
+            objective._bound_term = term
+        return _overridden(copy.copy(term), objective, replaced)
+
+
+def _overridden(term: Term, objective: Objective, names: Sequence[str]) -> Term:
+    """Make `term` call these methods of `objective`, which take tensors, in place of its own."""
+
+    def value(pieces: np.ndarray) -> float:
+        return float(objective.value(torch.from_numpy(pieces)))
+
+    def maximiser(pieces: np.ndarray) -> np.ndarray:
+        weights = objective.maximiser(torch.from_numpy(pieces))
+        if weights.shape != pieces.shape:
             raise ValueError(
-                f"{self!r} was given no pieces: the tensor is empty, or all its weights are zero."
+                f"the maximiser of {objective!r} must be {len(pieces)} finite weights, one for "
+                f"each piece; got shape {tuple(weights.shape)}."
             )
-        if layout.constrained:
-            raise TypeError(f"{self!r} takes the pieces alone, and not a Constrained.")
-        return self._bound(layout), flat, flat.detach().to("cpu", torch.float64)
+        return to_array(weights).copy()
 
-    def _check(self, pieces: Tensor) -> None:
-        """Refuse pieces that show a mistake in the closure."""
+    def penalty(weights: np.ndarray) -> float | None:
+        found = objective.penalty(torch.from_numpy(weights))
+        return None if found is None else float(found)
 
-    def _bind(self, layout: Layout) -> Objective:
-        """Check the closure's shapes, and return the objective of their concatenation."""
-        return self
+    for method in value, maximiser, penalty:
+        if method.__name__ in names:
+            setattr(term, method.__name__, method)
+    term.overridden = True
+    return term
 
-    def _bound(self, layout: Layout) -> Objective:
-        """The same, with the layout's sample weights."""
-        if layout.metadata_bytes is None or np.ptp(counts := layout.piece_metadata[:, 0]) == 0:
-            return self._bind(layout)
-        counts = counts / counts.max()
-        return self._weighted(counts / counts.sum())
 
-    def _weighted(self, probabilities: np.ndarray) -> Objective:
-        """Return the objective for pieces with these probabilities, which differ."""
+def bind_to_result(objective: Objective, pieces: object) -> tuple[Term, Tensor]:
+    """Return the term for what a closure may return, and the flat pieces with their graph."""
+    flat, layout = flatten_result(pieces)
+    if not len(flat):
         raise ValueError(
-            f"{self!r} can take a mask, but no other sample weights. Multiply the pieces by them, "
-            "or use Mean, CVaR, a named spectrum or a divergence."
+            f"{objective!r} was given no pieces: the tensor is empty, or all its weights are zero."
         )
+    if layout.constrained:
+        raise TypeError(f"{objective!r} takes the pieces alone, and not a Constrained.")
+    return objective._bind(layout), flat
 
-    def _weight_set(self, count: int) -> WeightSet | None:
-        """Return Y if it is a polytope and p = 0, so that the subproblem is a QP."""
+
+def check_objective(objective: object) -> Objective:
+    if isinstance(objective, Objective):
+        return objective
+    if isinstance(objective, type) and issubclass(objective, Objective):
+        name = objective.__name__
+        raise TypeError(f"objective must be an instance: write {name}(...), not {name}.")
+    raise TypeError(
+        f"objective must be an Objective such as Max() or CVaR(0.1), got {objective!r}. "
+        "For a function of your own, subclass Objective."
+    )
+
+
+def _probabilities(layout: Layout) -> np.ndarray | None:
+    """Return the sample weights with a sum of 1, if they differ."""
+    if not layout.is_weighted or np.ptp(counts := layout.sample_weights) == 0:
         return None
-
-    def _conic_set(self, count: int) -> ConicSet | None:
-        """Return Y if bounds, sums and balls describe it, and p = 0."""
-        weight_set = self._weight_set(count)
-        return weight_set.as_conic() if weight_set else None
-
-    def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
-        """Round the kinks off over `width`. The default is for an h whose kinks are slight."""
-        tensor = torch.from_numpy(pieces)
-        return float(self.value(tensor)), self.maximiser(tensor).numpy(), np.zeros(len(pieces))
-
-    def _curvature(self, pieces: np.ndarray, weights: np.ndarray) -> Curvature | None:
-        """Return the second derivative where the maximiser is `weights`, or None at a kink."""
-        return None
-
-    def _outer_set(self, count: int) -> WeightSet | None:
-        """Return a polytope around Y, if p = 0. At a kink, Y's own edge does not bind."""
-        return self._weight_set(count)
-
-    def _contains(self, weights: np.ndarray) -> bool:
-        """Whether a point of the outer set is in Y."""
-        return True
-
-    def _at_zero(self, pieces: np.ndarray, weights: np.ndarray, slack: float) -> np.ndarray:
-        """Return which pieces are at such a kink, by their weights or within `slack`."""
-        return np.zeros(len(pieces), bool)
-
-    def _across_ties(self, pieces: np.ndarray, weights: np.ndarray, slack: float) -> np.ndarray:
-        """At a downward kink, return weights that mix all its sides. Otherwise keep `weights`."""
-        return weights
-
-    def _parts(self, count: int) -> list[tuple[Objective, int]]:
-        """Return the terms of a sum, each with its number of pieces."""
-        return [(self, count)]
-
-    def _family(self, pieces: Tensor, room: int) -> Family | None:
-        """Return the subproblem of an objective that is not convex, in about `room` rows."""
-        return None
-
-    def _convexified(self, pieces: Tensor) -> Objective:
-        """Return a convex objective that agrees with this one at `pieces` to first order."""
-        if self._convex:
-            return self
-        weights = self.maximiser(pieces).to(pieces)
-        return _Affine(weights, float(weights @ pieces - self.value(pieces)))
+    counts = counts / counts.max()
+    return counts / counts.sum()
 
 
-def is_at_zero(norms: np.ndarray, weight_norms: np.ndarray, slack: float) -> np.ndarray:
-    """Away from zero a norm's weights have length 1, but for a solver's error."""
-    return (norms <= slack) | (weight_norms < 1 - 1e-3)
+def _no_sample_weights(objective: Objective) -> ValueError:
+    return ValueError(
+        f"{objective!r} can take a mask, but no other sample weights. Multiply the pieces by them, "
+        "or use Mean, CVaR, a named spectrum or a divergence."
+    )
 
 
 def _key(setting: Any) -> object:
     if isinstance(setting, Tensor):
-        return id(setting), setting._version
+        return id(setting), internals.version(setting)
     if isinstance(setting, np.ndarray):
         return setting.tobytes()
     try:
@@ -228,21 +231,3 @@ def _key(setting: Any) -> object:
     except TypeError:
         return id(setting)
     return setting
-
-
-class SupportObjective(Objective):
-    """An objective with p = 0."""
-
-    def penalty(self, weights: Tensor) -> float:
-        return 0.0
-
-
-class _Affine(Objective):
-    def __init__(self, weights: Tensor, penalty: float) -> None:
-        self._weights, self._penalty = weights, penalty
-
-    def maximiser(self, pieces: Tensor) -> Tensor:
-        return self._weights
-
-    def penalty(self, weights: Tensor) -> float:
-        return self._penalty

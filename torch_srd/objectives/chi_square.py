@@ -4,7 +4,14 @@ import math
 
 import numpy as np
 
-from .divergences.base import Divergence, average, centred, probabilities, slope_between_ends
+from .divergences.base import (
+    Divergence,
+    WorstCase,
+    average,
+    centred,
+    probabilities,
+    slope_between_ends,
+)
 
 
 class ChiSquare(Divergence):
@@ -15,18 +22,23 @@ class ChiSquare(Divergence):
     `radius=0` is the mean, and `penalty=0` alone is the maximum.
     """
 
+    def _counted_term(self, counts: np.ndarray) -> WorstCase:
+        return _ChiSquareTerm(counts, self.radius, self.strength)
+
+
+class _ChiSquareTerm(WorstCase):
     def _divergence(self, ratios: np.ndarray) -> float:
-        return average(np.square(ratios - 1), self._counts(len(ratios))) / 2
+        return average(np.square(ratios - 1), self.counts) / 2
 
     def _weight_slopes(self, pieces: np.ndarray, weights: np.ndarray) -> np.ndarray:
         support = weights > 0
-        counts = self._counts(len(pieces))
+        counts = self.counts
         return support * counts * slope_between_ends(pieces[support], (weights / counts)[support])
 
     def _solve(self, pieces: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
         # The weights are (cᵢ − threshold)₊ / (m·temperature), where the temperature is the
         # penalty plus the ball's multiplier. Once the support is known, both have closed forms.
-        count, counts = len(pieces), self._counts(len(pieces))
+        count, counts = len(pieces), self.counts
         radius = math.inf if self.radius is None else self.radius
         mean, deviations = centred(pieces, counts)
         if radius == 0:

@@ -5,7 +5,14 @@ import math
 import numpy as np
 
 from ..tensors import FLOAT64_EPS
-from .divergences.base import Divergence, average, centred, probabilities, slope_between_ends
+from .divergences.base import (
+    Divergence,
+    WorstCase,
+    average,
+    centred,
+    probabilities,
+    slope_between_ends,
+)
 
 _SHARPEST = 1e120  # Stands in for the maximum. Its square does not overflow.
 _MAX_STEPS = 200  # Bisection alone reaches rounding in fewer.
@@ -18,10 +25,15 @@ class KL(Divergence):
     `radius=0` is the mean, and `penalty=0` alone, like any radius from log m up, is the maximum.
     """
 
+    def _counted_term(self, counts: np.ndarray) -> WorstCase:
+        return _KLTerm(counts, self.radius, self.strength)
+
+
+class _KLTerm(WorstCase):
     def _divergence(self, ratios: np.ndarray) -> float:
         # The linear term sums to zero, but cancels the rounding error in the weights' total.
         terms = ratios * np.log(np.maximum(ratios, 1e-300)) - (ratios - 1)
-        return average(terms, self._counts(len(ratios)))
+        return average(terms, self.counts)
 
     def _weight_slopes(self, pieces: np.ndarray, weights: np.ndarray) -> np.ndarray:
         support = weights > 1e-300
@@ -29,7 +41,7 @@ class KL(Divergence):
 
     def _solve(self, pieces: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
         # The weights are softmax(sharpness·c); 1 / sharpness is the penalty plus the multiplier.
-        counts = self._counts(len(pieces))
+        counts = self.counts
         if self.radius == 0:
             return centred(pieces, counts)[0], probabilities(counts)
         top = float(pieces.max())

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from ..tensors import FLOAT64_EPS
-from .divergences.base import Divergence, average, centred, probabilities
+from .divergences.base import Divergence, WorstCase, average, centred, probabilities
 from .divergences.edge import on_the_edge
 from .divergences.multiplier import Trial, meet_constraint
 from .divergences.table import FLOOR, ConvexFunction, SlopeTable
@@ -59,11 +59,10 @@ class PhiDivergence(Divergence):
         self.phi, self.psi = phi, psi
 
     def _forget(self) -> None:
-        super()._forget()
         self._tables: dict[int, SlopeTable] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_tables": {}}
+        return {**vars(self), "_tables": {}}
 
     def _arguments(self) -> list[str]:
         phi, psi = (getattr(f, "__name__", repr(f)) for f in (self.phi, self.psi))
@@ -73,9 +72,12 @@ class PhiDivergence(Divergence):
         phi = ConvexFunction("phi", self.phi)
         return [phi] if self.psi is None else [phi, ConvexFunction("psi", self.psi)]
 
-    def _table(self, count: int) -> SlopeTable:
-        # Ratios reach m. Rounding that up lets batches of varying size share a table.
-        most = count if self._given_counts is None else math.ceil(count / self._given_counts.min())
+    def _counted_term(self, counts: np.ndarray) -> WorstCase:
+        table = self._table(math.ceil(len(counts) / counts.min()))
+        return _PhiTerm(counts, self.radius, self.strength, table)
+
+    def _table(self, most: int) -> SlopeTable:
+        """Return a table for ratios up to `most`. Rounding that up lets batches share one."""
         largest = 16 ** math.ceil(most.bit_length() / 4)
         if largest not in self._tables:
             functions = self._functions()
@@ -90,18 +92,26 @@ class PhiDivergence(Divergence):
             self._tables[largest] = table
         return self._tables[largest]
 
+
+class _PhiTerm(WorstCase):
+    def __init__(
+        self, counts: np.ndarray, radius: float | None, strength: float | None, table: SlopeTable
+    ) -> None:
+        super().__init__(counts, radius, strength)
+        self._table = table
+
     def _divergence(self, ratios: np.ndarray) -> float:
-        return self._table(len(ratios)).divergence(_PENALTY, ratios, self._counts(len(ratios)))
+        return self._table.divergence(_PENALTY, ratios, self.counts)
 
     def _distance(self, weights: np.ndarray) -> float:
-        table, ratios = self._table(len(weights)), self._ratios(weights)
+        table, ratios = self._table, self._ratios(weights)
         outside = ratios.max() > table.nodes[-1] or ratios.min() < table.nodes[0] - 2 * FLOOR
         if outside or not (table.allows_zero or ratios.all()):
             return math.inf
-        return table.divergence(_BALL, ratios, self._counts(len(ratios)))
+        return table.divergence(_BALL, ratios, self.counts)
 
     def _weight_slopes(self, pieces: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        table, ratios = self._table(len(pieces)), self._ratios(weights)
+        table, ratios = self._table, self._ratios(weights)
         nodes, slopes = table.nodes, np.zeros(len(pieces))
         free = (ratios > nodes[0] * (1 + _NEARBY)) & (ratios < nodes[-1] * (1 - _NEARBY))
         if np.count_nonzero(free) <= len(table.slopes):
@@ -113,14 +123,14 @@ class PhiDivergence(Divergence):
         multipliers = np.linalg.lstsq(levels.T, pieces[free] - pieces[free].mean(), rcond=None)[0]
         rises = multipliers @ (at(ratios * (1 + _NEARBY)) - at(ratios * (1 - _NEARBY)))
         slopes[free] = 2 * _NEARBY * ratios / (len(pieces) * rises)
-        return slopes * self._counts(len(pieces))
+        return slopes * self.counts
 
     def _solve(self, pieces: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
-        count, counts = len(pieces), self._counts(len(pieces))
+        count, counts = len(pieces), self.counts
         if self.radius is None and not strength:
             tied = counts * (pieces == pieces.max())
             return float(pieces.max()), tied / tied.sum()
-        table = self._table(count)
+        table = self._table
         order = np.argsort(pieces)  # sorted queries make the table look-ups local
         problem = _Problem(table, pieces[order], counts[order], strength)
         ratios = problem.within(self.radius) if self.radius else problem.ratios(0.0)

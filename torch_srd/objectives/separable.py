@@ -1,83 +1,98 @@
 """Objectives that add up one function of each piece."""
 
+from functools import cached_property
+
 import numpy as np
-import torch
 from torch import Tensor
 
-from ..qp import Polytope
-from .adapter.smoothing import Smoothed, smooth_box
-from .adapter.weight_set import WeightSet
-from .base import SupportObjective, is_at_zero
+from ..pieces.layout import Layout
+from ..qp import WeightSet
+from .base import BuiltIn
+from .terms.base import Combination, Smoothed, Term, is_at_zero
 
 
-class Mean(SupportObjective):
+class Mean(BuiltIn):
     """The mean piece: Σ cᵢ / m."""
 
-    _smoothable = True
-
     def value(self, pieces: Tensor) -> Tensor:
-        return pieces.mean()
+        return pieces.mean() if self._bound_term is None else super().value(pieces)
 
-    def maximiser(self, pieces: Tensor) -> Tensor:
-        return torch.full_like(pieces, 1 / len(pieces))
+    def _term(self, layout: Layout) -> Term:
+        return Average(sum(layout.sizes))
 
-    def _weight_set(self, count: int) -> WeightSet:
-        return WeightSet.box(count, 1 / count, 1 / count)
-
-    def _weighted(self, probabilities: np.ndarray) -> SupportObjective:
+    def _weighted_term(self, probabilities: np.ndarray) -> Term:
         return Combination(probabilities)
 
 
-class Combination(SupportObjective):
-    """Σ chancesᵢ · cᵢ."""
+class Average(Combination):
+    def __init__(self, size: int) -> None:
+        super().__init__(np.full(size, 1 / size))
 
-    _smoothable = True
-
-    def __init__(self, probabilities: np.ndarray) -> None:
-        self._probabilities = probabilities
-
-    def maximiser(self, pieces: Tensor) -> Tensor:
-        return torch.from_numpy(self._probabilities.copy())
-
-    def _weight_set(self, count: int) -> WeightSet:
-        return WeightSet(Polytope(self._probabilities, self._probabilities), count)
+    def value(self, pieces: np.ndarray) -> float:
+        # Summing in pairs leaves less rounding than a product with the weights.
+        return float(np.add.reduce(pieces)) / self.size
 
 
-class L1(SupportObjective):
+class L1(BuiltIn):
     """The sum of magnitudes: Σ |cᵢ|."""
-
-    _smoothable = _makes_zeros = True
 
     def value(self, pieces: Tensor) -> Tensor:
         return pieces.abs().sum()
 
-    def maximiser(self, pieces: Tensor) -> Tensor:
+    def _term(self, layout: Layout) -> Term:
+        return Magnitudes(sum(layout.sizes))
+
+
+class Magnitudes(Term):
+    smoothable = makes_zeros = True
+
+    def value(self, pieces: np.ndarray) -> float:
+        return float(np.add.reduce(np.abs(pieces)))
+
+    def maximiser(self, pieces: np.ndarray) -> np.ndarray:
         # A vertex even at zero, which is what warm-starts the QP well.
-        return torch.ones_like(pieces).copysign(pieces)
+        return np.copysign(1.0, pieces)
 
-    def _weight_set(self, count: int) -> WeightSet:
-        return WeightSet.box(count, -1.0, 1.0)
+    @cached_property
+    def feasible_set(self) -> WeightSet:
+        return WeightSet.box(self.size, -1.0, 1.0)
 
-    def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
+    def smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
         return smooth_box(pieces, -1.0, width)
 
-    def _at_zero(self, pieces: np.ndarray, weights: np.ndarray, slack: float) -> np.ndarray:
+    def at_zero(self, pieces: np.ndarray, weights: np.ndarray, slack: float) -> np.ndarray:
         return is_at_zero(np.abs(pieces), np.abs(weights), slack)
 
 
-class Hinge(SupportObjective):
+class Hinge(BuiltIn):
     """The sum of the positive parts: Σ max(cᵢ, 0)."""
-
-    _smoothable = True
 
     def value(self, pieces: Tensor) -> Tensor:
         return pieces.clamp(min=0).sum()
 
-    def maximiser(self, pieces: Tensor) -> Tensor:
-        return (pieces > 0).to(pieces.dtype)
+    def _term(self, layout: Layout) -> Term:
+        return PositiveParts(sum(layout.sizes))
 
-    def _weight_set(self, count: int) -> WeightSet:
-        return WeightSet.box(count, 0.0, 1.0)
 
-    def _smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
+class PositiveParts(Term):
+    smoothable = True
+
+    def value(self, pieces: np.ndarray) -> float:
+        return float(np.add.reduce(np.maximum(pieces, 0.0)))
+
+    def maximiser(self, pieces: np.ndarray) -> np.ndarray:
+        return (pieces > 0).astype(np.float64)
+
+    @cached_property
+    def feasible_set(self) -> WeightSet:
+        return WeightSet.box(self.size, 0.0, 1.0)
+
+    def smoothed(self, pieces: np.ndarray, width: float) -> Smoothed:
         return smooth_box(pieces, 0.0, width)
+
+
+def smooth_box(pieces: np.ndarray, lower: float, width: float) -> Smoothed:
+    """Huber's function, for weights between `lower` and 1."""
+    weights = (pieces / width).clip(lower, 1)
+    value = float(weights @ pieces - width * (weights @ weights) / 2)
+    return value, weights, ((weights > lower) & (weights < 1)) / width

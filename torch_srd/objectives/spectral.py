@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..arguments import check_number
 from ..pieces.layout import Layout
-from .base import Objective
 from .divergences.shift_cost import MayCostShifts, Ranked
+from .terms.base import Term
 
 Weights = Sequence[float] | np.ndarray | Tensor
 
@@ -28,7 +28,7 @@ class Spectral(MayCostShifts):
     `penalty` and `divergence` add a cost for shifting the weights, as in `CVaR`.
     """
 
-    _smoothable = _over_samples = True
+    _over_samples = True
     _checks = {
         **MayCostShifts._checks,
         "weights": lambda w: w if callable(w) else _check_weights(w),
@@ -70,35 +70,18 @@ class Spectral(MayCostShifts):
         """Return the weights for `count` pieces, starting with that of the largest."""
         return torch.from_numpy(self._ascending_weights(count)[::-1].copy())
 
-    def value(self, pieces: Tensor) -> Tensor:
-        if self.strength:
-            return self._costed(pieces).value(pieces)
-        weights = self._ascending_weights(len(pieces))
-        ordered = np.sort(pieces.numpy(force=True))
-        # Skipping zero weights keeps a piece at −inf from turning the sum into NaN.
-        start = 0 if weights[0] else int(weights.searchsorted(0.0, "right"))
-        return torch.scalar_tensor((weights[start:] * ordered[start:]).sum(), dtype=torch.float64)
-
-    def maximiser(self, pieces: Tensor) -> Tensor:
-        if self.strength:
-            return self._costed(pieces).maximiser(pieces)
-        weights = np.empty(len(pieces))
-        weights[np.argsort(pieces.numpy(force=True))] = self._ascending_weights(len(pieces))
-        return torch.from_numpy(weights)
-
-    def _bind(self, layout: Layout) -> Objective:
-        if not self.strength:
-            return self
+    def _term(self, layout: Layout) -> Term:
         count = sum(layout.sizes)
-        spectrum = self._ascending_weights(count)[::-1]
-        return Ranked(
-            lambda _: spectrum, np.full(count, 1 / count), self.strength, self.divergence or "chi2"
-        )
+        ascending = self._ascending_weights(count)
+        if not self.strength:
+            return _Sorted(ascending)
+        uniform = np.full(count, 1 / count)
+        return Ranked(lambda _: ascending[::-1], uniform, self.strength, self.divergence)
 
-    def _weighted(self, probabilities: np.ndarray) -> Objective:
+    def _weighted_term(self, probabilities: np.ndarray) -> Term:
         if not isinstance(self.weights, (_Extremile, _Exponential)):
-            return super()._weighted(probabilities)
-        return Ranked(self.weights.over, probabilities, self.strength, self.divergence or "chi2")
+            return super()._weighted_term(probabilities)
+        return Ranked(self.weights.over, probabilities, self.strength, self.divergence)
 
     def __repr__(self) -> str:
         cost = (
@@ -131,6 +114,27 @@ class Spectral(MayCostShifts):
                 self._ascending.clear()
             self._ascending[count] = weights[::-1].copy()
         return self._ascending[count]
+
+
+class _Sorted(Term):
+    """Σ `ascending`ᵢ · (i-th smallest piece)."""
+
+    smoothable = over_samples = True
+
+    def __init__(self, ascending: np.ndarray) -> None:
+        super().__init__(len(ascending))
+        self._ascending = ascending
+
+    def value(self, pieces: np.ndarray) -> float:
+        weights, ordered = self._ascending, np.sort(pieces)
+        # Skipping zero weights keeps a piece at −inf from turning the sum into NaN.
+        start = 0 if weights[0] else int(weights.searchsorted(0.0, "right"))
+        return float((weights[start:] * ordered[start:]).sum())
+
+    def maximiser(self, pieces: np.ndarray) -> np.ndarray:
+        weights = np.empty(self.size)
+        weights[np.argsort(pieces)] = self._ascending
+        return weights
 
 
 def _check_weights(given: Weights) -> np.ndarray:

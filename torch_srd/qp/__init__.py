@@ -2,14 +2,17 @@
 
 from .differentiable import solve_simplex_qp
 from .gram import DenseGram, FactoredGram, Gram
-from .polytope import Polytope
 from .solve import check_solver, solve_qp
+from .weight_set import WeightSet
+
+Polytope = WeightSet  # TEMPORARY: use WeightSet
 
 __all__ = [
     "DenseGram",
     "FactoredGram",
     "Gram",
     "Polytope",
+    "WeightSet",
     "check_solver",
     "solve_qp",
     "solve_simplex_qp",

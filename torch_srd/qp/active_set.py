@@ -10,7 +10,7 @@ import numpy as np
 
 from ..tensors import FLOAT64_EPS
 from .gram import Gram
-from .polytope import Polytope
+from .weight_set import WeightSet
 
 ROUNDING = 2 * FLOAT64_EPS
 
@@ -27,7 +27,7 @@ def pivot(
     gram: Gram,
     values: np.ndarray,
     epsilon: float,
-    polytope: Polytope,
+    polytope: WeightSet,
     y: np.ndarray,
     max_pivots: int,
 ) -> bool:
@@ -67,7 +67,7 @@ def pivot(
     return False
 
 
-def _initial_free(gram: Gram, polytope: Polytope, y: np.ndarray) -> np.ndarray:
+def _initial_free(gram: Gram, polytope: WeightSet, y: np.ndarray) -> np.ndarray:
     """The variables inside their bounds, or as many of the roomiest as could be independent."""
     free = polytope.inside(y)
     most = gram.max_rank + len(polytope.sums)
@@ -81,7 +81,7 @@ def _step(
     gram: Gram,
     slope: np.ndarray,
     epsilon: float,
-    polytope: Polytope,
+    polytope: WeightSet,
     y: np.ndarray,
     free: np.ndarray,
 ) -> tuple[np.ndarray, bool]:
@@ -108,7 +108,7 @@ def _step(
     return free[staying], True
 
 
-def face_basis(polytope: Polytope, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def face_basis(polytope: WeightSet, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rows that span the moves of `free` that keep the sums, and the variable that each raises."""
     basis = np.eye(len(free))
     moving = np.ones(len(free), dtype=bool)
@@ -134,7 +134,7 @@ class ReducedCosts:
         values: np.ndarray,
         epsilon: float,
         pull: np.ndarray,
-        polytope: Polytope,
+        polytope: WeightSet,
         y: np.ndarray,
         free: np.ndarray,
     ) -> None:

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from .active_set import OVERSHOOT, ROUNDING, ridge_for
 from .gram import DenseGram
-from .polytope import Polytope
 from .qpth_backend import solve_simplex_batch_with_qpth
 from .solve import check_solver, solve_qp
+from .weight_set import WeightSet
 
 # Lockstep solves m x m systems whatever the face, so it pays only for many small problems.
 _FEWEST_PROBLEMS = 8
@@ -187,7 +187,7 @@ def _solve_batch(
             unsolved = _pivot_in_lockstep(epsilons[:, None, None] * grams, values, y)
         y /= y.sum(1, keepdims=True)
     for i in unsolved:
-        problem = DenseGram(grams[i]), values[i], epsilons[i], Polytope.simplex(m)
+        problem = DenseGram(grams[i]), values[i], epsilons[i], WeightSet.simplex(m)
         y[i] = solve_qp(*problem, y[i], solver)
     return y
 

@@ -12,8 +12,8 @@ import numpy as np
 from .active_set import pivot
 from .gram import FactoredGram, Gram
 from .interior_point import nearly_solve
-from .polytope import Polytope
 from .simplex_active_set import pivot_on_simplex
+from .weight_set import WeightSet
 
 # About as many pivots as cost one run of the interior-point method.
 _PATIENCE = 20
@@ -28,7 +28,7 @@ def solve_directly(
     gram: Gram,
     values: np.ndarray,
     epsilon: float,
-    polytope: Polytope,
+    polytope: WeightSet,
     start: np.ndarray,
     compiled: bool,
 ) -> np.ndarray:
@@ -56,10 +56,10 @@ def subproblem(
     gram: Gram,
     values: np.ndarray,
     epsilon: float,
-    polytope: Polytope,
+    polytope: WeightSet,
     y: np.ndarray,
     kept: np.ndarray,
-) -> tuple[Gram, np.ndarray, float, Polytope]:
+) -> tuple[Gram, np.ndarray, float, WeightSet]:
     """The problem in the variables `kept` (sorted indices), when the others stay as in `y`."""
     others = y.copy()
     others[kept] = 0.0
@@ -92,7 +92,7 @@ def pivot_compiled(
     gram: Gram,
     values: np.ndarray,
     epsilon: float,
-    polytope: Polytope,
+    polytope: WeightSet,
     y: np.ndarray,
     max_pivots: int,
 ) -> bool:

@@ -11,7 +11,7 @@ import torch
 
 from .active_set import ROUNDING
 from .gram import FactoredGram, Gram
-from .polytope import Polytope
+from .weight_set import WeightSet
 
 _MAX_ITERATIONS = 80  # It needs about 20, and pivots finish whatever is left.
 _TO_BOUNDARY = 0.995  # Mehrotra's fraction of the way to the nearest bound.
@@ -23,7 +23,7 @@ _RIDGE = 1e-14  # Keeps the factorisation of a singular K from failing.
 _NewtonSolver = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def nearly_solve(gram: Gram, values: np.ndarray, epsilon: float, polytope: Polytope) -> np.ndarray:
+def nearly_solve(gram: Gram, values: np.ndarray, epsilon: float, polytope: WeightSet) -> np.ndarray:
     """A feasible point near the maximiser, and on its bounds. No variable may be fixed."""
     m = len(values)
     lower, y = polytope.lower, polytope.centre

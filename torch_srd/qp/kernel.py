@@ -224,7 +224,7 @@ def _step(
 
 @_inner
 def _restore_sums(range_of: np.ndarray, totals: np.ndarray, bounds: _Bounds, y: np.ndarray) -> None:
-    """Keep rounding from piling up over warm starts, as `Polytope.repair` does."""
+    """Keep rounding from piling up over warm starts, as `WeightSet.repair` does."""
     (lower, upper), start = bounds, 0
     while start < len(y):
         label, stop, total, mass, room, roomiest = range_of[start], start, 0.0, 0.0, 0.0, start

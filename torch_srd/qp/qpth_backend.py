@@ -13,7 +13,7 @@ import torch
 
 from .direct import solve_directly
 from .gram import DenseGram, Gram
-from .polytope import Polytope
+from .weight_set import WeightSet
 
 # qpth factorises the Hessian, so it needs a ridge, relative to data scaled to size one.
 _RIDGE = 1e-10
@@ -34,7 +34,7 @@ def load_qpth() -> Callable[..., Any]:
 
 
 def solve_with_qpth(
-    gram: Gram, values: np.ndarray, epsilon: float, polytope: Polytope
+    gram: Gram, values: np.ndarray, epsilon: float, polytope: WeightSet
 ) -> np.ndarray:
     """The maximiser to qpth's accuracy, made exactly feasible."""
     y = polytope.maximiser(values)
@@ -82,7 +82,7 @@ def solve_simplex_batch_with_qpth(
     multipliers = slope.gather(1, y.argmax(1, keepdim=True)) - slope
     y = torch.where(y * _scale(hessians, values)[:, None] >= multipliers, y.clamp(min=1e-300), 0.0)
     y /= y.sum(1, keepdim=True)
-    simplex = Polytope.simplex(m)
+    simplex = WeightSet.simplex(m)
     arrays = (tensor.detach().numpy() for tensor in (grams, values, epsilons, y))
     with np.errstate(all="ignore"):
         for gram, row, epsilon, weights in zip(*arrays):
@@ -91,7 +91,7 @@ def solve_simplex_batch_with_qpth(
 
 
 def _checked(
-    gram: Gram, values: np.ndarray, epsilon: float, polytope: Polytope, y: np.ndarray
+    gram: Gram, values: np.ndarray, epsilon: float, polytope: WeightSet, y: np.ndarray
 ) -> np.ndarray:
     """`y` if its duality gap is as small as qpth can make it, and otherwise the maximiser."""
     slope = values - epsilon * gram.times(y)

@@ -8,7 +8,7 @@ from .active_set import ROUNDING, ReducedCosts, pivot
 from .direct import solve_directly, subproblem
 from .gram import Gram
 from .interior_point import nearly_solve
-from .polytope import Polytope
+from .weight_set import WeightSet
 
 _MAX_ROUNDS = 12  # The working set has doubled to the whole problem by then.
 
@@ -23,7 +23,7 @@ def solve_screened(
     gram: Gram,
     values: np.ndarray,
     epsilon: float,
-    polytope: Polytope,
+    polytope: WeightSet,
     start: np.ndarray,
     compiled: bool,
 ) -> np.ndarray:
@@ -75,7 +75,7 @@ def _working_size(gram: Gram) -> int:
 
 
 def _sampled_pull(
-    gram: Gram, values: np.ndarray, epsilon: float, polytope: Polytope, size: int
+    gram: Gram, values: np.ndarray, epsilon: float, polytope: WeightSet, size: int
 ) -> np.ndarray:
     """An estimate of K y at the maximiser, from a sample in which each row stands for several."""
     movable = polytope.movable.nonzero()[0]

@@ -4,9 +4,9 @@ import numpy as np
 
 from .direct import load_kernel, pivot_compiled, solve_directly
 from .gram import Gram
-from .polytope import Polytope
 from .qpth_backend import load_qpth, solve_with_qpth
 from .screening import is_tall, solve_screened
+from .weight_set import WeightSet
 
 SOLVERS = ("auto", "numpy", "qpth")
 _QUICK_SIZE = 128  # Up to this many variables, a warm start goes straight to the compiled pivots.
@@ -25,7 +25,7 @@ def solve_qp(
     gram: Gram,
     values: np.ndarray,
     epsilon: float,
-    polytope: Polytope,
+    polytope: WeightSet,
     start: np.ndarray | None = None,
     solver: str = "auto",
 ) -> np.ndarray:

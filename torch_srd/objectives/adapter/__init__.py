@@ -1,1 +1,1 @@
-"""An objective as the solver sees it: its terms, weight set, smoothing and curvature."""
+"""TEMPORARY: forwarders."""

@@ -2,33 +2,25 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ...arguments import check_size
-from ...qp import Polytope
-from ...tensors import to_array
-from ..adapter.weight_set import WeightSet
-from ..base import Curvature, Objective
+from ...pieces.layout import Layout
+from ..base import BuiltIn
+from ..terms.base import Curvature, Term
 
 
-class Divergence(Objective):
+class Divergence(BuiltIn):
     """max of y·c − penalty·D(y) over the y in the simplex with D(y) ≤ radius.
 
     The argument `penalty` is kept as `strength`, because `penalty` is the method that gives p(y).
     """
 
-    _smoothable = _over_samples = _curved = True
+    _over_samples = True
     _checks = {"radius": partial(check_size, "radius"), "strength": partial(check_size, "penalty")}
-    _last: tuple[bytes, float, np.ndarray] | None = None
-    #: How many times each piece counts, with a mean of 1, if they differ.
-    _given_counts: np.ndarray | None = None
 
     def __init__(self, radius: float | None = None, penalty: float | None = None) -> None:
         if radius is None and penalty is None:
@@ -36,48 +28,43 @@ class Divergence(Objective):
             raise ValueError(f"{name} needs a radius, a penalty or both, such as radius=0.1.")
         self.radius, self.strength = radius, penalty
 
-    def value(self, pieces: Tensor) -> Tensor:
-        return torch.scalar_tensor(self._solution(to_array(pieces))[0], dtype=torch.float64)
-
-    def _value_of(self, pieces: np.ndarray) -> float:
-        return float(self._solution(pieces)[0])
-
-    def maximiser(self, pieces: Tensor) -> Tensor:
-        return torch.from_numpy(self._solution(to_array(pieces))[1].copy())
-
-    def _maximiser_of(self, pieces: np.ndarray) -> np.ndarray:
-        return self._solution(pieces)[1].copy()
-
-    def penalty(self, weights: Tensor) -> float:
-        if not self.strength:
-            return 0.0
-        return self.strength * self._divergence(self._ratios(weights.numpy(force=True)))
-
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self._arguments())})"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_last": None}
+    def _arguments(self) -> list[str]:
+        settings = {"radius": self.radius, "penalty": self.strength}
+        return [f"{name}={value!r}" for name, value in settings.items() if value is not None]
 
-    def _forget(self) -> None:
-        vars(self).pop("_last", None)
+    def _term(self, layout: Layout) -> Term:
+        return self._counted_term(np.ones(sum(layout.sizes)))
 
-    def _weighted(self, probabilities: np.ndarray) -> Objective:
-        weighted = copy.copy(self)
-        # A copy goes through `__getstate__`, which drops the caches.
-        vars(weighted).update(
-            vars(self), _last=None, _given_counts=probabilities * len(probabilities)
-        )
-        return weighted
+    def _weighted_term(self, probabilities: np.ndarray) -> Term:
+        return self._counted_term(probabilities * len(probabilities))
 
-    def _counts(self, count: int) -> np.ndarray:
-        return np.ones(count) if self._given_counts is None else self._given_counts
+    def _counted_term(self, counts: np.ndarray) -> WorstCase:
+        raise NotImplementedError
 
-    def _ratios(self, weights: np.ndarray) -> np.ndarray:
-        # Dividing by the rounded 1/m, unlike multiplying by m, maps uniform weights to exactly 1.
-        return weights / probabilities(self._counts(len(weights)))
 
-    def _curvature(self, pieces: np.ndarray, weights: np.ndarray) -> Curvature | None:
+class WorstCase(Term):
+    """The term of a `Divergence`. Each piece is there `counts` times, with a mean of 1."""
+
+    smoothable = over_samples = curved = True
+
+    def __init__(self, counts: np.ndarray, radius: float | None, strength: float | None) -> None:
+        super().__init__(len(counts))
+        self.counts, self.radius, self.strength = counts, radius, strength or 0.0
+        self._last: tuple[bytes, float, np.ndarray] | None = None
+
+    def value(self, pieces: np.ndarray) -> float:
+        return float(self._solution(pieces)[0])
+
+    def maximiser(self, pieces: np.ndarray) -> np.ndarray:
+        return self._solution(pieces)[1].copy()
+
+    def penalty(self, weights: np.ndarray) -> float:
+        return self.strength and self.strength * self._divergence(self._ratios(weights))
+
+    def curvature(self, pieces: np.ndarray, weights: np.ndarray) -> Curvature | None:
         ones = np.ones((1, len(pieces)))
         if self.radius == 0 or len(pieces) == 1:
             return Curvature(np.zeros(len(pieces)), ones)
@@ -88,26 +75,20 @@ class Divergence(Objective):
         inside = self.radius is None or self._distance(weights) < (1 - 1e-6) * self.radius
         return Curvature(slopes, ones if inside else np.vstack([ones, pieces - weights @ pieces]))
 
-    def _outer_set(self, count: int) -> WeightSet | None:
-        return None if self.strength else WeightSet(Polytope.simplex(count), count)
-
-    def _contains(self, weights: np.ndarray) -> bool:
-        return self.radius is None or self._distance(weights) <= self.radius
+    def _ratios(self, weights: np.ndarray) -> np.ndarray:
+        # Dividing by the rounded 1/m, unlike multiplying by m, maps uniform weights to exactly 1.
+        return weights / probabilities(self.counts)
 
     def _distance(self, weights: np.ndarray) -> float:
         """Return the divergence that the radius limits."""
         return self._divergence(self._ratios(weights))
 
-    def _weight_slopes(self, pieces: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return how fast each weight would rise with its piece, at fixed multipliers."""
-        raise NotImplementedError
-
-    def _arguments(self) -> list[str]:
-        settings = {"radius": self.radius, "penalty": self.strength}
-        return [f"{name}={value!r}" for name, value in settings.items() if value is not None]
-
     def _divergence(self, ratios: np.ndarray) -> float:
         """Return the penalised divergence of the weights `ratios` / m."""
+        raise NotImplementedError
+
+    def _weight_slopes(self, pieces: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return how fast each weight would rise with its piece, at fixed multipliers."""
         raise NotImplementedError
 
     def _solve(self, pieces: np.ndarray, strength: float) -> tuple[float, np.ndarray]:
@@ -123,14 +104,12 @@ class Divergence(Objective):
     def _solve_scaled(self, pieces: np.ndarray) -> tuple[float, np.ndarray]:
         low, high = float(pieces.min()), float(pieces.max())
         if low == high:
-            return high, probabilities(self._counts(len(pieces)))
+            return high, probabilities(self.counts)
         if not (math.isfinite(low) and math.isfinite(high)):
-            return (high if high == math.inf else math.nan), probabilities(
-                self._counts(len(pieces))
-            )
+            return (high if high == math.inf else math.nan), probabilities(self.counts)
         # A power of two scales without rounding, and keeps squares from overflowing.
         scale = math.ldexp(0.5, math.frexp(max(high, -low))[1])
-        strength = (self.strength or 0.0) / scale
+        strength = self.strength / scale
         # Beyond these bounds the penalty is, to rounding, absent or absolute.
         strength = 0.0 if strength < 1e-100 else min(strength, 1e100)
         value, weights = self._solve(pieces / scale, strength)

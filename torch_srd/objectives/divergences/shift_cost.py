@@ -5,20 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ...arguments import check_choice, check_size
-from ...pieces.layout import Layout
-from ..base import Curvature, Objective
+from ..base import BuiltIn
+from ..terms.base import Curvature, Term
 
 #: Given the probabilities of the pieces from the largest down, their weights in the risk.
 Spectrum = Callable[[np.ndarray], np.ndarray]
 _ROUNDING = 1e-14  # Of a running sum of weights.
 
 
-class MayCostShifts(Objective):
-    """A risk whose own formulas hold only while it has no shift cost. With one, `_bind` knows."""
+class MayCostShifts(BuiltIn):
+    """A risk that may charge for shifting the weights. If it does, its term is `Ranked`."""
 
     #: The argument `penalty`, since that is the name of the method that gives p(y).
     strength: float | None = None
@@ -33,17 +31,11 @@ class MayCostShifts(Objective):
         if not self.strength and divergence == "chi2":
             vars(self)["divergence"] = None
 
-    def penalty(self, weights: Tensor) -> float:
-        return (self.strength and self._costed(weights).penalty(weights)) or 0.0
 
-    def _costed(self, pieces: Tensor) -> Objective:
-        return self._bind(Layout(((len(pieces),),)))
-
-
-class Ranked(Objective):
+class Ranked(Term):
     """max of y·c − `strength`·D(y), over the y whose largest sums are within the spectrum's."""
 
-    _smoothable = _over_samples = True
+    smoothable = over_samples = True
 
     def __init__(
         self,
@@ -52,24 +44,25 @@ class Ranked(Objective):
         strength: float | None,
         divergence: str | None,
     ) -> None:
+        super().__init__(len(probabilities))
         self._spectrum, self._probabilities = spectrum, probabilities
-        self._strength, self._kl, self._curved = strength or 0.0, divergence == "kl", bool(strength)
+        self._strength, self._kl, self.curved = strength or 0.0, divergence == "kl", bool(strength)
         self._last: tuple[bytes, np.ndarray, np.ndarray] | None = None
 
-    def maximiser(self, pieces: Tensor) -> Tensor:
-        return torch.from_numpy(self._solution(pieces.numpy())[0].copy())
+    def maximiser(self, pieces: np.ndarray) -> np.ndarray:
+        return self._solution(pieces)[0].copy()
 
-    def penalty(self, weights: Tensor) -> float:
+    def penalty(self, weights: np.ndarray) -> float:
         if not self._strength:
             return 0.0
-        ratios = weights.numpy() / self._probabilities
+        ratios = weights / self._probabilities
         if self._kl:
             costs = ratios * np.log(np.maximum(ratios, 1e-300)) - (ratios - 1)
         else:
             costs = np.square(ratios - 1) / 2
         return self._strength * float(self._probabilities @ costs)
 
-    def _curvature(self, pieces: np.ndarray, weights: np.ndarray) -> Curvature:
+    def curvature(self, pieces: np.ndarray, weights: np.ndarray) -> Curvature:
         slopes = (weights if self._kl else self._probabilities * (weights > 0)) / self._strength
         return Curvature(slopes, np.zeros((0, len(pieces))), self._solution(pieces)[1])
 

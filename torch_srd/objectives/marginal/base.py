@@ -7,7 +7,7 @@ inner maximum is −v for −φ₀. The weights are the gradient of the Lagrangi
 from __future__ import annotations
 
 import contextlib
-import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 
 from ...arguments import check_choice
-from ...pieces.layout import Layout
 from ...qp.general import NoSolution, QuadraticProgram, load_piqp
-from ..adapter.family import Family
-from ..base import Objective, Undefined
+from ...tensors import to_array
+from ..base import BuiltIn, bind_to_result
+from ..terms.base import Family, Term, Undefined
 
 
 class InnerProblem(Protocol):
@@ -53,63 +53,74 @@ class Solved:
     multipliers: np.ndarray
 
 
-class MarginalObjective(Objective):
-    _convex = False
+class MarginalObjective(BuiltIn):
+    _reads_shapes = True
 
     def __init__(self, sense: str, unique: str) -> None:
         load_piqp()
         self.sense = check_choice("sense", sense, ("min", "max"))
         self.unique = check_choice("unique", unique, ("multipliers", "solution"))
-        self._sign = 1.0 if sense == "min" else -1.0
-        # Many solutions of a maximum, or many multipliers of a minimum, make a convex kink.
-        self._has_valleys = (sense == "max") == (unique == "multipliers")
-        self._recent: list[Solved] = []
-
-    def _inner(self, data: Tensor) -> InnerProblem:
-        raise NotImplementedError
 
     def solution(self, data: Tensor | list[Tensor] | tuple[Tensor, ...]) -> Tensor:
         """Return the inner problem's y, for data in the form that the closure returns."""
-        bound, _, plain = self._prepare(data)
-        assert isinstance(bound, MarginalObjective)
-        return torch.from_numpy(bound._solve(plain).y.copy())
+        term, flat = bind_to_result(self, data)
+        assert isinstance(term, OptimalValue)
+        return torch.from_numpy(term.solve(to_array(flat)).y.copy())
 
-    def value(self, pieces: Tensor) -> Tensor:
-        solved = self._solve(pieces)
+    def penalty(self, weights: Tensor) -> None:
+        return None
+
+
+class OptimalValue(Term):
+    """`inner(data, sign)` is the minimisation of `sign` times the inner objective."""
+
+    convex = False
+
+    def __init__(
+        self,
+        objective: MarginalObjective,
+        size: int,
+        inner: Callable[[np.ndarray, float], InnerProblem],
+        roundoff: float,
+    ) -> None:
+        super().__init__(size)
+        self._inner, self.roundoff = inner, roundoff
+        self._sign = 1.0 if objective.sense == "min" else -1.0
+        self._unique_multipliers = objective.unique == "multipliers"
+        # Many solutions of a maximum, or many multipliers of a minimum, make a convex kink.
+        self.has_valleys = (objective.sense == "max") == self._unique_multipliers
+        self._recent: list[Solved] = []
+
+    def value(self, pieces: np.ndarray) -> float:
+        solved = self.solve(pieces)
         objective, constraints = solved.problem.functions(solved.y)
         # The Lagrangian is stationary at the solution, so the solver's error enters it squared.
-        lagrangian = objective + solved.multipliers @ constraints
-        return torch.scalar_tensor(self._sign * lagrangian, dtype=torch.float64)
+        return self._sign * float(objective + solved.multipliers @ constraints)
 
-    def maximiser(self, pieces: Tensor) -> Tensor:
-        solved = self._solve(pieces)
-        return torch.from_numpy(self._sign * solved.problem.weights(solved.y, solved.multipliers))
+    def maximiser(self, pieces: np.ndarray) -> np.ndarray:
+        solved = self.solve(pieces)
+        return self._sign * solved.problem.weights(solved.y, solved.multipliers)
 
-    def _bind(self, layout: Layout) -> Objective:
-        bound = copy.copy(self)
-        bound._layout, bound._recent = layout, []
-        return bound
+    def penalty(self, weights: np.ndarray) -> None:
+        return None
 
-    _layout: Layout
+    def family(self, pieces: np.ndarray, room: int) -> Family:
+        build = _over_solutions if self._unique_multipliers else _over_multipliers
+        family = build(self.solve(pieces))
+        return Family(self._sign * family.basis, family.solve)
 
-    def _solve(self, pieces: Tensor) -> Solved:
-        data = pieces.numpy().tobytes()
+    def solve(self, pieces: np.ndarray) -> Solved:
+        data = pieces.tobytes()
         for solved in self._recent:
             if solved.data == data:
                 return solved
-        problem = self._inner(pieces.clone())
+        problem = self._inner(pieces.copy(), self._sign)
         try:
             solved = Solved(data, problem, *problem.solve())
         except NoSolution as error:
             raise Undefined(f"the inner problem is {error} at the current parameters.") from error
         self._recent = [solved, *self._recent[:2]]
         return solved
-
-    def _family(self, pieces: Tensor, room: int) -> Family:
-        solved = self._solve(pieces)
-        build = _over_solutions if self.unique == "multipliers" else _over_multipliers
-        family = build(solved)
-        return Family(self._sign * family.basis, family.solve)
 
 
 def _over_solutions(solved: Solved) -> Family:

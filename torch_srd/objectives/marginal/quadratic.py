@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from torch import Tensor
 
 from ...pieces.layout import Layout
 from ...qp.general import NoSolution, QuadraticProgram
-from ..base import Objective
-from .base import MarginalObjective
+from ..terms.base import Term
+from .base import MarginalObjective, OptimalValue
 
 
 class MarginalQP(MarginalObjective):
@@ -26,12 +26,10 @@ class MarginalQP(MarginalObjective):
             is definite.
     """
 
-    _roundoff = 1e-13
-
     def __init__(self, sense: str = "min", unique: str = "multipliers") -> None:
         super().__init__(sense, unique)
 
-    def _bind(self, layout: Layout) -> Objective:
+    def _term(self, layout: Layout) -> Term:
         shapes = list(layout.shapes)
         blocks = shapes[: len(shapes) // 2 * 2]
         size = layout.sizes[1] if len(shapes) > 1 else 0
@@ -43,17 +41,13 @@ class MarginalQP(MarginalObjective):
                 "MarginalQP needs the closure to return (P, q, G, h), then optionally A, b, then "
                 f"optionally a 0-d r, of shapes (k, k), (k,), (j, k), (j,), …; got {shapes}."
             )
-        return super()._bind(layout)
-
-    def _inner(self, data: Tensor) -> _Quadratic:
-        parts = data.split(self._layout.sizes)
-        return _Quadratic(
-            [p.numpy().reshape(s) for p, s in zip(parts, self._layout.shapes)], self._sign
-        )
+        return OptimalValue(self, sum(layout.sizes), partial(_Quadratic, layout), roundoff=1e-13)
 
 
 class _Quadratic:
-    def __init__(self, parts: list[np.ndarray], sign: float) -> None:
+    def __init__(self, layout: Layout, data: np.ndarray, sign: float) -> None:
+        flat_parts = np.split(data, np.cumsum(layout.sizes)[:-1])
+        parts = [part.reshape(shape) for part, shape in zip(flat_parts, layout.shapes)]
         self._sign, self._has_constant = sign, len(parts) % 2 == 1
         self._constant = sign * parts.pop().item() if self._has_constant else 0.0
         self.equalities = len(parts[5]) if len(parts) > 4 else 0

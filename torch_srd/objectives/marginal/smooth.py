@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,14 @@ from torch.autograd.functional import jacobian
 
 from ...pieces.layout import Layout
 from ...qp.general import NoSolution
-from .base import MarginalObjective
-from .slsqp import solve_by_slsqp
+from ..terms.base import Term
+from .base import MarginalObjective, OptimalValue
 
 Solver = Callable[
     [Callable[[Tensor], Tensor], Callable[[Tensor], Tensor], Tensor], tuple[Tensor, Tensor] | None
 ]
+_TOLERANCE = 1e-6  # On the KKT conditions. The value's error is about its square.
+_RESTARTS = 3  # SLSQP can stop early on a stale quasi-Newton matrix.
 
 
 class Marginal(MarginalObjective):
@@ -38,8 +41,6 @@ class Marginal(MarginalObjective):
             `constraints(y)` ≤ 0. It returns y and the multipliers, or None if there is no solution.
             The default is SciPy's SLSQP.
     """
-
-    _roundoff = 1e-12
 
     def __init__(
         self,
@@ -61,20 +62,19 @@ class Marginal(MarginalObjective):
         if self._start.ndim != 1 or not len(self._start):
             raise ValueError(f"start must be a vector, got shape {tuple(self._start.shape)}.")
 
-    def _inner(self, data: Tensor) -> _Smooth:
-        return _Smooth(self, data, self._layout)
+    def _term(self, layout: Layout) -> Term:
+        return OptimalValue(self, sum(layout.sizes), partial(_Smooth, self, layout), roundoff=1e-12)
 
 
 class _Smooth:
     equalities = 0
 
-    def __init__(self, owner: Marginal, data: Tensor, layout: Layout) -> None:
-        self._owner, self._data, self._layout = owner, data, layout
+    def __init__(self, owner: Marginal, layout: Layout, data: np.ndarray, sign: float) -> None:
+        self._owner, self._layout, self._sign = owner, layout, sign
+        self._data = torch.tensor(data, device="cpu")
 
     def _cost(self, data: Tensor, y: Tensor) -> Tensor:
-        return self._owner._sign * self._owner._function(self._layout.unflatten(data), y).reshape(
-            ()
-        )
+        return self._sign * self._owner._function(self._layout.unflatten(data), y).reshape(())
 
     def _limits(self, data: Tensor, y: Tensor) -> Tensor:
         constraints = self._owner._constraints
@@ -91,7 +91,7 @@ class _Smooth:
             hessian, linear = map(torch.from_numpy, extra)
             return self._cost(self._data, y) + (hessian @ y / 2 + linear) @ y
 
-        solver, start = self._owner._solver or solve_by_slsqp, self._owner._start
+        solver, start = self._owner._solver or _solve_by_slsqp, self._owner._start
         with torch.enable_grad():
             solution = solver(cost, lambda y: self._limits(self._data, y), start.clone())
         if solution is None:
@@ -130,3 +130,43 @@ class _Smooth:
             lambda z: self._gradient(z, multipliers, True), at, unit
         )[1]
         return torch.stack([along(unit) for unit in torch.eye(len(y), dtype=at.dtype)]).numpy()
+
+
+def _solve_by_slsqp(
+    cost: Callable[[Tensor], Tensor], constraints: Callable[[Tensor], Tensor], start: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The default solver: SciPy's SLSQP, checked."""
+    from scipy.optimize import minimize, nnls
+
+    def on_arrays(function: Callable[[Tensor], Tensor], factor: float) -> dict[str, Callable]:
+        return {
+            "fun": lambda y: factor * function(torch.tensor(y)).numpy(force=True),
+            "jac": lambda y: factor * jacobian(function, torch.tensor(y)).numpy(),
+        }
+
+    y, count = start.numpy(), len(constraints(start))
+    slack, slope = on_arrays(constraints, -1), on_arrays(cost, 1)["jac"]
+    scale = float(np.linalg.norm(slope(y)))
+    options = {"ftol": 1e-16, "maxiter": 300}
+    for _ in range(_RESTARTS):
+        y = minimize(
+            x0=y,
+            method="SLSQP",
+            constraints=[{"type": "ineq", **slack}] if count else [],
+            options=options,
+            **on_arrays(cost, 1 / (scale or 1)),
+        ).x
+        # SLSQP's own verdict is unreliable at this accuracy, so test the KKT conditions.
+        gradient, room = slope(y), slack["fun"](y)
+        if not (np.isfinite(gradient).all() and np.abs(y).max() < 1e12):
+            raise NoSolution("unbounded")
+        normals = slack["jac"](y) if count else np.zeros((0, len(y)))
+        allowed = _TOLERANCE * np.linalg.norm(normals, axis=1) * (1 + np.linalg.norm(y))
+        active, multipliers = room <= allowed, np.zeros(count)
+        if active.any():
+            multipliers[active] = nnls(normals[active].T, gradient)[0]
+        residual = np.linalg.norm(gradient - multipliers @ normals)
+        feasible = (room >= -allowed).all()
+        if feasible and residual <= _TOLERANCE * max(scale, float(np.linalg.norm(gradient))):
+            return torch.from_numpy(y), torch.from_numpy(multipliers)
+    raise NoSolution("unbounded, or beyond SLSQP," if feasible else "infeasible")

@@ -1,4 +1,4 @@
-"""The constraints of a `ConicSet` as slacks in cones, with Nesterov and Todd's scaling (1997).
+"""The constraints of a `WeightSet` as slacks in cones, with Nesterov and Todd's scaling (1997).
 
 The variables y have one more entry at the end, a constant 1, which is the head of all that have no
 other. So each slack is linear in y.
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .sets import NONE, ConicSet
+from ..weight_set import NONE, WeightSet
 
 
 @dataclass
@@ -28,17 +28,17 @@ class Curvature:
 
 
 class Orthant:
-    """The finite bounds."""
+    """The bounds that no ball or sum implies."""
 
-    def __init__(self, weights: ConicSet) -> None:
-        free = weights.lower < weights.upper
+    def __init__(self, weights: WeightSet) -> None:
+        free = weights.movable & (weights.ball_of == NONE)
         # Weights that sum to 1 cannot reach a cap of 1.
-        binds = np.isfinite(weights.upper) & ((weights.sums == NONE) | (weights.upper < 1))
-        low, high = np.flatnonzero(free & np.isfinite(weights.lower)), np.flatnonzero(free & binds)
+        binds = (weights.range_of == NONE) | (weights.upper < 1)
+        low, high = np.flatnonzero(free), np.flatnonzero(free & binds)
         self._places, self._size = np.append(low, high), len(free) + 1
         self._signs = np.repeat([1.0, -1.0], [len(low), len(high)])
         self._bounds = np.append(weights.lower[low], weights.upper[high])
-        self._heads, self.degree = weights.heads[self._places] % self._size, len(self._places)
+        self._heads, self.degree = weights.head_of[self._places] % self._size, len(self._places)
 
     def slacks(self, y: np.ndarray) -> np.ndarray:
         return self._signs * (y[self._places] - self._bounds * y[self._heads])
@@ -77,10 +77,11 @@ class Orthant:
 class SecondOrderCones:
     """The balls. A vector has each cone's first entry, and then all the others."""
 
-    def __init__(self, weights: ConicSet) -> None:
-        self._places, self._size = np.flatnonzero(weights.balls != NONE), len(weights.balls) + 1
-        firsts, self._labels = np.unique(weights.balls[self._places], return_inverse=True)
-        self._heads, self.degree = weights.heads[firsts] % self._size, len(firsts)
+    def __init__(self, weights: WeightSet) -> None:
+        self._places, self._size = np.flatnonzero(weights.ball_of != NONE), len(weights.lower) + 1
+        self._labels, self.degree = weights.ball_of[self._places], len(weights.balls)
+        firsts = self._places[np.diff(self._labels, prepend=NONE) != 0]
+        self._heads = weights.head_of[firsts] % self._size
         self._order = np.append(self._heads, self._places)
         self._cone_of = np.append(np.arange(self.degree), self._labels)
         self._mirror = np.repeat([1.0, -1.0], [self.degree, len(self._places)])
@@ -156,16 +157,19 @@ class Compliance:
     Each limit has a q in `updates`.
     """
 
-    def __init__(self, weights: ConicSet, curvature: Curvature) -> None:
-        size, heads = len(weights.index), np.unique(weights.heads[weights.heads != NONE])
-        fixed, stiffness = weights.lower == weights.upper, curvature.stiffness[:size]
+    def __init__(self, weights: WeightSet, curvature: Curvature) -> None:
+        size, heads = len(weights.lower), np.unique(weights.head_of[weights.head_of != NONE])
+        fixed, stiffness = ~weights.movable, curvature.stiffness[:size]
         slopes = np.where(fixed, 0.0, 1 / stiffness)
         slopes[heads] = 0
-        self.roots, self.labels = np.sqrt(slopes), np.maximum(weights.sums, weights.balls).clip(0)
+        self.roots, self.labels = np.sqrt(slopes), weights.range_of.clip(0)
+        if weights.balls:
+            in_ball = weights.ball_of != NONE
+            self.labels[in_ball] = len(weights.sums) + weights.ball_of[in_ball]
         self.axes, self.damping = curvature.axes[:size], curvature.damping[:size]
-        drift, resistance = np.where(fixed, weights.lower, curvature.drift[:size]), np.zeros(size)
-        if (summed := weights.sums != NONE).any():
-            labels = weights.sums[summed]
+        drift, resistance = np.where(fixed, weights.centre, curvature.drift[:size]), np.zeros(size)
+        if weights.sums and (summed := (weights.range_of != NONE) & ~fixed).any():
+            labels = weights.range_of[summed]
             totals = np.bincount(labels, slopes[summed])[labels]
             shares = slopes[summed] / totals
             self.axes[summed], self.damping[summed] = np.sqrt(shares), 1.0
@@ -174,7 +178,7 @@ class Compliance:
             resistance[summed] = shares * missing**2 / totals
         self.has_groups, self.updates = bool(self.damping.any()), []
         for head in heads:
-            members = weights.heads == head
+            members = weights.head_of == head
             update = drift * members
             update[head] = 1
             total = stiffness[head] + curvature.resistance[head] + resistance @ members

@@ -1,4 +1,4 @@
-"""Solves min over d, max over y in a `ConicSet`, of y·(c + J d) + s·d + ½ dᵀB d.
+"""Solves min over d, max over y in a `WeightSet`, of y·(c + J d) + s·d + ½ dᵀB d.
 
 It is a primal-dual interior-point method with Mehrotra's predictor and corrector (1992). The
 weights are eliminated, so each iteration factorises one matrix with a row for each parameter.
@@ -14,8 +14,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...tensors import FLOAT64_EPS
+from ..weight_set import WeightSet
 from .cones import Compliance, Curvature, Orthant, SecondOrderCones
-from .sets import ConicSet
 
 _MOST_ITERATIONS = 80
 _PATIENCE = 3  # Iterations without progress, once rounding is what is in the way.
@@ -71,11 +71,11 @@ class Move(NamedTuple):
 
 
 class ConicProblem:
-    """`support` gives the largest y·c over the set."""
+    """`support` gives the largest y·c over the set, whose sums must all be 1."""
 
     def __init__(
         self,
-        weights: ConicSet,
+        weights: WeightSet,
         support: Callable[[np.ndarray], float],
         system: LinearSystem,
         values: np.ndarray,
@@ -115,7 +115,7 @@ class ConicProblem:
         return float(gap), float(self._first - height - step @ (self._slope + bent / 2))
 
     def _start(self, size: float) -> Move:
-        y = np.append(self._set.centre, 1.0)
+        y = np.append(self._set.interior, 1.0)
         spread = size + self._first - float(y[:-1] @ self._values)
         slacks, mu = [cone.slacks(y) for cone in self._cones], (spread or 1.0) / self._degree
         multipliers = [mu * cone.inverse(s) for cone, s in zip(self._cones, slacks)]

@@ -11,27 +11,35 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..base import Objective
-from ..extremes import MaxAbs
-from ..norm import L2, RowNorms
-from ..separable import L1
-from .weight_set import WeightSet
+from ..extremes import LargestMagnitude
+from ..norm import Norm, RowNorms
+from ..separable import Magnitudes
+from .base import Term
 
 _TINY = 1e-150
-_NORMS = L1, L2, MaxAbs, RowNorms
+_NORMS = Magnitudes, Norm, LargestMagnitude, RowNorms
+
+
+def can_reweight(term: Term) -> bool:
+    if isinstance(term, _NORMS):
+        return True
+    if (polytope := term.polytope) is None:
+        return False
+    over_one_sum = polytope.sums == ((0, term.size, 1.0),) and not polytope.lower.any()
+    return over_one_sum or polytope.is_point
 
 
 class Reweighting:
-    def __init__(self, parts: Sequence[tuple[Objective, slice, WeightSet | None]]) -> None:
-        self._parts = parts
+    def __init__(self, blocks: Sequence[tuple[Term, slice]]) -> None:
+        self._blocks = blocks
         #: Which pieces must be sums of squares.
         self.squared = np.concatenate(
-            [np.full(b.stop - b.start, not isinstance(t, _NORMS)) for t, b, _ in parts]
+            [np.full(term.size, not isinstance(term, _NORMS)) for term, _ in blocks]
         )
 
     @property
-    def applies(self) -> bool:
-        return all(_has_weights(term, weight_set) for term, _, weight_set in self._parts)
+    def applies(self) -> bool:  # TEMPORARY: use Composite.is_reweightable
+        return all(can_reweight(term) for term, _ in self._blocks)
 
     def weights(
         self, pieces: np.ndarray, last: np.ndarray | None, softness: float
@@ -41,35 +49,25 @@ class Reweighting:
         `softness`, up to 1, keeps the weights even, so that no residual is lost from sight.
         """
         weights, multipliers = np.zeros((2, len(self.squared)))
-        for term, block, weight_set in self._parts:
+        for term, block in self._blocks:
             values, sizes = pieces[block], np.abs(pieces[block])
             before = None if last is None else last[block]
-            if isinstance(term, L2):
-                weights[block] = 1 / max(term._value_of(values), _TINY)
-            elif isinstance(term, (L1, RowNorms)):
-                sizes = term._row_norms(values) if isinstance(term, RowNorms) else sizes
+            if isinstance(term, Norm):
+                weights[block] = 1 / max(term.value(values), _TINY)
+            elif isinstance(term, (Magnitudes, RowNorms)):
+                sizes = term.row_norms(values) if isinstance(term, RowNorms) else sizes
                 weights[block] = 1 / sizes.clip(softness * sizes.mean() + _TINY)
-            elif isinstance(term, MaxAbs):
+            elif isinstance(term, LargestMagnitude):
                 multipliers[block] = y = _lawson(before, sizes, np.ones(len(sizes)), softness)
                 weights[block] = y / max(np.sqrt(y @ sizes**2), _TINY)
-            elif weight_set is None:
-                weights[block] = term._maximiser_of(values)
-            elif (polytope := weight_set.polytope).movable.any():
+            elif (polytope := term.polytope) is None:
+                weights[block] = term.maximiser(values)
+            elif not polytope.is_point:
                 y = _lawson(before, np.sqrt(sizes), polytope.width, softness)
                 weights[block] = multipliers[block] = y
             else:
                 weights[block] = polytope.centre
         return weights, multipliers
-
-
-def _has_weights(term: Objective, weight_set: WeightSet | None) -> bool:
-    if isinstance(term, _NORMS):
-        return True
-    if weight_set is None:
-        return False
-    polytope = weight_set.polytope
-    over_one_sum = polytope.sums == ((0, weight_set.count, 1.0),) and not polytope.lower.any()
-    return over_one_sum or not polytope.movable.any()
 
 
 def _lawson(
