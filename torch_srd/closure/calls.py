@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -10,6 +10,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from ..autodiff.evaluation import Evaluation
 from ..autodiff.parameters import FlatParameters, Rounding
@@ -17,11 +18,9 @@ from ..autodiff.passes import STALE, Counts, GraphTraits
 from ..pieces.layout import Exposed, NoPieces, flatten_result
 from .backend_settings import BackendSettings
 from .chunks import Chunked, ChunkedEvaluation, Grouping, run_chunk
-from .gathered import GatheredEvaluation
-from .ranks import Ranks
+from .ranks import GatheredEvaluation, Ranks
 from .replay import ModuleCache, Replay
-from .results import ResultReader
-from .stale import computed_nodes
+from .results import ResultReader, computed_nodes
 
 _Result = TypeVar("_Result")
 _Place = TypeVar("_Place")
@@ -181,3 +180,20 @@ class ClosureCalls(Generic[_Place]):
                     return work()
         finally:
             self._as_the_user_set(False)
+
+
+def materialise(tensors: Sequence[Tensor], closure: Callable[[], Any]) -> None:
+    """Run the closure once if any parameter is a lazy module's, which has no shape until then."""
+    if not any(map(is_lazy, tensors)):
+        return
+    with torch.enable_grad():
+        result = closure()
+        if isinstance(result, Chunked):
+            for chunk in result.chunks:
+                result.fn(chunk)
+                break
+    if any(map(is_lazy, tensors)):
+        raise ValueError(
+            "a lazy module's parameters have no shape yet, because the closure did not run it. "
+            "Run it once before the first step, or leave it out of the optimizer."
+        )

@@ -20,7 +20,7 @@ from ..pieces.join import Merge, Part, Share, Whole, join
 from ..pieces.layout import flatten_result
 from ..pieces.wrappers import Constrained
 from ..tensors import depends_on
-from .naming import label_constraints
+from .results import label_constraints
 
 
 @dataclass(frozen=True)

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from .. import torch_internals as internals
 from ..autodiff.evaluation import DETACHED
 from ..autodiff.parameters import FlatParameters
 from ..autodiff.passes import GraphTraits, survey
-from ..pieces.identity import Identity
-from ..pieces.layout import Layout, flatten_result
+from ..pieces.groups import GroupSums, group_context
+from ..pieces.identity import ANONYMOUS, Identity, Labels
+from ..pieces.layout import Layout, constraint_parts, flatten_result
+from ..pieces.wrappers import Constrained
+from ..tensors import children_first, depends_on
 from .backend_settings import BackendSettings
-from .naming import GroupCalls
-from .ranks import Ranks
+from .ranks import Ranks, merge_over_ranks
 
 CALLED_BACKWARD = (
     "the closure called backward(). SRDescent differentiates the pieces itself: return the losses "
@@ -74,3 +79,107 @@ class ResultReader:
             # zero_grad(set_to_none=False) alone is harmless.
             if grad is not before or grad.to_dense().any():
                 raise RuntimeError(CALLED_BACKWARD + (_OR_CLIPPED if grad is before else ""))
+
+
+#: The groups and the result of one call of `group_means`.
+Call = tuple[GroupSums, Tensor]
+
+
+class GroupCalls:
+    """Notes each call of `group_means`, and merges its groups over the ranks."""
+
+    def __init__(self, ranks: Ranks | None) -> None:
+        self._ranks = ranks
+        self._calls: list[Call] = []
+        self._local: list[GroupSums] = []
+        self._portions: np.ndarray | float = 1.0
+
+    def listening(self) -> AbstractContextManager[None]:
+        return group_context(means=self._group_means)
+
+    def forget(self) -> None:
+        """The results would keep their graph alive."""
+        self._calls, self._local = [], []
+
+    def shared_samples(self, layout: Layout) -> Tensor | None:
+        """Return the losses behind all the calls, if several pieces may hold the same one."""
+        if not self._local:
+            return None
+        first = self._local[0]
+        shared = layout.constrained or first.overlap or len(self._local) > 1
+        same = all(each.samples is first.samples for each in self._local)
+        is_vector = first.samples is not None and first.samples.ndim == 1
+        return first.samples if shared and same and is_vector else None
+
+    def _group_means(self, local: GroupSums) -> Tensor:
+        total, ranks = self.across_ranks(local)
+        if ranks > 1:
+            self._portions = ranks * total.portions_of(local)
+        means = local.means() if ranks == 1 else total.means_through(local, ranks)
+        self._calls.append((total, means))
+        self._local.append(local)
+        return means
+
+    def across_ranks(self, local: GroupSums) -> tuple[GroupSums, int]:
+        ranks = self._ranks
+        return (local, 1) if ranks is None else (merge_over_ranks(local, ranks), ranks.size)
+
+    def identify(self, result: Any, flat: Tensor, layout: Layout) -> Identity:
+        calls = self._calls
+        if isinstance(result, Constrained):
+            return _identify_constrained(result, calls) if calls else ANONYMOUS
+        if len(calls) == 1 and len(calls[0][1]) == len(flat):
+            return Identity(calls[0][0].as_labels(), shared_from=0, portions=self._portions)
+        listed = max(layout.sizes, default=0) == 1 or internals.is_stacked(flat)
+        return (
+            Identity(shared_from=0 if calls else None, listed=listed)
+            if calls or listed
+            else ANONYMOUS
+        )
+
+
+def label_constraints(parts: Sequence[tuple[int, GroupSums | None]]) -> Labels | None:
+    """Each part is a tensor of constraints: its size, and the groups behind it if there are any."""
+    if all(groups is None for _, groups in parts):
+        return None
+    names, totals = [], []
+    for index, (size, groups) in enumerate(parts):
+        labels = np.arange(size) if groups is None else groups.labels
+        names.append(labels if len(parts) == 1 else np.char.add(f"{index}:", labels.astype(str)))
+        totals.append(groups.counts if groups and groups.weighted else np.ones(size))
+    weighted = any(groups and groups.weighted for _, groups in parts)
+    return Labels(np.concatenate(names), np.concatenate(totals) if weighted else None)
+
+
+def _identify_constrained(result: Constrained, calls: Sequence[Call]) -> Identity:
+    pieces = flatten_result(result.pieces)[0]
+    shared = depends_on(pieces, [means for _, means in calls])
+    groups = _groups_behind(pieces, calls) if shared else None
+    parts = [*constraint_parts(result.inequalities), *constraint_parts(result.equalities)]
+    constraints = label_constraints([(part.numel(), _groups_behind(part, calls)) for part in parts])
+    return Identity(
+        groups.as_labels() if groups else None, constraints, 0 if shared else len(pieces)
+    )
+
+
+def _groups_behind(tensor: Tensor, calls: Sequence[Call]) -> GroupSums | None:
+    for groups, means in calls:
+        if tensor.ndim and tensor.numel() == len(means) and depends_on(tensor, [means]):
+            return groups
+    return None
+
+
+def computed_nodes(pieces: Tensor, tensors: Sequence[Tensor]) -> set[Any]:
+    """Return the nodes that computed something from `tensors`.
+
+    One that two calls share ran before the closure, and so does not follow the parameters.
+    """
+    ours, computed = set(map(id, tensors)), set()
+    dependent: set[Any] = set()
+    for node, name, children in children_first(pieces.grad_fn):
+        if id(internals.parameter_of(node)) in ours or not dependent.isdisjoint(children):
+            dependent.add(node)
+            # A view shares its parameter's memory, so it does follow it.
+            if children and not internals.VIEWS.match(name):
+                computed.add(node)
+    return computed

@@ -1,4 +1,4 @@
-"""The closure as a function of one flat vector, for the length of a full-batch step."""
+"""The closure for the length of a step: at any flat vector, or on a minibatch at the parameters."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,7 +21,6 @@ from ..pieces.wrappers import WithJacobian
 from .box import Box
 from .calls import ClosureCache, ClosureCalls
 from .chunks import Chunked
-from .domain import OutsideDomain, is_outside_domain
 from .ranks import Ranks
 
 
@@ -90,10 +90,10 @@ class ClosureRunner(ClosureCalls[Tensor]):
             evaluation = super().evaluate(x)
         except Exception as error:
             # The other ranks would be left waiting in this call.
-            if self._ranks is not None or not is_outside_domain(error):
+            if self._ranks is not None or not _is_outside_domain(error):
                 raise
             self._refusal = self._refusal or error
-            return OutsideDomain(self._like, x)
+            return _OutsideDomain(self._like, x)
         self._has_tried = self._has_tried or not torch.equal(x, self.start)
         return evaluation
 
@@ -161,3 +161,52 @@ class ClosureRunner(ClosureCalls[Tensor]):
             return GraphEvaluation(passes, layout, identity, reads_layers=self._ranks is None)
         samples = self._reader.calls.shared_samples(layout)
         return GraphEvaluation(passes, layout, identity, reads_layers=True, samples=samples)
+
+
+class BatchRunner(ClosureCalls[None]):
+    """Evaluates a closure at whatever the parameters hold, for a minibatch step.
+
+    No flat vector is made. The caller moves the parameters, and puts them back.
+    """
+
+    #: Set it to have the next two calls show that the model is run inside the closure.
+    checks_freshness = False
+
+    def __call__(self) -> Evaluation:
+        # Autocast would go on serving its casts of the old values.
+        torch.clear_autocast_cache()
+        return self.evaluate(None)
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        torch.clear_autocast_cache()
+        super().__exit__(kind, error, trace)
+
+    def _wrap(self, result: Any, x: None, recompute: Callable[[], Tensor]) -> Evaluation:
+        parameters = self.parameters
+        if isinstance(result, WithJacobian):
+            flat, layout = flatten_result(result.pieces)
+            return GivenEvaluation(flat, layout, parameters.read(), parameters, result.jacobian)
+        first = not self._sizes
+        flat, layout, identity, traits = self._reader.read(result, self._function, first)
+        if self.checks_freshness:
+            chunked = isinstance(self._closure, Chunked)
+            self.checks_freshness = not (chunked or self._check_fresh(flat))
+        passes = Passes(flat, None, parameters, traits, self.counts, recompute)
+        return GraphEvaluation(passes, layout, identity, reads_layers=False)
+
+
+def _is_outside_domain(error: Exception) -> bool:
+    """Whether the error says only that a trial point is outside the closure's domain."""
+    kinds = torch.linalg.LinAlgError, np.linalg.LinAlgError, FloatingPointError
+    return isinstance(error, kinds) or internals.says_outside_domain(error)
+
+
+class _OutsideDomain(Evaluation):
+    """Stands for such a trial, as if its pieces had been NaN."""
+
+    def __init__(self, like: Evaluation, x: Tensor) -> None:
+        super().__init__(np.full(len(like.values), np.nan), like.layout, like.dtype, like.identity)
+        self._x = x
+
+    def gradients(self, weights: np.ndarray) -> Tensor:
+        return self._x.new_full((len(weights), len(self._x)), torch.nan)

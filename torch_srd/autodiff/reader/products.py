@@ -37,7 +37,7 @@ class Products:
         largest = float(sizes.abs().max()) or 1.0
         left, right = (side.to(sizes).square() for side in (self.left, self.right))
         squares = (sizes / largest).square_().view(left.shape[2], right.shape[2])
-        return to_array((left @ squares).mul_(right).sum(dim=(1, 2))) * largest**2
+        return to_array((left @ squares).mul_(right).sum(dim=(1, 2))) * largest * largest
 
     def weighted_sum(self, scales: np.ndarray) -> Tensor:
         """Return the sum of the rows' gradients, each times its owner's scale."""

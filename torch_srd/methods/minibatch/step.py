@@ -15,8 +15,8 @@ import numpy as np
 from torch import Tensor
 
 from ...autodiff.evaluation import Evaluation
-from ...closure.batch import BatchRunner
 from ...closure.ranks import Ranks
+from ...closure.runner import BatchRunner
 from ...foreach import foreach
 from ...interrupts import Interrupts
 from ...objectives.adapter.structure import Structure

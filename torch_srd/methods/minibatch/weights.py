@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,12 +12,59 @@ from ...objectives.adapter.structure import Structure
 from ...records import record
 from ..outcome import GroupReport
 from .group_weights import GroupHistory, group_weights
-from .weight_totals import WeightTotals, relative_totals
+from .labelled import ByLabel, empty_column
 
 # A tail risk is smoothed over this many times the mean loss at first.
 _FIRST_WIDTH = 3.0
 # That is gone after so many steps. The rest, the losses' spread, fades in proportion to the steps.
 _SMOOTHED_STEPS = 100
+# The newest batch's fraction of a usual total. A short memory would bring the bias back.
+_NEWEST = 0.005
+
+
+@record("weight_totals", "labels usual visits")
+@dataclass(frozen=True)
+class WeightTotals(ByLabel):
+    usual: np.ndarray = empty_column()
+    visits: np.ndarray = empty_column()
+
+
+def _relative_totals(
+    evaluation: Evaluation, objective: Structure, old: WeightTotals | None
+) -> tuple[np.ndarray | None, WeightTotals | None]:
+    """Return a factor for each piece, unless nothing has weights, and the state for the next.
+
+    A weighted mean is divided by its own batch's total weight. So a heavy sample would count too
+    little, and alone in its batch no more than a light one. To undo that, a batch counts by its
+    total over the usual one.
+    """
+    found = list(_totals(evaluation, objective))
+    if not found:
+        return None, old
+    pieces, names, totals = zip(*found)
+    new, place = (old or WeightTotals(np.zeros(0))).including(np.array(names))
+    new.visits[place] += 1
+    new.usual[place] += np.maximum(_NEWEST, 1 / new.visits[place]) * (totals - new.usual[place])
+    factors = np.ones(len(evaluation.values))
+    for index, factor in zip(pieces, totals / new.usual[place]):
+        factors[index] = factor
+    return factors, new
+
+
+def _totals(
+    evaluation: Evaluation, objective: Structure
+) -> Iterator[tuple[int | slice, str, float]]:
+    identity, layout = evaluation.identity, evaluation.layout
+    sides = ("group", 0, identity.pieces), ("limit", evaluation.piece_count, identity.constraints)
+    for kind, first, labels in sides:
+        if labels is not None and labels.weight_totals is not None:
+            for offset, (name, total) in enumerate(
+                zip(labels.names.tolist(), labels.weight_totals)
+            ):
+                yield first + offset, f"{kind} {name}", total
+    if identity.pieces is None and layout.is_weighted:
+        for index, block in enumerate(objective.sample_terms):
+            yield block, f"term {index}", layout.sample_weights[block].sum()
 
 
 @record("weights", "steps groups totals")
@@ -49,7 +97,7 @@ def batch_weights(
     smooth: bool = True,
 ) -> BatchWeights:
     count, values, history = evaluation.piece_count, evaluation.values, old.groups
-    factors, totals = relative_totals(evaluation, objective, old.totals)
+    factors, totals = _relative_totals(evaluation, objective, old.totals)
     names, report, level = _names(evaluation, objective), None, None
     by_position = names is not None and evaluation.identity.pieces is None
     if by_position and history and not (history.valid and len(history.labels) == count):
