@@ -11,18 +11,17 @@ from .minimize import Result, minimize
 from .monitoring import log_to_tensorboard
 from .objectives.at_most import AtMost
 from .objectives.base import Objective
-from .objectives.chi_square import ChiSquare
+from .objectives.divergences.chi_square import ChiSquare
+from .objectives.divergences.kl import KL
+from .objectives.divergences.phi_divergence import PhiDivergence
 from .objectives.eigenvalue import MaxEigenvalue
-from .objectives.extremes import Max, MaxAbs, Min
-from .objectives.kl import KL
+from .objectives.extremes import Max, MaxAbs, Min, SumOfMax
 from .objectives.marginal.quadratic import MarginalQP
 from .objectives.marginal.smooth import Marginal
 from .objectives.norm import L2, SumOfNorms
-from .objectives.phi_divergence import PhiDivergence
 from .objectives.separable import L1, Hinge, Mean
 from .objectives.spectral import Spectral
 from .objectives.sum import Sum
-from .objectives.sum_of_max import SumOfMax
 from .objectives.tail import CVaR, TopK
 from .optimizer import SRDescent
 from .oracles.bundle import Bundle

@@ -9,8 +9,8 @@ import torch
 from cvxpy.transforms import indicator
 
 from torch_srd import L1, L2, CVaR, Hinge, Max, MaxAbs, Mean, Objective, PhiDivergence, TopK
-from torch_srd.objectives.chi_square import ChiSquare
-from torch_srd.objectives.kl import KL
+from torch_srd.objectives.divergences.chi_square import ChiSquare
+from torch_srd.objectives.divergences.kl import KL
 from torch_srd.objectives.spectral import Spectral
 
 MAX_SPECTRAL_VARIABLES = 250_000

@@ -11,9 +11,9 @@ import torch
 
 from benchmarks.problems.convex import translate
 from torch_srd import L2, CVaR, Hinge, TopK
-from torch_srd.objectives.chi_square import ChiSquare
-from torch_srd.objectives.kl import KL
-from torch_srd.objectives.phi_divergence import PhiDivergence
+from torch_srd.objectives.divergences.chi_square import ChiSquare
+from torch_srd.objectives.divergences.kl import KL
+from torch_srd.objectives.divergences.phi_divergence import PhiDivergence
 from torch_srd.objectives.spectral import Spectral
 
 
@@ -150,7 +150,7 @@ def test_general_and_special_solvers_agree_to_rounding(kind, phi, radius, penalt
 
 @pytest.mark.parametrize("kind, phi", [(ChiSquare, square), (KL, entropy)])
 def test_a_smooth_ball_needs_no_search_for_its_multiplier(kind, phi, monkeypatch):
-    monkeypatch.delattr("torch_srd.objectives.phi_divergence.meet_constraint")
+    monkeypatch.delattr("torch_srd.objectives.divergences.phi_divergence._meet_constraint")
     pieces = np.random.default_rng(0).lognormal(size=50)
     found, expected = solve(PhiDivergence(phi, 0.1), pieces), solve(kind(0.1), pieces)
     assert found[0] == pytest.approx(expected[0], rel=1e-13)

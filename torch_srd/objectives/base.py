@@ -66,13 +66,17 @@ class Objective:
 
     def __call__(self, pieces: Tensor | Sequence[Tensor]) -> Tensor:
         term, flat = bind_to_result(self, pieces)
-        values = to_array(flat)
+        values = _numbers(flat)
         if np.isnan(values).any():
             return flat.sum()
         term.check(values)
         # Infinite pieces give an infinite value or NaN, as they do in torch, with no warning.
         with np.errstate(all="ignore"):
-            value = torch.scalar_tensor(term.value(values), dtype=torch.float64).to(flat)
+            if users_value := term.overrides.get("value"):
+                # It may have a graph to parameters of its own.
+                value = torch.as_tensor(users_value(torch.from_numpy(values))).to(flat)
+            else:
+                value = _scalar(term.value(values)).to(flat)
             if not flat.requires_grad:
                 return value
             weights = torch.from_numpy(term.maximiser(values)).to(flat)
@@ -116,15 +120,14 @@ class BuiltIn(Objective):
     _bound_term: Term | None = None
 
     def value(self, pieces: Tensor) -> Tensor:
-        value = self._term_for(pieces).value(to_array(pieces).ravel())
-        return torch.scalar_tensor(value, dtype=torch.float64)
+        return _scalar(self._term_for(pieces).value(to_array(pieces).ravel()))
 
     def maximiser(self, pieces: Tensor) -> Tensor:
-        weights = self._term_for(pieces).maximiser(to_array(pieces).ravel())
+        weights = self._term_for(pieces).maximiser(_numbers(pieces).ravel())
         return torch.from_numpy(weights).view(pieces.shape).to(pieces)
 
     def penalty(self, weights: Tensor) -> float | None:
-        return self._term_for(weights).penalty(to_array(weights).ravel())
+        return self._term_for(weights).penalty(_numbers(weights).ravel())
 
     def _term(self, layout: Layout) -> Term:
         """Return the term for pieces that all count alike."""
@@ -169,16 +172,16 @@ def _overridden(term: Term, objective: Objective, names: Sequence[str]) -> Term:
                 f"the maximiser of {objective!r} must be {len(pieces)} finite weights, one for "
                 f"each piece; got shape {tuple(weights.shape)}."
             )
-        return to_array(weights).copy()
+        return _numbers(weights).copy()
 
     def penalty(weights: np.ndarray) -> float | None:
         found = objective.penalty(torch.from_numpy(weights))
         return None if found is None else float(found)
 
+    term.overrides = {name: getattr(objective, name) for name in names}
     for method in value, maximiser, penalty:
         if method.__name__ in names:
             setattr(term, method.__name__, method)
-    term.overridden = True
     return term
 
 
@@ -204,6 +207,30 @@ def check_objective(objective: object) -> Objective:
         f"objective must be an Objective such as Max() or CVaR(0.1), got {objective!r}. "
         "For a function of your own, subclass Objective."
     )
+
+
+def _scalar(value: float) -> Tensor:
+    return torch.scalar_tensor(value, dtype=torch.float64, device="cpu")
+
+
+def _numbers(tensor: Tensor) -> np.ndarray:
+    """`to_array`, also under `torch.func.grad`, whose tensors have no storage to read."""
+    try:
+        return to_array(tensor)
+    except RuntimeError:
+        return _Unwrapped.apply(tensor.detach())
+
+
+class _Unwrapped(torch.autograd.Function):
+    """The transforms of `torch.func` hand a `Function` the plain tensor."""
+
+    @staticmethod
+    def forward(tensor: Tensor) -> np.ndarray:
+        return to_array(tensor)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """There is nothing to differentiate."""
 
 
 def _probabilities(layout: Layout) -> np.ndarray | None:

@@ -9,10 +9,9 @@ import numpy as np
 
 from ..pieces.layout import Layout, NoPieces
 from .base import Objective, check_objective
-from .extremes import Largest
+from .extremes import Largest, RowMaxima
 from .norm import Norm, RowNorms
 from .separable import Average, Magnitudes, PositiveParts
-from .sum_of_max import RowMaxima
 from .terms.base import Combination, Term
 from .terms.composite import Composite
 
@@ -74,7 +73,7 @@ class Sum(Objective):
 
 def _joined(terms: Sequence[Term]) -> Iterator[Term]:
     """Turn each long run of like terms into one term."""
-    kind_of = lambda term: None if term.overridden else _JOINS_INTO.get(type(term))
+    kind_of = lambda term: None if term.overrides else _JOINS_INTO.get(type(term))
     for kind, group in itertools.groupby(terms, kind_of):
         run = list(group)
         if kind is None or len(run) <= _FEW_TERMS:

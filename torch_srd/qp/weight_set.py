@@ -76,24 +76,19 @@ class WeightSet:
         """The Cartesian product, over consecutive pieces. No set may have `fixed` weights."""
         if len(sets) == 1:
             return sets[0]
-        sums, balls, heads, index = [], [], [], []
-        first = first_piece = 0
-        for each in sets:
-            sums += [(first + start, first + stop, total) for start, stop, total in each.sums]
-            balls += [(first + start, first + stop) for start, stop in each.balls]
-            heads.append(np.where(each.head_of == NONE, NONE, first + each.head_of))
-            index.append(first_piece + each.index)
-            first += len(each.lower)
-            first_piece += each.count
-        image = np.concatenate(index), np.concatenate([each.sign for each in sets])
-        return WeightSet(
-            np.concatenate([each.lower for each in sets]),
-            np.concatenate([each.upper for each in sets]),
-            sums,
-            balls,
-            np.concatenate(heads) if any(each.heads is not None for each in sets) else None,
-            image if any(each.image is not None for each in sets) else None,
-        )
+        placed = list(zip(sets, itertools.accumulate((len(s.lower) for s in sets), initial=0)))
+        lower = np.concatenate([each.lower for each in sets])
+        upper = np.concatenate([each.upper for each in sets])
+        sums = [(first + a, first + b, total) for s, first in placed for a, b, total in s.sums]
+        balls = [(first + a, first + b) for s, first in placed for a, b in s.balls]
+        heads = image = None
+        if any(each.heads is not None for each in sets):
+            heads = np.concatenate([s.head_of + first * (s.head_of != NONE) for s, first in placed])
+        if any(each.image is not None for each in sets):
+            first_pieces = itertools.accumulate((each.count for each in sets), initial=0)
+            index = np.concatenate([first + s.index for s, first in zip(sets, first_pieces)])
+            image = index, np.concatenate([each.sign for each in sets])
+        return WeightSet(lower, upper, sums, balls, heads, image)
 
     def cone(self, height: float) -> WeightSet:
         """Return the (λy, λ) with y in this set and 0 ≤ λ ≤ `height`. λ weighs one more piece."""

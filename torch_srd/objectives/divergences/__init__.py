@@ -1,1 +1,1 @@
-"""The numerics behind the φ-divergences and shift costs."""
+"""Risks over samples whose weights stay near uniform ones, in a φ-divergence."""

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,8 +83,8 @@ class Term:
     penalises_constraints = False
     #: Whether it has kinks where pieces are zero, which `at_zero` finds.
     makes_zeros = False
-    #: Whether a user's subclass has replaced `value`, `maximiser` or `penalty`.
-    overridden = False
+    #: The user's own `value`, `maximiser` or `penalty`, on tensors, where they replace the term's.
+    overrides: Mapping[str, Callable[[Any], Any]] = {}
 
     def __init__(self, size: int) -> None:
         self.size = size

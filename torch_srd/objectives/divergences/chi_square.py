@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .divergences.base import (
+from .base import (
     Divergence,
     WorstCase,
     average,

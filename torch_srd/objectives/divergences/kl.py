@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..tensors import FLOAT64_EPS
-from .divergences.base import (
+from ...tensors import FLOAT64_EPS
+from .base import (
     Divergence,
     WorstCase,
     average,

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from ..tensors import FLOAT64_EPS
-from .divergences.base import Divergence, WorstCase, average, centred, probabilities
-from .divergences.edge import on_the_edge
-from .divergences.multiplier import Trial, meet_constraint
-from .divergences.table import FLOOR, ConvexFunction, SlopeTable
+from ...tensors import FLOAT64_EPS
+from .base import Divergence, WorstCase, average, centred, probabilities
+from .edge import on_the_edge
+from .table import FLOOR, ConvexFunction, SlopeTable
 
 # The table's rows. They are one and the same unless the ball and the penalty differ.
 _BALL, _PENALTY = 0, -1
 # A second derivative is read off the table over this fraction of the ratio.
 _NEARBY = 1e-3
+_MAX_STEPS = 200  # Bisection alone reaches rounding in fewer.
 
 
 def _checked(name: str, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
@@ -174,10 +174,10 @@ class _Problem:
             if ball_multiplier >= self.strength:
                 return ratios
 
-        def attempt(multiplier: float) -> Trial:
+        def attempt(multiplier: float) -> _Trial:
             ratios = self.ratios(multiplier)
             excess = self.table.divergence(_BALL, ratios, self.counts) - radius
-            return Trial(multiplier, excess, ratios, self.gain(ratios))
+            return _Trial(multiplier, excess, ratios, self.gain(ratios))
 
         outside = attempt(0.0)
         if outside.excess <= 0:
@@ -192,7 +192,7 @@ class _Problem:
         while not outside.multiplier and -inside.excess * inside.multiplier > self.tolerance:
             trial = attempt(inside.multiplier / 4)
             outside, inside = (trial, inside) if trial.excess > 0 else (outside, trial)
-        return meet_constraint(attempt, inside, outside, self.tolerance)
+        return _meet_constraint(attempt, inside, outside, self.tolerance)
 
     def ratios(self, multiplier: float) -> np.ndarray:
         """Return the best ratios of mean 1, with `multiplier` for the ball."""
@@ -202,9 +202,9 @@ class _Problem:
         slopes, scale, flats = self._slopes(multiplier)
         pieces = self.shifted / scale
 
-        def attempt(threshold: float) -> Trial:
+        def attempt(threshold: float) -> _Trial:
             ratios = np.interp(pieces - threshold, slopes, nodes)
-            return Trial(threshold, float(((ratios - 1) * self.counts).sum()) / count, ratios)
+            return _Trial(threshold, float(((ratios - 1) * self.counts).sum()) / count, ratios)
 
         # Below this threshold, the few largest pieces would take all the weight by themselves.
         few = int(self.counts[::-1].cumsum().searchsorted(count / nodes[-1])) + 1
@@ -228,7 +228,7 @@ class _Problem:
                     high, stops = trial, stops[:half]
         if low.excess <= 0 or high.excess >= 0:
             return min(low, high, key=lambda trial: abs(trial.excess)).ratios
-        return meet_constraint(attempt, low, high, self.tolerance / scale)
+        return _meet_constraint(attempt, low, high, self.tolerance / scale)
 
     def _slopes(self, multiplier: float) -> tuple[np.ndarray, float, np.ndarray]:
         """Return the slopes of penalty·ψ + multiplier·φ over a scale, the scale, and the flats."""
@@ -241,3 +241,64 @@ class _Problem:
         slopes = table.slopes[_BALL] * (multiplier / self.strength)
         slopes += table.slopes[_PENALTY]
         return slopes, self.strength, table.flats(_BALL, _PENALTY)
+
+
+class _Trial(NamedTuple):
+    """The ratios that maximise the Lagrangian, gain − multiplier·excess, at one multiplier."""
+
+    multiplier: float
+    excess: float
+    ratios: np.ndarray
+    gain: float | None = None
+
+
+def _meet_constraint(
+    attempt: Callable[[float], _Trial], new: _Trial, far: _Trial, tolerance: float
+) -> np.ndarray:
+    """Return ratios within `tolerance` of optimal, given trials with excesses of opposite sign.
+
+    The excess jumps where the maximiser is not unique, and then has no root. So the result mixes
+    the two ends of the bracket, which by convexity is always feasible.
+    """
+    old = None
+    for _ in range(_MAX_STEPS):
+        width = far.multiplier - new.multiplier
+        fraction = new.excess / (new.excess - far.excess)
+        if abs(width * fraction * far.excess) <= tolerance:  # a bound on the duality gap
+            break
+        step = 0.5
+        if new.gain is not None and far.gain is not None:
+            gain = new.gain + fraction * (far.gain - new.gain)
+            dual = min(
+                new.gain - new.multiplier * new.excess, far.gain - far.multiplier * far.excess
+            )
+            if abs(dual - gain) <= tolerance + 2 * FLOAT64_EPS * abs(gain):
+                break
+            # The dual's two tangents cross at its kink, if it has just one in the bracket.
+            crossing = (far.gain - new.gain) / (far.excess - new.excess)
+            if 0 < (crossing - new.multiplier) / width < 1:
+                step = (crossing - new.multiplier) / width
+        if old is not None:
+            step = _interpolate(new, far, old) or step
+        margin = 2 * FLOAT64_EPS * max(abs(new.multiplier), abs(far.multiplier)) / abs(width)
+        if margin >= 0.5:
+            break
+        trial = attempt(new.multiplier + min(max(step, margin), 1 - margin) * width)
+        if trial.excess == 0:
+            return trial.ratios
+        old, far = (new, far) if (trial.excess > 0) == (new.excess > 0) else (far, new)
+        new = trial
+    if abs(new.excess) > abs(far.excess):
+        new, far = far, new
+    return new.ratios + new.excess / (new.excess - far.excess) * (far.ratios - new.ratios)
+
+
+def _interpolate(new: _Trial, far: _Trial, old: _Trial) -> float | None:
+    """Return the inverse quadratic step towards `far`, if Chandrupatla's test finds it safe."""
+    position = (new.multiplier - far.multiplier) / (old.multiplier - far.multiplier)
+    level = (new.excess - far.excess) / (old.excess - far.excess)
+    if not (0 < level < 1 and level**2 < position and (1 - level) ** 2 < 1 - position):
+        return None
+    stretch = (old.multiplier - new.multiplier) / (far.multiplier - new.multiplier)
+    a, b, c = new.excess, far.excess, old.excess
+    return a / (b - a) * c / (b - c) + stretch * a / (c - a) * b / (c - b)
