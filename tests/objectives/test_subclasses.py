@@ -18,7 +18,6 @@ from torch_srd import (
     Sum,
     SumOfNorms,
     Weighted,
-    minimize,
 )
 from torch_srd.objectives.terms.composite import Binder
 from torch_srd.pieces.layout import Layout
@@ -53,13 +52,8 @@ def test_an_override_wins_and_super_sees_shapes_and_weights(kind, arguments, pie
     assert Sum(*[objective] * 5)([pieces] * 5).item() == pytest.approx(5 * (expected + 1))
 
 
-def test_a_step_minimises_the_overriding_value():
-    result = minimize(lambda x: torch.cat([x - 2, 4 - x]), [0.0], raised_by_one(Max)())
-    assert (result.x.item(), result.fun) == pytest.approx((3, 2))
-
-
-def test_an_overriding_maximiser_and_penalty_win():
-    class Even(Max):
+def test_a_step_sees_each_override():
+    class Even(raised_by_one(Max)):
         def maximiser(self, pieces):
             return (tied := (pieces == pieces.max()).double()) / tied.sum()
 
@@ -67,7 +61,8 @@ def test_an_overriding_maximiser_and_penalty_win():
             return 7.0
 
     bound = Binder().bind(Even(), Layout(((3,),)), decay=True)
-    weights = bound.maximiser(np.array([1.0, 0, 1, 9]))
+    weights = bound.maximiser(pieces := np.array([1.0, 0, 1, 9]))
+    assert bound.value(pieces) == 11
     assert weights.tolist() == [0.5, 0, 0.5, 1] and bound.penalty(weights) == 7
 
 
