@@ -18,6 +18,7 @@ SECTIONS = [
     "residuals",
     "regression",
     "convex",
+    "verdicts",
     "kinks",
     "constraints",
     "minibatch",

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .autodiff.counts import Counts
 from .autodiff.evaluation import Evaluation
+from .autodiff.passes import Counts
 from .methods.minibatch.step import BatchOutcome
 from .methods.outcome import GroupReport, Outcome, Status
 from .problem.point import Point
@@ -100,7 +100,7 @@ class StepInfo:
 def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
     direction, evaluation = outcome.direction, start.evaluation
     # Atoms only bound p(y) from above.
-    polyhedral = start.objective.weight_set is not None
+    polyhedral = start.objective.polytope is not None
     gap = direction.gap if polyhedral else start.gap(direction.weights, direction.gap)
     weights, count = direction.weights[: len(evaluation.values)], evaluation.piece_count
     labels = evaluation.identity.pieces

@@ -17,21 +17,20 @@ from .closure.ranks import Ranks
 from .closure.runner import ClosureRunner
 from .info import StepInfo, batch_report, empty_report, report
 from .interrupts import Interrupts
-from .methods.driver import RunState, take_step
+from .methods.driver import Circumstances, RunState, take_step
 from .methods.minibatch.repeats import Repeats
 from .methods.minibatch.state import MinibatchState
 from .methods.minibatch.step import BatchSettings, MinibatchStep
-from .methods.outcome import Settings, Status
+from .methods.outcome import Status
 from .methods.paper.inner_loop import Constants
 from .methods.regime import Handover, Streak
-from .objectives.adapter.structure import Binder
 from .objectives.base import Objective
+from .objectives.terms.composite import Binder
 from .param_groups import FlatGroups
-from .pieces.groups import Offsets, group_offsets
+from .pieces.groups import Offsets, group_context
 from .pieces.identity import Labels
 from .pieces.layout import NoPieces
-from .problem.function import Function
-from .problem.point import Point
+from .problem.point import Function, Point, Settings
 from .problem.start import check_start
 
 # After this many batches in a row without any pieces, the closure is at fault.
@@ -73,9 +72,10 @@ class Stepper:
     ) -> tuple[float, torch.dtype]:
         """Return the objective before the step, and the pieces' dtype. Refresh `groups` first."""
         self._cache.counts.reset()
-        self.seen_groups, token = None, group_offsets.set(options.offsets)
+        self.seen_groups = None
         try:
-            result = self._either_kind(closure, options, ranks, proceed)
+            with group_context(offsets=options.offsets):
+                result = self._either_kind(closure, options, ranks, proceed)
         except NoPieces as error:
             self._empty_batches += 1
             if (
@@ -85,8 +85,6 @@ class Stepper:
                 raise
             self.info = empty_report(self.info, self._cache.counts, self._device)
             return 0.0, self.groups.parameters.tensors[0].dtype
-        finally:
-            group_offsets.reset(token)
         self._empty_batches = 0
         return result
 
@@ -174,14 +172,12 @@ class Stepper:
     ) -> tuple[float, torch.dtype]:
         groups, info = self.groups, self.info
         last = self.state if isinstance(self.state, RunState) else None
-        rates, may_warm_up = (
-            (groups.rate, groups.lr_scales, groups.table),
-            info is None or options.scheduled,
+        settings = Settings(
+            options.tol, options.gram, options.solver, groups.rate, groups.lr_scales
         )
         offsets = options.offsets.checksum if options.offsets else 0
-        settings = Settings(
-            options.tol, options.gram, options.batches, *rates, may_warm_up, offsets
-        )
+        may_warm_up = info is None or options.scheduled
+        now = Circumstances(groups.table, offsets, options.batches == "auto", may_warm_up)
         if last is not None and last.offsets != offsets:
             self._cache.kept = None
         fixed = options.batches == "fixed"
@@ -192,13 +188,11 @@ class Stepper:
                 options.objective, evaluation.layout, groups.decay is not None
             )
             decays = tuple(row.weight_decay for row in groups.table)
-            function = Function(runner, bound, groups.decay, decays, groups.movable, options.solver)
+            function = Function(runner, bound, groups.decay, decays, groups.movable, settings)
             start = Point(function, runner.start, evaluation)
             while True:
                 check_start(start)
-                outcome = take_step(
-                    options.method, start, settings, options.constants, last, streak
-                )
+                outcome = take_step(options.method, start, now, options.constants, last, streak)
                 info, last = report(start, outcome, info.step + 1 if info else 1), outcome.state
                 going_on = outcome.status is Status.RUNNING
                 runner.settle(outcome.point.x, outcome.point.evaluation if going_on else None)

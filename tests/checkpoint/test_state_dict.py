@@ -95,10 +95,11 @@ def assert_opens_whole(stored, opt):
     now = opt.state_dict()
     old, new = (plain(state["srd"]["progress"]) for state in (stored, now))
     if (batches := old.get("averages")) is None:
-        assert Counter(leaves(stored)) - Counter(leaves(now)) in (
-            Counter(),
-            Counter([("averages", "None")]),
+        # Only an empty slot may be missing, which a later format has moved.
+        empty = Counter(
+            (name, "None") for name in ("averages", "carried", "prices", "gauss_newton")
         )
+        assert Counter(leaves(stored)) - Counter(leaves(now)) <= empty
         return
     # Formats 1 and 2 kept flat vectors, and the trials' measurements, which nothing uses now.
     assert not Counter(leaves({**stored, "srd": {"info": stored["srd"]["info"]}})) - Counter(

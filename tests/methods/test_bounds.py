@@ -162,12 +162,13 @@ def test_a_large_box_resumes_on_its_working_set():
     a, b = torch.tensor(rng.normal(size=(10, 3000))), torch.tensor(375 * rng.normal(size=10))
     x, y = (torch.zeros(3000, dtype=torch.float64, requires_grad=True) for _ in range(2))
     first, second = (SRDescent([each], MaxAbs(), bounds=(-0.1, 0.1)) for each in (x, y))
-    while not first.info or getattr(first._stepper.state.penalties, "entries", None) is None:
+    penalties = lambda opt: opt._stepper.state.accelerated.penalties
+    while not first.info or getattr(penalties(first), "entries", None) is None:
         first.step(lambda: a @ x - b)
         assert not first.done
     y.data.copy_(x)
     second.load_state_dict(first.state_dict())
-    assert second._stepper.state.penalties.entries is not None
+    assert penalties(second).entries is not None
     first.step(lambda: a @ x - b)
     second.step(lambda: a @ y - b)
     assert torch.equal(x, y)

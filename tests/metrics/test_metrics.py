@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from torch_srd.metrics.choice import learn
 from torch_srd.metrics.diagonal import Diagonal
+from torch_srd.metrics.learning import learn
 
 
 @pytest.mark.parametrize("size", [6, 310])
@@ -15,7 +15,7 @@ def test_a_metric_is_positive_definite_and_meets_the_secant_equation(size, share
     for step in torch.randn(4, size).double():
         old, before = metric, metric.apply(step)
         expected = torch.linalg.solve(metric.apply(torch.eye(size).double()), step)
-        metric = learn(metric, step, spectrum * step, expected)
+        metric = learn(metric, step, spectrum * step, expected, dense=size == 6)
         torch.testing.assert_close(metric.apply(spectrum * step), step)
         assert torch.equal(old.apply(step), before)
     matrix, root = metric.apply(torch.eye(size).double()), metric.root(step)

@@ -32,9 +32,9 @@ from torch_srd import (
     TopK,
     minimize,
 )
+from torch_srd.models.semidefinite import Semidefinite
 from torch_srd.objectives.terms.composite import Binder
 from torch_srd.pieces.layout import Layout
-from torch_srd.subproblems.semidefinite import Semidefinite
 
 
 class Huber(Objective):

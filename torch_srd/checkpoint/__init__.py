@@ -11,12 +11,16 @@ from ..autodiff.parameters import vector_device
 from ..info import StepInfo
 from ..methods.driver import RunState
 from ..methods.minibatch.state import MinibatchState
-from . import format_1, format_2
+from . import format_1, format_2, format_3
 from .packing import pack, unpack
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 #: Each turns its version into the next.
-_MIGRATIONS = {1: lambda parts, _: format_1.migrate(parts), 2: format_2.migrate}
+_MIGRATIONS = {
+    1: lambda parts, _: format_1.migrate(parts),
+    2: format_2.migrate,
+    3: lambda parts, _: format_3.migrate(parts),
+}
 
 
 def pack_state(

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from ..autodiff.evaluation import Evaluation
 from ..autodiff.parameters import vector_device
-from ..autodiff.second_order import SecondOrder
+from ..autodiff.passes import SecondOrder
 from ..autodiff.shards import local_rows
-from ..limits import BOUNDS_IN_QP
+from ..plan import BOUNDS_IN_QP
 from ..tensors import to_array, to_tensor
 
 #: A low and a high bound. Each is a number, a tensor that broadcasts, or None.
@@ -100,52 +100,59 @@ class Box:
         """Return where a step against `gradient` would leave the box at once."""
         return torch.where(gradient > 0, x <= self.low, (x >= self.high) & (gradient < 0))
 
-    def pinning(self, x: Tensor, held: Tensor) -> Box:
-        """Return the box in which those entries cannot leave `x`."""
-        return Box(torch.where(held, x, self.low), torch.where(held, x, self.high))
-
     @cached_property
     def pinned(self) -> Tensor:
         return self.low == self.high
 
     @cached_property
-    def faces(self) -> tuple[Tensor, Tensor, np.ndarray]:
-        """Places, signs and b, such that signs · x[places] ≤ b bounds the unpinned entries."""
+    def faces(self) -> Faces:
+        return self.faces_but(self.pinned)
+
+    def faces_but(self, held: Tensor) -> Faces:
         limits, size = to_array(torch.cat([-self.low, self.high])), len(self.low)
-        (kept,) = (np.isfinite(limits) & ~self.pinned.repeat(2).numpy(force=True)).nonzero()
+        (kept,) = (np.isfinite(limits) & ~held.repeat(2).numpy(force=True)).nonzero()
         signs = to_tensor(np.where(kept < size, -1.0, 1.0), self.low)
-        return torch.from_numpy(kept % size).to(self.low.device), signs, limits[kept]
+        return Faces(torch.from_numpy(kept % size).to(self.low.device), signs, limits[kept], size)
+
+
+@dataclass(frozen=True, eq=False)
+class Faces:
+    """The inequalities `signs` · x[`places`] ≤ `limits`, on a vector of `size` entries."""
+
+    places: Tensor
+    signs: Tensor
+    limits: np.ndarray
+    size: int
 
     @cached_property
     def normals(self) -> Tensor:
-        places, signs, _ = self.faces
-        normals = signs.new_zeros(len(signs), len(self.low))
-        return normals.scatter_(1, places[:, None], signs[:, None])
+        normals = self.signs.new_zeros(len(self.signs), self.size)
+        return normals.scatter_(1, self.places[:, None], self.signs[:, None])
 
 
 class WithFaces(Evaluation):
-    """The pieces, followed by the box's faces as inequalities."""
+    """The pieces, followed by faces of the box as inequalities."""
 
-    def __init__(self, inner: Evaluation, box: Box, x: Tensor) -> None:
-        self.inner, self._box, (self._places, self._signs, limits) = inner, box, box.faces
-        values = np.concatenate([inner.values, to_array(self._signs * x[self._places]) - limits])
-        super().__init__(values, inner.layout, inner.dtype)
-        self.has_jacobian, self.breadth = len(limits) <= 2 * BOUNDS_IN_QP, inner.breadth
+    def __init__(self, inner: Evaluation, faces: Faces, x: Tensor) -> None:
+        self.inner, self._faces = inner, faces
+        excess = to_array(faces.signs * x[faces.places]) - faces.limits
+        super().__init__(np.concatenate([inner.values, excess]), inner.layout, inner.dtype)
+        self.has_jacobian, self.breadth = len(excess) <= 2 * BOUNDS_IN_QP, inner.breadth
         self.allows_second_order = inner.allows_second_order
 
     def gradients(self, weights: np.ndarray) -> Tensor:
         piece_weights, faces = np.split(weights, [len(self.inner.values)], axis=1)
         rows = self.inner.gradients(np.ascontiguousarray(piece_weights))
-        forces = to_tensor(np.ascontiguousarray(faces), rows) * self._signs
-        return rows.index_add(1, self._places, forces)
+        forces = to_tensor(np.ascontiguousarray(faces), rows) * self._faces.signs
+        return rows.index_add(1, self._faces.places, forces)
 
     def jacobian(self) -> Tensor:
-        return torch.cat([self.inner.jacobian(), self._box.normals])
+        return torch.cat([self.inner.jacobian(), self._faces.normals])
 
     def second_order(self, weights: np.ndarray) -> SecondOrder | None:
         second = self.inner.second_order(weights[: len(self.inner.values)])
         if second is not None:
-            second.faces = self._places.numpy(force=True), to_array(self._signs)
+            second.faces = self._faces.places.numpy(force=True), to_array(self._faces.signs)
         return second
 
     def check_connected(self) -> None:

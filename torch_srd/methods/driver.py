@@ -9,24 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..models.newton import NewtonModel
+from ..models.cuts import Cuts, atom_at
+from ..models.direction import Direction
 from ..problem.point import Point
 from ..problem.start import as_next_seen, repeats
 from ..records import record
-from ..subproblems.cuts import Cuts, atom_at
-from ..subproblems.direction import Direction
-from .accelerated.state import AcceleratedState
+from .accelerated.evidence import Doubt, Evidence
+from .accelerated.state import State
 from .accelerated.step import accelerated_step
-from .constrained.penalty_method import Stepped
-from .constrained.penalty_parameters import PenaltyParameters
-from .constrained.steep_bounds import short_of_steep_bounds
-from .constrained.step import constrained_step
-from .gauss_newton.choice import after_waiting, can_take, first_state
-from .gauss_newton.state import GaussNewtonState
-from .gauss_newton.step import gauss_newton_step
-from .outcome import Outcome, Settings, Status, TensorOptions
-from .paper.adaptive import adaptive_step
-from .paper.basic import basic_step
+from .accelerated.verdict import verdict
+from .outcome import Outcome, Status, TensorOptions
+from .paper.algorithms import adaptive_step, basic_step
 from .paper.inner_loop import Constants, Schedule
 from .regime import Handover, Regime, Streak
 
@@ -34,40 +27,43 @@ METHODS = ("accelerated", "basic", "adaptive")
 # The metric has the ratios of `lr` built in. Starting it again pays only beyond this factor.
 _REAL_CHANGE = 2
 
+Table = tuple[TensorOptions, ...]
 
-@record(
-    "progress",
-    "x values value table streak schedule offsets gauss_newton limits",
-    carried="accelerated",
-    prices="penalties",
-)
+
+@dataclass(frozen=True)
+class Circumstances:
+    """What may have changed since the last step, beside the point itself."""
+
+    table: Table
+    #: A checksum of the groups' offsets, which change the pieces without being new data.
+    offsets: int
+    #: Whether new pieces mean that the steps are on minibatches.
+    watches_for_batches: bool
+    #: Whether a `rate` of 0, before anything has moved, may be the start of a warm-up.
+    may_warm_up: bool
+
+
+@record("progress", "x values value table streak schedule offsets limits", carried="accelerated")
 @dataclass(frozen=True)
 class RunState:
-    """Where the last step ended, the pieces there, and each method's own state."""
+    """Where the last step ended, the pieces there, and the method's own state."""
 
     x: Tensor
     values: np.ndarray
     value: float
     #: The parameter groups as the metric knows them.
-    table: tuple[TensorOptions, ...]
+    table: Table
     streak: Streak = Streak()
     schedule: Schedule | None = None
-    accelerated: AcceleratedState | None = None
-    penalties: PenaltyParameters | None = None
+    accelerated: State | None = None
     offsets: int = 0
-    gauss_newton: GaussNewtonState | None = None
     #: The value of each `AtMost`, whose objective may change too.
     limits: tuple[float, ...] = ()
 
     @property
     def model(self) -> str:
         """The kind of the last step."""
-        if self.accelerated is None:
-            return "paper" if self.gauss_newton is None else "gauss-newton"
-        if self.accelerated.smoothing is not None:
-            return "layer-wise"
-        sparse = self.accelerated.model_state.model == NewtonModel.name
-        return "newton" if sparse else "quasi-newton"
+        return "paper" if self.accelerated is None else self.accelerated.model
 
 
 def check_takes_constraints(method: str, what: str) -> None:
@@ -78,101 +74,91 @@ def check_takes_constraints(method: str, what: str) -> None:
 def take_step(
     method: str,
     start: Point,
-    settings: Settings,
+    now: Circumstances,
     constants: Constants,
     last: RunState | None,
     streak: Streak,
 ) -> Outcome:
     """Return the outcome, whose state is a `RunState`. `streak` counts if there is no `last`."""
-    if last is not None and not _same_variables(last, start, settings):
+    if last is not None and not _same_variables(last, start, now.table):
         last = None
-    if _is_constrained(start):
+    if start.is_constrained:
         check_takes_constraints(method, "constraints or bounds")
-    if settings.rate == 0:
-        return _frozen(start, settings, last)
-    if method == "accelerated":
-        return _default_step(start, settings, last, streak)
-    schedule = last.schedule if last else None
-    if schedule and last:
-        same = last.table == settings.table and repeats(start, last.values, thorough=False)
-        if not (same and _same_objective(start, last)):
-            schedule = replace(schedule, weights=None)
-    step = basic_step if method == "basic" else adaptive_step
-    outcome = step(start, settings, constants, schedule)
-    return _with_state(outcome, table=settings.table, schedule=outcome.state)
-
-
-def _default_step(
-    start: Point, settings: Settings, last: RunState | None, streak: Streak
-) -> Outcome:
-    accelerated, table = None, settings.table
-    gauss_newton = last.gauss_newton if last else None
+    if start.settings.rate == 0:
+        return _frozen(start, now, last)
+    if method != "accelerated":
+        step = basic_step if method == "basic" else adaptive_step
+        outcome = step(start, constants, _schedule(start, now, last))
+        return _with_state(outcome, table=now.table, schedule=outcome.state)
+    state, table = State(), now.table
     if last is not None:
-        edited = start.x is not last.x and not torch.equal(start.x, last.x)
-        there = start.at(last.x) if edited else start
-        retuned = last.offsets != settings.offsets
-        same = retuned or repeats(there, last.values)
-        # Collocation points that are drawn anew every few steps are no minibatches.
-        redrawn = gauss_newton is not None and gauss_newton.has_begun and last.streak.repeats > 0
-        regime, streak = last.streak.advance(same, on_batches=False)
-        if regime is Regime.BATCHES and settings.batches == "auto" and not redrawn:
-            raise Handover(streak)
-        if same and (retuned or last.table != table or _same_objective(there, last)):
-            spoiled = retuned and not _ignores_offsets(last.accelerated)
-            accelerated, table = _still_valid(last, settings, edited or spoiled)
-        elif gauss_newton is not None:
-            gauss_newton = gauss_newton.on_new_points()
-    if gauss_newton is None and accelerated is None:
-        gauss_newton = first_state(start, settings)
-    elif gauss_newton is not None and not can_take(start, settings):
-        gauss_newton = None
-    if gauss_newton is not None and not gauss_newton.has_begun:
-        gauss_newton = after_waiting(start, gauss_newton)
-    outcome, penalties = None, None
-    if gauss_newton is not None and gauss_newton.has_begun:
-        outcome = gauss_newton_step(start, settings, gauss_newton)
-        gauss_newton = outcome.state if outcome else None
-    if outcome is None:
-        penalties = last.penalties if last and accelerated else None
-        outcome, penalties = _quasi_newton_step(start, settings, accelerated, penalties)
+        state, table, streak = _resumed(start, now, last)
+    result = accelerated_step(start, state)
+    streak = streak if result.has_moved else streak.finished()
     return _with_state(
-        outcome,
-        table=table,
-        streak=streak if outcome.status is Status.RUNNING else streak.finished(),
-        accelerated=None if outcome.state is gauss_newton else outcome.state,
-        penalties=penalties,
-        offsets=settings.offsets,
-        gauss_newton=gauss_newton,
+        result, table=table, streak=streak, accelerated=result.state, offsets=now.offsets
     )
 
 
-def _quasi_newton_step(
-    start: Point,
-    settings: Settings,
-    state: AcceleratedState | None,
-    penalties: PenaltyParameters | None,
-) -> Stepped:
-    if not _is_constrained(start):
-        return accelerated_step(start, settings, None if penalties else state), None
-    outcome, penalties = constrained_step(start, settings, state, penalties)
-    return short_of_steep_bounds(start, outcome), penalties
+def _schedule(start: Point, now: Circumstances, last: RunState | None) -> Schedule | None:
+    """Return the paper's schedule, whose weights are a warm start only on the same problem."""
+    if last is None or last.schedule is None:
+        return None
+    same = last.table == now.table and repeats(start, last.values, thorough=False)
+    same = same and _same_objective(start, last)
+    return last.schedule if same else replace(last.schedule, weights=None)
 
 
-def _ignores_offsets(state: AcceleratedState | None) -> bool:
+def _resumed(start: Point, now: Circumstances, last: RunState) -> tuple[State, Table, Streak]:
+    """Return what of the default method's state survives the user's changes."""
+    state = last.accelerated or State()
+    edited = start.x is not last.x and not torch.equal(start.x, last.x)
+    there = start.at(last.x) if edited else start
+    retuned = last.offsets != now.offsets
+    same_pieces = retuned or repeats(there, last.values)
+
+    regime, streak = last.streak.advance(same_pieces, on_batches=False)
+    # Collocation points that are drawn anew every few steps are no minibatches.
+    redrawn = state.model == "gauss-newton" and last.streak.repeats > 0
+    if regime is Regime.BATCHES and now.watches_for_batches and not redrawn:
+        raise Handover(streak)
+
+    if not (same_pieces and (retuned or last.table != now.table or _same_objective(there, last))):
+        gauss_newton = state.gauss_newton and state.gauss_newton.on_new_points()
+        return State(gauss_newton=gauss_newton), now.table, streak
+    lost_constraints = state.penalties is not None and not start.is_constrained
+    if state.is_fresh or lost_constraints or _spoils_the_metric(last.table, now.table):
+        return State(gauss_newton=state.gauss_newton), now.table, streak
+    table = last.table
+    if table != now.table:
+        edited |= any(old.weight_decay != new.weight_decay for old, new in zip(table, now.table))
+        table = tuple(replace(new, lr=old.lr) for old, new in zip(table, now.table))
+    if edited or (retuned and not _ignores_offsets(state)):
+        state = state.elsewhere()
+    return state, table, streak
+
+
+def _spoils_the_metric(before: Table, after: Table) -> bool:
+    if before == after:
+        return False
+    rates = ((old.lr, new.lr) for old, new in zip(before, after))
+    if any(max(pair) > _REAL_CHANGE * min(pair) for pair in rates):
+        return True
+    # The decay is one more piece, which the state's weights have or lack.
+    return any(old.weight_decay for old in before) != any(new.weight_decay for new in after)
+
+
+def _ignores_offsets(state: State) -> bool:
     """A pair with the same weights at both ends holds whatever is added to the pieces."""
-    if state is not None and state.smoothing is not None:
-        return state.smoothing.weights is not None
-    return state is not None and state.model_state.model == "jacobian"
-
-
-def _is_constrained(point: Point) -> bool:
-    return point.box is not None or any(point.evaluation.layout.constraints)
+    if state.moves is not None:
+        return state.moves.weights is not None
+    return state.model_state.model == "jacobian"
 
 
 def _with_state(outcome: Outcome, **fields: Any) -> Outcome:
     end = as_next_seen(outcome.point)
-    outcome.state = RunState(end.x, end.evaluation.values, end.value, limits=_limits(end), **fields)
-    return outcome
+    state = RunState(end.x, end.evaluation.values, end.value, limits=_limits(end), **fields)
+    return Outcome(outcome.status, outcome.point, outcome.direction, outcome.step_size, state)
 
 
 def _same_objective(point: Point, last: RunState) -> bool:
@@ -189,36 +175,19 @@ def _limits(point: Point) -> tuple[float, ...]:
     return tuple(point.evaluation.constraint_values[heads].tolist()) if heads else ()
 
 
-def _same_variables(last: RunState, start: Point, settings: Settings) -> bool:
-    same_tensors = last.table is settings.table or (
-        [row.index for row in last.table] == [row.index for row in settings.table]
+def _same_variables(last: RunState, start: Point, table: Table) -> bool:
+    same_tensors = last.table is table or (
+        [row.index for row in last.table] == [row.index for row in table]
     )
     alike = (last.x.shape, last.x.dtype, last.x.device)
     return same_tensors and alike == (start.x.shape, start.x.dtype, start.x.device)
 
 
-def _still_valid(
-    last: RunState, settings: Settings, edited: bool
-) -> tuple[AcceleratedState | None, tuple[TensorOptions, ...]]:
-    """Return what of the accelerated state survives the user's changes, with its table."""
-    accelerated, table = last.accelerated, last.table
-    if accelerated is not None and table != settings.table:
-        pairs = list(zip(table, settings.table))
-        if any(max(old.lr, new.lr) > _REAL_CHANGE * min(old.lr, new.lr) for old, new in pairs):
-            return None, settings.table
-        # The decay is one more piece, which the state's weights have or lack.
-        if any(old.weight_decay for old in table) != any(n.weight_decay for n in settings.table):
-            return None, settings.table
-        edited = edited or any(old.weight_decay != new.weight_decay for old, new in pairs)
-        table = tuple(replace(new, lr=old.lr) for old, new in pairs)
-    if accelerated is None:
-        return None, settings.table
-    return accelerated.elsewhere() if edited else accelerated, table
-
-
-def _frozen(start: Point, settings: Settings, last: RunState | None) -> Outcome:
+def _frozen(start: Point, now: Circumstances, last: RunState | None) -> Outcome:
     """With every `lr` at 0 nothing can move, and the state waits for a schedule to go on."""
     cut = Cuts.at(start, *atom_at(start))
     direction = Direction.of(0.0, cut.weights[0], 0.0, np.ones(1), cut.gradients, cut.gradients)
-    status = Status.RUNNING if last is None and settings.may_warm_up else Status.STALLED
+    evidence = Evidence(start, start.x.abs(), start.settings.tol)
+    evidence.doubts.add(Doubt.FROZEN)
+    status = Status.RUNNING if last is None and now.may_warm_up else verdict(evidence)
     return Outcome(status, start, direction, 0.0, last)

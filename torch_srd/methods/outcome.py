@@ -1,4 +1,4 @@
-"""What a method is asked, and what it answers."""
+"""What a method answers."""
 
 from __future__ import annotations
 
@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
+from ..models.direction import Direction
 from ..problem.point import Point
 from ..records import record
-from ..subproblems.direction import Direction
 
 
 class Status(enum.Enum):
@@ -35,21 +34,6 @@ class TensorOptions:
     index: int
     lr: float
     weight_decay: float
-
-
-@dataclass(frozen=True)
-class Settings:
-    tol: float | None
-    gram: str
-    batches: str
-    #: The largest learning rate, and each entry's fraction of it unless all are equal.
-    rate: float
-    lr_scales: Tensor | None
-    table: tuple[TensorOptions, ...]
-    #: Whether a `rate` of 0, before anything has moved, may be the start of a warm-up.
-    may_warm_up: bool
-    #: A checksum of the groups' offsets, which change the pieces without being new data.
-    offsets: int = 0
 
 
 @record("group_report", "labels losses weights")

@@ -1,1 +1,1 @@
-"""The metrics H. `base` has their protocol, and `choice` picks among them."""
+"""The metrics H. `base` has their protocol, and `learning` leads from one to the next."""

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..autodiff.layers.moments import INPUTS, OUTPUTS, Moments, Request, scattered
+from ..autodiff.reader.moments import INPUTS, OUTPUTS, Moments, Request, scattered
 from ..limits import NARROW_LAYER
 from ..records import record
 from ..tensors import copy_of, to_array, to_arrays, to_floats, to_tensor

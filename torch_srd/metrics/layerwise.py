@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
-from ..autodiff.layers.moments import Request
+from ..autodiff.reader.moments import Request
 from ..limits import METRIC_PAIRS
 from ..problem.point import Point
 from ..records import record

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..limits import DENSE_MATRIX
 from ..problem.point import Point
 from ..tensors import to_array, to_tensor
 from .bfgs import BFGS
@@ -31,7 +30,8 @@ class Whitening:
         """With `weights`, scale the rows by them. Unless `wide`, rows must outnumber columns."""
         count, size = len(point.evaluation.values), len(point.x)
         rows = None if weights is None else np.flatnonzero(weights[:count])
-        if not (wide or size < (count if rows is None else len(rows))) or size > DENSE_MATRIX:
+        tall = size < (count if rows is None else len(rows))
+        if not ((wide or tall) and point.plan.metric.factorises):
             return None
         jacobian = to_array(point.jacobian[:count])
         if weights is not None and rows is not None:
@@ -43,8 +43,8 @@ class Whitening:
         peaks[peaks < 1e-150 * peaks.max()] = peaks.max()
         columns, cut = jacobian / peaks, _FINEST_CUT
         if count * size * size <= _MOST_SVD_WORK:
-            tall = np.linalg.qr(columns, mode="r") if count > 2 * size else columns
-            _, spectrum, turn = np.linalg.svd(tall, full_matrices=False)
+            reduced = np.linalg.qr(columns, mode="r") if count > 2 * size else columns
+            _, spectrum, turn = np.linalg.svd(reduced, full_matrices=False)
         else:
             squares, turn = np.linalg.eigh(columns.T @ columns)
             spectrum, turn = np.sqrt(squares.clip(0))[::-1], turn.T[::-1]
@@ -86,7 +86,7 @@ def _are_flat(
 
 def gauss_newton(point: Point) -> BFGS | None:
     """Return the metric of Gauss and Newton, with weight decay, if there are rows enough."""
-    stiffness = point.objective.terms.stiffness(point.values, point.maximiser)
+    stiffness = point.objective.stiffness(point.values, point.maximiser)
     if (whitening := Whitening.at(point, np.sqrt(stiffness))) is None:
         return None
     factor = whitening.basis

@@ -1,1 +1,1 @@
-"""The ways to model f around a point. `choice` picks among them."""
+"""The models of f around a point. Each is its subproblem, and `base` has what the search asks."""

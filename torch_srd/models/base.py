@@ -1,161 +1,106 @@
-"""What every model offers the search. The defaults are those of a model that cannot learn."""
+"""What the search asks of every model. The defaults are those of a model that cannot learn."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Generic, Protocol, TypeVar
 
-import numpy as np
-from torch import Tensor
-
-from ..metrics.base import Metric
-from ..metrics.choice import bfgs_when_due, layerwise_metric, learn, whitened_metric
-from ..metrics.diagonal import Diagonal
 from ..problem.point import Point
-from ..subproblems.cuts import Cuts
-from ..subproblems.direction import Direction, Subproblem
-from ..subproblems.route import JacobianCost, jacobian_cost
-from .state import LastStep, ModelState, WorkCount
+from .direction import Direction
 
-_KINK_MEMORY = 0.9  # A sign of a kink counts for about ten steps.
-FEWEST_SOLVES = 16  # One for each kind of probe, and its search.
-MOST_SOLVES = 1000  # Bounds the last step's time on tiny problems.
-_ENTRIES = 1 << 18  # Solves on this many entries in all take a few milliseconds.
-_FEWEST_ROWS = 30  # A solve's fixed overhead, in rows.
-#: Each model under its name, which checkpoints store.
-MODELS: dict[str, type[Model]] = {}
+FAIR_RATIO = 0.01  # Armijo's constant: this fraction of the predicted decrease accepts a step.
+GOOD_RATIO = 0.5  # This fraction lengthens the next. It is what Newton's step gains on a parabola.
+NEAR_ROUNDING = 10  # A gain in another merit than f must be this many roundings to be read.
+NEWEST_PROGRESS = 0.3  # The progress of moves is a mean over about three.
+_LEAST_SHRINK = 0.5  # Backtracking's usual safeguards on the parabola's minimum.
+_MOST_SHRINK = 0.1
+
+_State = TypeVar("_State", covariant=True)
 
 
 @dataclass(frozen=True)
-class Step:
-    """A trial."""
-
+class Trial:
     point: Point
     direction: Direction
-    #: The actual decrease over the predicted one.
+    #: It is infinite where the pieces are not finite.
+    merit: float
+    #: The merit's decrease over the predicted one.
     ratio: float
 
+    @property
+    def has_failed(self) -> bool:
+        return not self.ratio >= FAIR_RATIO
 
-@dataclass(frozen=True)
-class ModelContext:
-    """Where a model is built, and from what."""
 
-    point: Point
-    model_state: ModelState
-    #: The user's `gram`, and each entry's fraction of the largest `lr`.
-    gram: str
-    lr_scales: Tensor | None
+class Rounding(Protocol):
+    """How finely f is known where the step began."""
+
+    #: The smallest decrease of f that can be told from rounding.
+    resolution: float
 
     @property
-    def affords_jacobian(self) -> bool:
-        auto = self.gram == "auto"
-        return (
-            jacobian_cost(self.point) <= JacobianCost.AFFORDABLE
-            if auto
-            else self.gram == "jacobian"
-        )
-
-    def learned(self, gradient: Tensor) -> Metric:
-        """Return the metric after the last step, given Jᵀy here for that step's y."""
-        last = self.model_state.last
-        weights = self.point.maximiser if last is None else last.weights
-        if self.model_state.metric is None:
-            first = whitened_metric(self.point, self.lr_scales) if self.affords_jacobian else None
-            first = first or layerwise_metric(self.point, weights, None, self.lr_scales)
-            metric = first or Diagonal.unit_step(gradient, self.lr_scales)
-        else:
-            metric = self.model_state.metric.moved_to(self.point, weights, None)
-            metric = bfgs_when_due(metric, self.point, self.model_state.work.steps)
-        if last is None:
-            return metric
-        change = self.point.function.comparable(gradient - last.gradient, last.shift)
-        return learn(metric, last.shift, change, last.expected(last.gradient))
+    def slack(self) -> float:
+        """How far f may be above its least value nearby, when a search can do no more."""
 
 
 class Model:
-    """A convex model of f around a point, with the metric of its subproblem."""
+    """A convex model of f, or of a merit that stands for f, around a point."""
 
-    name: ClassVar[str]
-    #: Whether it holds all of J, and whether it holds gradients from beyond kinks in the pieces.
-    has_jacobian = False
-    sees_hidden_kinks = False
+    point: Point
+    most_trials: ClassVar[int]
+    most_corrections: ClassVar[int] = 0
 
-    def __init_subclass__(cls) -> None:
-        if "name" in vars(cls):
-            MODELS[cls.name] = cls
-
-    def __init__(self, context: ModelContext, metric: Metric, subproblem: Subproblem) -> None:
-        self.context, self.point, self.lr_scales = context, context.point, context.lr_scales
-        self.metric, self._subproblem = metric, subproblem
-
-    @classmethod
-    def build(cls, context: ModelContext) -> Model:
-        """Take the gradients that this model pays for, and let the metric learn from them."""
+    def propose(self, epsilon: float) -> Direction | None:
+        """Solve the subproblem. The direction may have a smaller ε, if this one has no solution."""
         raise NotImplementedError
 
-    def use(self, metric: Metric) -> None:
-        self.metric = metric
-        self._subproblem.rescale(metric)
-
-    def solve(self, epsilon: float, trial: Point | None = None) -> Direction:
-        return self._subproblem.solve(epsilon, trial)
-
-    def solve_exactly(self, epsilon: float) -> Direction:
-        """Solve with only the gradients that were taken at this very point."""
-        return self.solve(epsilon)
-
-    def polished(self, direction: Direction) -> Direction | None:
-        """Return nearby weights whose gradients cancel more accurately, if there is a way to."""
+    def as_evidence(self, direction: Direction, is_first: bool) -> Direction | None:
+        """Return what the verdict may learn from a proposal: all its gradients are from here."""
         return None
 
-    def exact(self, epsilon: float) -> Model | None:
-        """Return a model without the gradients from other points, if this one uses any."""
+    def merit(self, point: Point, direction: Direction) -> float:
+        """Return what a step must lower. The pieces are finite at `point`."""
+        return point.value
+
+    def predicted(self, direction: Direction) -> float:
+        return direction.predicted
+
+    def least_gain(self, rounding: Rounding) -> float:
+        """Return the predicted decrease at which the search ends."""
+        return rounding.resolution
+
+    def relaxed(self, epsilon: float) -> float | None:
+        """Drop any damping or momentum that holds the step back, and return the ε to go on from."""
         return None
 
-    @property
-    def allowance(self) -> float:
-        """The solves for probing: ten ordinary steps', and more where they cost next to nothing."""
-        return min(max(FEWEST_SOLVES, _ENTRIES / self._entries), MOST_SOLVES)
-
-    @property
-    def _entries(self) -> int:
-        """A solve costs about as much as the Jacobian, or a few cuts, has entries."""
-        return len(self.point.x) * max(len(self.point.values), _FEWEST_ROWS)
-
-    @property
-    def corrects(self) -> bool:
-        """Whether second-order corrections pay."""
-        return self.point.has_atoms
-
-    def ridge_value(self, step: Step) -> float:
-        """Return what f would be at the trial, had the pieces with weight stayed level."""
-        weights, point = step.direction.weights, self.point
-        start = float(weights @ point.values) + step.direction.gap
-        return float(weights @ step.point.values) + point.value - start
-
-    def learn_atom(self, step: Step) -> bool:
-        """Learn other weights from a failed trial. Return whether to try the same ε again."""
+    def learn_atom(self, failed: Trial) -> bool:
+        """Learn weights that the model lacked. Return whether to try the same ε again."""
         return False
 
-    def learn_kink(self, step: Step, misses: int) -> bool:
-        """The same for a kink inside the pieces, after `misses` failures that nothing explained."""
-        return False
-
-    def around_wall(self, step: Step) -> Direction | None:
-        """Return another direction, after a trial at which some pieces were not finite."""
+    def correction(self, latest: Trial, merits: Sequence[float]) -> Direction | None:
+        """Return a second-order correction, if one is worth a call. `merits` are those so far."""
         return None
 
-    def carry(self, direction: Direction, end: Point, met_kink: bool) -> ModelState:
-        """Return what the next step's model should know, once `direction` has led to `end`."""
-        shift, model_state = end.x - self.point.x, self.context.model_state
-        cuts, mix = self._cuts_to_keep(direction)
-        cuts = None if cuts is None else cuts.moved(shift)
-        last = LastStep(shift, direction.epsilon, direction.weights, direction.gradient, cuts, mix)
-        passes, old = self.point.counts.backward_passes, model_state.work
-        work = WorkCount(old.steps + 1, passes, old.spent + passes, old.value)
-        return ModelState(
-            self.name, self.metric, last, work, _KINK_MEMORY * model_state.kinks + met_kink
-        )
+    def refine(self, failed: Trial, misses: int) -> bool:
+        """Learn from the last of `misses` failures that no correction mended, as `learn_atom`."""
+        return False
 
-    def _cuts_to_keep(self, direction: Direction) -> tuple[Cuts | None, np.ndarray | None]:
-        return None, None
+    def shorter(self, failed: Trial) -> float:
+        """Return the ε that a parabola through the failed trial suggests."""
+        factor = min(max(0.5 / (1 - failed.ratio), _MOST_SHRINK), _LEAST_SHRINK)
+        return failed.direction.epsilon * factor
+
+
+class MeritModel(Model, Generic[_State]):
+    """A model whose merit is not f. Its accepted trial is a move, and the watchdog makes those."""
+
+    first_epsilon: float
+
+    def carry(self, accepted: Trial) -> _State:
+        """Return what the next move's model should know."""
+        raise NotImplementedError
+
+    def carry_failure(self) -> _State | None:
+        """The same after a search that found nothing, if another from here could fare better."""
+        return None

@@ -1,30 +1,40 @@
-"""The gradients that a marginal function asks for, if its kinks can hold a minimum."""
+"""The model of an objective that solves its subproblem itself, over a family of weights."""
 
 from __future__ import annotations
 
-from ..metrics.diagonal import Diagonal
-from ..subproblems.family import OverFamily, family_at
-from .base import FEWEST_SOLVES, Model, ModelContext
-from .bundles import AggregateBundle
+from ..limits import STACKED_GRADIENTS
+from ..metrics.base import Metric, preconditioned_and_gram
+from ..objectives.terms.base import Family
+from ..problem.point import Point
+from .direction import Direction
+from .exact import FEWEST_SOLVES, ExactModel
+from .state import ModelState
 
 
-class MarginalModel(Model):
+class MarginalModel(ExactModel):
     name = "family"
+
+    def __init__(self, point: Point, past: ModelState, metric: Metric, family: Family) -> None:
+        super().__init__(point, past, metric)
+        self._family, self._rows = family, point.gradients(family.basis)
+        self.use(metric)
+
+    @staticmethod
+    def at(point: Point, past: ModelState, metric: Metric) -> MarginalModel | None:
+        room = max(STACKED_GRADIENTS // (len(point.x) + len(point.values)), 2)
+        family = point.objective.family(point.values, room)
+        return None if family is None else MarginalModel(point, past, metric, family)
+
+    def use(self, metric: Metric) -> None:
+        self.metric = metric
+        self._preconditioned, self._gram = preconditioned_and_gram(self._rows, metric)
+
+    def propose(self, epsilon: float, trial: Point | None = None) -> Direction:
+        mix, gap = self._family.solve(self._gram, epsilon)
+        weights = mix @ self._family.basis
+        return Direction.of(epsilon, weights, gap, mix, self._rows, self._preconditioned)
 
     @property
     def allowance(self) -> float:
         """Each solve is an optimisation of its own."""
         return FEWEST_SOLVES
-
-    @classmethod
-    def build(cls, context: ModelContext) -> Model:
-        model_state, family = context.model_state, family_at(context.point)
-        if family is None:
-            return AggregateBundle.build(context)
-        subproblem = OverFamily(context.point, family, model_state.metric or Diagonal(1.0, None))
-        # The same weights would miss how the inner solution moves, so solve for new ones.
-        metric = context.learned(
-            subproblem.solve(model_state.last.epsilon if model_state.last else 0.0).gradient
-        )
-        subproblem.rescale(metric)
-        return cls(context, metric, subproblem)

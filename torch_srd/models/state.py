@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..metrics.base import Metric, Vector
 from ..records import record
-from ..subproblems.cuts import Cuts
+from .cuts import Cuts
 
 
 @record("last_step", "shift epsilon weights gradient cuts mix")
@@ -53,3 +53,8 @@ class ModelState:
     kinks: float = 0.0
     #: That of a model with the exact Hessian.
     damping: float = 0.0
+
+    @property
+    def has_hidden_kinks(self) -> bool:
+        """Two recent signs are enough."""
+        return self.kinks > 1.5

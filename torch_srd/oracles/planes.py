@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..qp import DenseGram, Polytope, solve_qp
+from ..metrics.diagonal import Diagonal
+from ..models.cuts import Cuts, CuttingPlanes
 from ..tensors import to_array, to_tensor
 from .protocol import ScalarFunction
 
@@ -25,21 +26,20 @@ class Planes:
         rises = np.array(values) - values[0] + convexity / 2 * to_array(shifts.square().sum(dim=1))
         #: How far each plane passes from f(x).
         self._errors = np.abs(to_array((self._gradients * shifts).sum(dim=1)) - rises)
-        self._gram = DenseGram(to_array(self._gradients @ self._gradients.T))
-        self._mix: np.ndarray | None = None
+        # A scalar function has no weights, and no penalty on them.
+        none, zeros = np.zeros((len(values), 0)), np.zeros(len(values))
+        cuts = Cuts(none, zeros, self._gradients, -self._errors, zeros)
+        self._planes = CuttingPlanes(cuts, Diagonal(1.0, None), "numpy")
 
     def regularized(self, length: float, errors_count: bool = True) -> tuple[Tensor, float]:
         """Return the mean gradient g that minimises error + (length/2)‖g‖², and that error."""
-        values = -self._errors * errors_count
-        simplex = Polytope.simplex(len(values))
-        self._mix = solve_qp(self._gram, values, length, simplex, self._mix, "numpy")
-        gradient = to_tensor(self._mix, self._gradients) @ self._gradients
+        mix = self._planes.solve(length, -self._errors * errors_count)
+        gradient = to_tensor(mix, self._gradients) @ self._gradients
         # What is left when gradients cancel is noise, and steps along it would go on for ever.
-        if gradient.norm() <= 1e4 * torch.finfo(gradient.dtype).eps * (
-            self._mix @ self._gram.norms
-        ):
+        terms = mix @ np.sqrt(self._planes.gram.diagonal())
+        if gradient.norm() <= 1e4 * torch.finfo(gradient.dtype).eps * terms:
             gradient = torch.zeros_like(gradient)
-        return gradient, float(self._mix @ self._errors)
+        return gradient, float(mix @ self._errors)
 
 
 def recent(f: ScalarFunction, count: int) -> list[tuple[Tensor, float, Tensor]]:

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..models.direction import Direction
 from ..problem.point import Point
-from ..subproblems.direction import Direction
 
 
 class ScalarFunction:
@@ -59,10 +59,9 @@ class Oracle(Protocol):
         """
 
 
-def consult(
-    oracle: Oracle, point: Point, rate: float, lr_scales: Tensor | None
-) -> Callable[[float], Direction]:
+def consult(oracle: Oracle, point: Point) -> Callable[[float], Direction]:
     """Return ε ↦ G(x, ε) at one point. The groups' learning rates become a change of units."""
+    rate, lr_scales = point.settings.rate, point.settings.lr_scales
     units = None if lr_scales is None else lr_scales.sqrt()
     f = ScalarFunction(point, units)
     subgradient = f.visited[0][2]

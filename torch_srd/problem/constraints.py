@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..limits import FEW_PIECES
@@ -36,7 +35,7 @@ def constraint_slopes(point: Point, assemble: bool, sizes: Tensor | None = None)
     for limit in point.evaluation.layout.limits:
         # At a kink the maximiser may have no gradient, so the pieces' own slopes count.
         inside = slopes[limit.pieces]
-        weights = limit.objective.maximiser(torch.from_numpy(inside)).numpy()
+        weights = limit.objective.maximiser(inside)
         slopes[limit.head] = math.hypot(slopes[limit.head], np.linalg.norm(weights * inside))
     return slopes
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..autodiff.second_order import SecondOrder
+from ..autodiff.passes import SecondOrder
 from ..autodiff.sparse import read_sparse
 from ..limits import FEW_PIECES, SPARSE_ROW
 from ..qp.conic.sparse import Matrix, plus_diagonal
@@ -74,7 +74,7 @@ def _hessian(point: Point, second: SecondOrder) -> Matrix | None:
     product = lambda directions: second.hessian_times(directions * movable) * movable
     hessian, dense = read_sparse(product, size)
     if dense.any():
-        if not point.fits_dense_hessian:
+        if not point.plan.dense_hessian:
             return None
         hessian = product(np.eye(size))
     if not math.isfinite(hessian.sum()):

@@ -1,7 +1,10 @@
-"""The pieces and the objective at one x."""
+"""The function f = h(c(x)) + weight decay, and its value and derivatives at one x."""
 
 from __future__ import annotations
 
+import importlib.util
+import math
+from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
@@ -10,10 +13,60 @@ from torch import Tensor
 
 from ..autodiff.evaluation import Evaluation
 from ..autodiff.parameters import FlatParameters
-from ..closure.box import WithFaces
-from ..limits import DENSE_MATRIX, STACKED_GRADIENTS
+from ..closure.box import Faces, WithFaces
+from ..closure.runner import ClosureRunner
+from ..objectives.terms.composite import Composite
+from ..plan import Plan, Traits, plan
 from ..tensors import has_float64, in_blocks, output_buffer, to_tensor
-from .function import Function
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the user asks of a step."""
+
+    tol: float | None
+    gram: str
+    solver: str
+    #: The largest learning rate, and each entry's fraction of it unless all are equal.
+    rate: float
+    lr_scales: Tensor | None
+
+
+@dataclass(frozen=True)
+class Function:
+    """f for the length of one step. Gradients are zero where `movable` is false."""
+
+    runner: ClosureRunner
+    objective: Composite
+    #: Each entry's weight decay. Its term is one more piece, the last.
+    decay: Tensor | None
+    #: The same for each tensor.
+    decays: tuple[float, ...]
+    movable: Tensor | None
+    settings: Settings
+    #: Whether a penalty or a partition of the entries has taken in the constraints and bounds.
+    restricted: bool = False
+    #: The faces of the box that follow the pieces, as inequalities.
+    faces: Faces | None = None
+    #: The entries that are held at their bounds.
+    held: Tensor | None = None
+
+    @property
+    def clips(self) -> bool:
+        """Whether the box is kept by clipping alone. The held entries then change at each step."""
+        return self.held is not None and self.faces is None
+
+    def admissible(self, x: Tensor, origin: Tensor) -> Tensor:
+        """Return the nearest point to `x` that a step from `origin` may reach."""
+        if self.held is not None:
+            x = torch.where(self.held, origin, x)
+        return self.runner.parameters.round(x if (box := self.runner.box) is None else box.clip(x))
+
+    def comparable(self, change: Tensor, shift: Tensor) -> Tensor:
+        """Drop from a change in the gradient the entries that were held at either end."""
+        if not self.clips or self.movable is None:
+            return change
+        return change.mul_(self.movable & (shift != 0))
 
 
 class Point:
@@ -24,14 +77,14 @@ class Point:
     ) -> None:
         self.function, self.x, self.evaluation = function, x, evaluation
         self.known_jacobian = jacobian
-        self.objective, self.solver = function.objective, function.solver
+        self.objective, self.settings = function.objective, function.settings
         #: Each trainable tensor's number of entries, and its weight decay.
         self.sizes, self.decays = function.runner.parameters.sizes, function.decays
         #: Whether there are so few parameters that NumPy is quicker than torch.
         self.is_small = function.runner.parameters.are_few
         #: The work of the whole step so far.
         self.counts = function.runner.counts
-        self.box, self.values = function.box, evaluation.values
+        self.box, self.values = function.runner.box, evaluation.values
         if function.decay is not None:
             self.values = np.concatenate((self.values, (_decay_term(function.decay, x),)))
         self.value = self.objective.value_or_infinity(self.values)
@@ -40,34 +93,55 @@ class Point:
         """Evaluate the same f at another x."""
         function, inside = self.function, self.function.admissible(x, self.x)
         evaluation = function.runner.evaluate(inside)
-        if function.faces and self.box is not None:
+        if function.faces is not None:
             # A trial pays for the bounds that it would have crossed, and so a model learns them.
-            evaluation = WithFaces(evaluation, self.box, function.runner.parameters.round(x))
+            evaluation = WithFaces(evaluation, function.faces, function.runner.parameters.round(x))
         return Point(function, inside, evaluation)
 
     def along(self, direction: Tensor, length: float) -> Point:
         """Evaluate it at x − `length` · `direction`."""
         return self.at(torch.add(self.x, direction, alpha=-length, out=output_buffer(self.x)))
 
-    def moved(self, direction: Tensor, length: float) -> Tensor:
-        """Return that vector, as the parameters can hold it."""
-        x = torch.add(self.x, direction, alpha=-length, out=output_buffer(self.x))
-        return self.function.admissible(x, self.x)
-
     @property
     def device(self) -> torch.device:
         """The parameters' device, which need not be that of `x`."""
         return self.function.runner.parameters.tensors[0].device
 
-    @property
-    def is_network(self) -> bool:
-        """Also if its layers cannot be read, as when it is compiled."""
-        return self.evaluation.layers > 1 or self.function.runner.parameters.look_like_a_network
+    @cached_property
+    def plan(self) -> Plan:
+        evaluation, objective, function = self.evaluation, self.objective, self.function
+        layout, groups, settings = evaluation.layout, evaluation.identity.pieces, self.settings
+        counted = groups is not None and groups.weight_totals is None
+        sizes = groups.sizes if groups is not None and counted else None
+        traits = Traits(
+            parameters=function.runner.parameters.size,
+            pieces=len(evaluation.values),
+            decay=function.decay is not None,
+            layers=evaluation.layers,
+            has_matrices=function.runner.parameters.look_like_a_network,
+            breadth=evaluation.breadth,
+            samples=math.inf if sizes is None else float(sizes.sum()),
+            has_jacobian=evaluation.has_jacobian,
+            allows_jacobian=evaluation.allows_jacobian,
+            allows_hessian=evaluation.allows_second_order and _has_scipy(),
+            convex=objective.convex,
+            linear=objective.is_linear,
+            smoothable=objective.smoothable,
+            has_valleys=objective.has_valleys,
+            reweightable=objective.is_reweightable,
+            kinks=objective.kink_count,
+            constrained=self.is_constrained and not function.restricted,
+            bounded=self.box is not None,
+            limited=bool(layout.limits),
+            restricted=function.restricted,
+            gram=settings.gram,
+            unit_lr=settings.lr_scales is None and settings.rate == 1,
+        )
+        return plan(traits)
 
     @property
-    def fits_dense_hessian(self) -> bool:
-        size = len(self.x)
-        return size <= DENSE_MATRIX and size * self.evaluation.breadth <= STACKED_GRADIENTS
+    def is_constrained(self) -> bool:
+        return self.box is not None or any(self.evaluation.layout.constraints)
 
     @property
     def roundoff(self) -> float:
@@ -135,6 +209,11 @@ class Point:
 
 def roundoff_of(parameters: FlatParameters, evaluation: Evaluation) -> float:
     return max(parameters.roundoff, _roundoff_of(evaluation.dtype))
+
+
+@cache
+def _has_scipy() -> bool:
+    return importlib.util.find_spec("scipy") is not None
 
 
 @cache

@@ -7,11 +7,11 @@ import math
 import numpy as np
 
 from ..autodiff.evaluation import Evaluation
-from ..objectives.adapter.structure import Structure
+from ..objectives.terms.composite import Composite
 from .point import Point
 
 
-def check_pieces(evaluation: Evaluation, objective: Structure, values: np.ndarray) -> None:
+def check_pieces(evaluation: Evaluation, objective: Composite, values: np.ndarray) -> None:
     """At a step's first point, anything but finite pieces is an error."""
     if math.isfinite(objective.value_or_infinity(values)):
         objective.check(values)

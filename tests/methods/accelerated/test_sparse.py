@@ -19,7 +19,6 @@ from torch_srd import (
     minimize,
 )
 from torch_srd.autodiff.sparse import read_sparse
-from torch_srd.models import newton
 
 from ...support import run
 
@@ -72,7 +71,7 @@ def test_total_variation_agrees_with_cvxpy(dtype, high):
 
 @pytest.mark.parametrize("form", ["term", "limit", "without SciPy"])
 def test_an_orthogonal_lasso_is_soft_thresholding(form, monkeypatch):
-    monkeypatch.setattr(newton, "_has_scipy", lambda: form != "without SciPy")
+    monkeypatch.setattr("torch_srd.problem.point._has_scipy", lambda: form != "without SciPy")
     turn = torch.linalg.qr(torch.randn(SIZE, SIZE, dtype=torch.float64))[0]
     targets = torch.linspace(-2.2, 2.3, SIZE, dtype=torch.float64)
     expected = torch.nn.functional.softshrink(targets, 2.0)

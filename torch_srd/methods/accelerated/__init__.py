@@ -1,1 +1,1 @@
-"""The default method on full batches."""
+"""The default method on full batches. `step` shows a whole step."""

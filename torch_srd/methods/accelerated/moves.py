@@ -1,250 +1,178 @@
-"""Quick moves on a network, which need not each lower f: the watchdog technique.
+"""The steps on a network that are made of moves under the watchdog: when they begin and give way.
 
-With the groups' gradients at hand, a move solves the paper's QP for y, and is accepted if the
-weighted loss y·c falls. Searching on f itself would cut it short where the ridge between two groups
-is curved, which is the Maratos effect. With more pieces, y is that of a smoothed h.
+Gauss-Newton moves begin at once under `L2`, under equalities, and where the closure differentiates
+the network. Any other fit may be to noisy data, on which the layer-wise moves are about three times
+quicker. It waits until its residuals show that there is little noise.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ...limits import LARGE_MODEL
-from ...metrics.base import Metric
-from ...metrics.choice import layerwise_metric, learn
-from ...metrics.diagonal import Diagonal
-from ...models.base import Step
+from ...autodiff.reader.owners import NOBODY
+from ...models.direction import Direction
+from ...models.gauss_newton import GaussNewton, GaussNewtonState
+from ...models.moves import Move, MoveState
+from ...models.squares import can_read, surveyed
+from ...plan import Method
 from ...problem.point import Point
-from ...records import record
-from ...subproblems.direction import Direction
-from ...subproblems.pooled import Pooled, Pools
-from ...subproblems.route import JacobianCost, jacobian_cost
-from ...tensors import output_buffer, to_tensor
-from .certificate import Certificate
-from .search import FAIR_RATIO, GOOD_RATIO, ToleranceMet, shrink
-from .smoothing import first_width, next_width
+from ...tensors import to_array
+from .evidence import Residuals
+from .search import watchdog
+from .state import Result, State, Step
+from .verdict import has_vanished, is_conclusive
 
-_NEWEST_PROGRESS = 0.3  # The progress is a mean over about three moves.
-_FIRST_EPSILON = 0.3  # The first metric has no pair to set its scale.
-_GROWTH = 4.0  # After a good move, as in the exact search.
-_QP_GROWTH = 2.0  # After any move on the QP.
-_MOST_WANTED = 6  # More would save less than 5% of the time.
+_MOST_WANTED = 6  # More moves in a step would save less than 5% of the time.
 _MOVES_TO_GROW = 4  # The first steps are short, for those who take only a few.
-_MOST_STEP_WORK = 4_000_000  # Moves times parameters.
-_SLOW_GROWTH = 1.5  # After a fair one at the first try.
-_MOST_MOVES = 25  # f may rise for a while, as on the way from chance to good predictions.
-_MOST_TRIALS = 12  # A move that is still too long then is at a kink.
 _RESTARTS = 3  # Narrower smoothings to try before exact steps take over.
 _RESTART_WIDTH = 0.1  # Each one's width over the last's.
-_CRAWL = 1e-6  # Below this fraction of f a move, the kinks are what is left.
-_CRAWL_WITH_FEW = 1e-4  # Exact steps on few pieces are cheap, and take over sooner.
-_NEAR_ROUNDING = 10  # A gain must be this many roundings to be read reliably.
-# Before this, slow progress may only mean that ε is still growing from a small `lr`.
+# Before this many moves, slow progress may only mean that ε is still growing from a small `lr`.
 _FEWEST_MOVES = 15
-# On one layer, this many moves for each row of the Gram matrix cost as much as an exact solution.
-_MOVES_A_ROW = 0.15
+
+# Below these fractions of f a move, the kinks are what is left.
+_CRAWL = 1e-6
+_CRAWL_WITH_CHEAP_EXACT_STEPS = 1e-4
+_CRAWL_OF_GAUSS_NEWTON = 1e-7
+_CRAWL_NEAR_ZERO = 0.01  # Residuals that have vanished are lowered only while that is quick.
+
+# A look at the residuals costs a few passes, so it is taken after these steps, and then ever again
+# after as many as the last.
+_LOOKS = (12, 30)
+# There is little noise if the residuals are down to this fraction of the first ones,
+_FITTED = 0.01
+_PREDICTED = 0.15  # or if each can be predicted from the others to this fraction of their spread.
+_MEDIAN_OF_NORMAL = 0.6745  # The median magnitude of normal noise, over its spread.
+_REGULARISED = 0.1  # Where the weight decay is this fraction of f, an exact fit is not the aim.
+_SAMPLE = 300  # So many residuals are enough to tell.
+_DAMPINGS = (1e-7, 1e-10, 1e-13)  # Of the trace. The best one counts.
 
 
-@record("smoothing", "width progress epsilon metric shift gradient moves weights")
-@dataclass(frozen=True)
-class MoveState:
-    #: The range of values over which a piece's weight rises, in a smoothed move.
-    width: float
-    #: The running mean of the predicted decrease.
-    progress: float = 0.0
-    epsilon: float = _FIRST_EPSILON
-    metric: Metric | None = None
-    #: The last move, and the gradient and ε that made it.
-    shift: Tensor | None = None
-    gradient: tuple[Tensor, float] | None = None
-    moves: int = 0
-    #: The last y, if the moves solve the QP.
-    weights: np.ndarray | None = None
-
-    @staticmethod
-    def at(point: Point) -> MoveState:
-        width = first_width(point)
-        weights = point.objective.smoothed(point.values, width)[1]
-        return MoveState(width, weights=weights if _suits_qp(point, weights) else None)
-
-
-@dataclass(frozen=True)
-class Move:
-    point: Point
-    direction: Direction
-    state: MoveState
-
-
-class Mover:
-    def __init__(self, certificate: Certificate, rate: float, lr_scales: Tensor | None) -> None:
-        self._certificate, self._rate, self._lr_scales = certificate, rate, lr_scales
-
-    def step(self, start: Point, state: MoveState, wanted: int) -> Move | None:
-        """Make `wanted` moves, and more until f is lower. None means that only exact steps can."""
-        self._start = start
-        if state.weights is not None and len(state.weights) != len(start.values):
-            # Bounds have come or gone as pieces.
-            state = MoveState.at(start)
-        for _ in range(_RESTARTS):
-            point, moving, first, lower = start, state, None, None
-            for count in range(1, _MOST_MOVES + 1):
-                move_from = self._smoothed_move if moving.weights is None else self._qp_move
-                if (move := move_from(point, moving)) is None:
-                    break
-                point, moving, first = move.point, move.state, first or move.direction
-                if point.value < start.value:
-                    lower = Move(point, first, moving)
-                    if count >= wanted:
-                        break
-            if lower is not None:
-                return lower
-            state = MoveState(_RESTART_WIDTH * min(state.width, moving.width))
+def layerwise_step(step: Step) -> Result | None:
+    start, evidence, state = step.point, step.evidence, step.state.moves
+    only_way = Method.QUASI_NEWTON not in start.plan.methods
+    if step.search is not None or (state is None and not (step.state.is_fresh or only_way)):
         return None
-
-    def _qp_move(self, point: Point, old: MoveState) -> Move | None:
-        assert old.weights is not None
-        if (pools := Pools.at(point, old.weights)) is None:
-            return self._smoothed_move(point, replace(old, weights=None))
-        metric = self._metric_at(point, old, old.weights, None)
-        rows = point.gradients(pools.mixes)
-        point.evaluation.release()
-        metric = self._learned(point, old, metric, to_tensor(pools.start, rows) @ rows)
-        model = Pooled(point, pools, rows, metric, old.progress)
-        direction = self._noted(point, model.solve(old.epsilon * self._rate))
-        for _ in range(_MOST_TRIALS):
-            weighted = lambda at, y=direction.weights: float(y @ at.values)
-            if (step := self._trial(point, direction, weighted)) is None:
-                return None
-            if step.ratio >= FAIR_RATIO:
-                state = self._after(point, step, old, metric, _QP_GROWTH)
-                return Move(step.point, direction, replace(state, weights=direction.weights))
-            direction = model.solve(direction.epsilon * shrink(step.ratio))
+    if state is not None and not only_way and _crawls(state, start):
         return None
-
-    def _smoothed_move(self, point: Point, old: MoveState) -> Move | None:
-        value, weights, curvatures = point.objective.smoothed(point.values, old.width)
-        # Measuring the layers comes first, because its backward pass also gives the gradient.
-        metric = self._metric_at(point, old, weights, curvatures)
-        rows = point.gradients(weights[None], checked=False)
-        point.evaluation.release()
-        metric = self._learned(point, old, metric, rows[0])
-        gap, epsilon = point.gap(weights, 0.0), old.epsilon * self._rate
-        direction = Direction(
-            epsilon, weights, gap, rows[0], metric.apply(rows[0]), np.ones(1), rows
-        )
-        self._noted(point, direction)
-        smoothed = lambda at: (
-            value if at is point else at.objective.smoothed(at.values, old.width)[0]
-        )
-        for _ in range(_MOST_TRIALS):
-            if (step := self._trial(point, direction, smoothed)) is None:
-                return None
-            if step.ratio >= FAIR_RATIO:
-                fair = 1.0 if direction.epsilon < epsilon else _SLOW_GROWTH
-                state = self._after(
-                    point, step, old, metric, _GROWTH if step.ratio >= GOOD_RATIO else fair
-                )
-                width = next_width(old.width, state.progress, gap, step.point)
-                return Move(step.point, direction, replace(state, width=width))
-            direction.epsilon *= shrink(step.ratio)
-            del step
-        return None
-
-    def _metric_at(
-        self, point: Point, old: MoveState, weights: np.ndarray, curvatures: np.ndarray | None
-    ) -> Metric | None:
-        metric = old.metric and old.metric.moved_to(point, weights, curvatures)
-        return metric or layerwise_metric(point, weights, curvatures, self._lr_scales)
-
-    def _learned(
-        self, point: Point, old: MoveState, metric: Metric | None, gradient: Tensor
-    ) -> Metric:
-        """Take in the last move, given what its gradient has become here."""
-        metric = metric or Diagonal.unit_step(gradient, self._lr_scales)
-        if old.shift is None or old.gradient is None:
-            return metric
-        before, length = old.gradient
-        change = point.function.comparable(
-            torch.sub(gradient, before, out=output_buffer(before)), old.shift
-        )
-        return learn(metric, old.shift, change, before, -length, again=point is not self._start)
-
-    def _noted(self, point: Point, direction: Direction) -> Direction:
-        if point is self._start:
-            met = self._certificate.note(direction)
-            point.evaluation.check_gradient(direction.stationarity)
-            if met:
-                raise ToleranceMet
-        return direction
-
-    def _trial(
-        self, point: Point, direction: Direction, merit: Callable[[Point], float]
-    ) -> Step | None:
-        """Return None if the predicted decrease would be lost in rounding."""
-        predicted = direction.epsilon * direction.squared_metric_norm
-        if not _NEAR_ROUNDING * self._certificate.resolution < predicted < math.inf:
-            return None
-        end = point.along(direction.preconditioned, direction.epsilon)
-        reached = merit(end) if math.isfinite(end.value) else math.inf
-        return Step(end, direction, (merit(point) - reached) / predicted)
-
-    def _after(
-        self, point: Point, step: Step, old: MoveState, metric: Metric, growth: float
-    ) -> MoveState:
-        direction = step.direction
-        predicted = direction.epsilon * direction.squared_metric_norm
-        # The step has no more use for it, and it is as large as the model.
-        direction.preconditioned = direction.gradient
-        return MoveState(
-            old.width,
-            predicted + (1 - _NEWEST_PROGRESS) * ((old.progress or predicted) - predicted),
-            min(direction.epsilon * growth, 1.0) / self._rate,
-            metric,
-            torch.sub(step.point.x, point.x, out=output_buffer(point.x)),
-            (direction.gradient, direction.epsilon),
-            old.moves + 1,
-        )
+    # Bounds may have come or gone as pieces.
+    if state is None or (state.weights is not None and len(state.weights) != len(start.values)):
+        state = MoveState.at(start)
+    # Further moves share the call that checks the data.
+    wanted = min(1 + state.moves // _MOVES_TO_GROW, _MOST_WANTED, start.plan.moves.in_a_step)
+    for _ in range(_RESTARTS):
+        made = watchdog(evidence, state, partial(Move.at, start=start), wanted)
+        if made.end is not None and made.direction is not None:
+            after = State(evidence.peak_sizes, step.state.gauss_newton, moves=made.state)
+            return step.moved(made.end, made.direction, made.direction.epsilon, after)
+        if evidence.within_tolerance:
+            break
+        state = MoveState(_RESTART_WIDTH * min(state.width, made.state.width))
+    return None
 
 
-def _suits_qp(point: Point, weights: np.ndarray) -> bool:
-    """Whether one pass gives the gradients of all the pools, and they are few enough to keep."""
-    evaluation = point.evaluation
-    fits = point.has_atoms and evaluation.layers > 1 and Pools.at(point, weights) is not None
-    return fits and evaluation.has_one_pass()
-
-
-def moves_wanted(state: MoveState, point: Point) -> int:
-    """Further moves share the call that checks the data. A step must stay short all the same."""
-    affordable = _MOST_STEP_WORK // len(point.x)
-    return max(min(1 + state.moves // _MOVES_TO_GROW, _MOST_WANTED, affordable), 1)
-
-
-def suits_moves(point: Point, gram: str) -> bool:
-    """One layer with few pieces is solved in a few dozen exact steps."""
-    layers = point.evaluation.layers
-    network = layers > 1 or (layers == 1 and jacobian_cost(point) > JacobianCost.QUICK)
-    return (
-        gram == "auto"
-        and (network or is_too_large_for_exact_steps(point))
-        and point.objective.smoothable
-    )
-
-
-def is_too_large_for_exact_steps(point: Point) -> bool:
-    return len(point.x) >= LARGE_MODEL and point.is_network
-
-
-def crawls(state: MoveState, point: Point) -> bool:
+def _crawls(state: MoveState, point: Point) -> bool:
+    plan = point.plan.moves
     if state.moves < _FEWEST_MOVES:
         return False
-    affordable = jacobian_cost(point) <= JacobianCost.AFFORDABLE
-    exact_is_due = state.moves >= _MOVES_A_ROW * min(len(point.values), len(point.x))
-    if affordable and point.evaluation.layers == 1 and exact_is_due:
+    crawl = _CRAWL_WITH_CHEAP_EXACT_STEPS if plan.exact_is_cheap else _CRAWL
+    return state.moves >= plan.exact_after or state.progress < crawl * abs(point.value)
+
+
+def gauss_newton_step(step: Step) -> Result | None:
+    """Once its moves gain nothing, the other methods take over for good."""
+    state = step.state.gauss_newton or (_first_state(step.point) if step.state.is_fresh else None)
+    if state is not None and not state.has_begun:
+        state = _after_waiting(step.point, state)
+    step.state = replace(step.state, gauss_newton=state)
+    if state is None or not state.has_begun:
+        return None
+    result = _gauss_newton_moves(step, state)
+    if result is None and not is_conclusive(step.evidence):
+        step.evidence.forget()
+        step.state = replace(step.state, gauss_newton=None)
+    return result
+
+
+def _gauss_newton_moves(step: Step, state: GaussNewtonState) -> Result | None:
+    start, evidence = step.point, step.evidence
+    if (first := GaussNewton.at(start, state, start)) is None:
+        return None
+    errors = np.where(first.squares.one_sided, first.jacobian.values.clip(0), first.jacobian.values)
+    evidence.residuals = Residuals(errors, first.sensitivities)
+    meets_tolerance = evidence.tol is not None and evidence.note(first.direction)
+    if meets_tolerance or evidence.note(_at_the_kink(start, first.direction)):
+        return None
+    vanished = has_vanished(evidence)
+    if state.progress < (_CRAWL_NEAR_ZERO if vanished else _CRAWL_OF_GAUSS_NEWTON):
+        return None
+
+    def model_at(point: Point, now: GaussNewtonState) -> GaussNewton | None:
+        if now is state:
+            return first
+        has_failed = now.shift is None
+        return None if has_failed and vanished else GaussNewton.at(point, now, start)
+
+    made = watchdog(evidence, state, model_at, must_descend=not start.is_constrained)
+    if made.end is None:
+        return None
+    epsilon = start.settings.rate / made.state.damping
+    direction = replace(first.direction, epsilon=epsilon)
+    return step.moved(made.end, direction, epsilon, State(gauss_newton=made.state))
+
+
+def _at_the_kink(point: Point, direction: Direction) -> Direction:
+    """Where a norm vanishes, y = 0 has no gradient, and its gap is f."""
+    if point.function.decay is not None or point.objective.reweighting.squared.any():
+        return direction
+    zero = torch.zeros_like(direction.gradient)
+    weights = np.zeros_like(direction.weights)
+    return Direction(0.0, weights, point.value, zero, zero, np.ones(1), zero[None])
+
+
+def _first_state(start: Point) -> GaussNewtonState | None:
+    """Return None unless the pieces are a network's residuals, or their squares."""
+    if (jacobian := surveyed(start)) is None:
+        return None
+    has_equalities = start.evaluation.equal.any()
+    at_once = jacobian.differentiates or has_equalities or not start.objective.smoothable
+    return GaussNewtonState(spread=None if at_once else float(jacobian.values.std()))
+
+
+def _after_waiting(start: Point, state: GaussNewtonState) -> GaussNewtonState:
+    """Count one more of the other steps, or begin."""
+    assert state.spread is not None
+    due = state.waited in _LOOKS or (state.waited and state.waited % _LOOKS[-1] == 0)
+    if due and _has_little_noise(start, state.spread):
+        return GaussNewtonState()
+    return replace(state, waited=state.waited + 1)
+
+
+def _has_little_noise(point: Point, first_spread: float) -> bool:
+    decay = point.values[len(point.evaluation.values) :].sum()
+    if decay > _REGULARISED * point.value or (jacobian := surveyed(point)) is None:
+        return False
+    values = jacobian.values
+    if values.std() <= _FITTED * first_spread:
         return True
-    return state.progress < (_CRAWL_WITH_FEW if affordable else _CRAWL) * abs(point.value)
+    if len(values) > point.plan.predicted_residuals or not can_read(point, jacobian):
+        return False
+    chosen = np.sort(np.random.default_rng(0).permutation(len(values))[:_SAMPLE])
+    pools = np.full(len(values), NOBODY)
+    pools[chosen] = np.arange(len(chosen))
+    rows = to_array(jacobian.rows(pools, np.ones(len(values)), len(chosen)))
+    return _leave_one_out(rows @ rows.T, values[chosen]) <= _PREDICTED * values[chosen].std()
+
+
+def _leave_one_out(gram: np.ndarray, residuals: np.ndarray) -> float:
+    """Return how well a Gauss-Newton step for all the other residuals would cancel each one."""
+    spectrum, basis = np.linalg.eigh(gram)
+    errors = []
+    for damping in _DAMPINGS:
+        inverse = 1 / (spectrum.clip(0) + damping * spectrum.sum() + 1e-300)
+        errors.append(basis @ (inverse * (residuals @ basis)) / (basis**2 @ inverse))
+    # The few points at the edge are extrapolated, so the median counts.
+    return float(np.median(np.abs(errors), axis=1).min() / _MEDIAN_OF_NORMAL)

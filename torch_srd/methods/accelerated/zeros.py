@@ -4,30 +4,47 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from ...models.base import Trial
 from ...problem.point import Point
 from ...tensors import patternless
+from .evidence import Evidence
 
 
-def has_stray_entries(point: Point, peak_sizes: Tensor) -> bool:
-    """Whether some parameters are tiny but not zero. It costs no pass."""
-    if not point.objective.terms.norms:
-        return False
-    sizes = point.x.abs()
-    return bool(((sizes > 0) & (sizes < point.roundoff**0.5 * peak_sizes.max())).any())
+def zeroed_on_the_way(evidence: Evidence, accepted: Trial) -> Point:
+    """A tenth of the step's gain may pay for the rounding, so that f never rises."""
+    end = accepted.point
+    if not end.objective.makes_zeros:
+        return end
+    # Looking for entries that are tiny but not zero costs no pass.
+    sizes = end.x.abs()
+    if not ((sizes > 0) & (sizes < end.roundoff**0.5 * evidence.peak_sizes.max())).any():
+        return end
+    highest = end.value + (evidence.point.value - end.value) / 10
+    return _zeroed(end, accepted.direction.weights, evidence.resolution, highest)
 
 
-def with_exact_zeros(point: Point, weights: np.ndarray, slack: float) -> Point | None:
-    """Return None if there is nothing to set. f may be higher there.
+def zeroed_at_the_end(evidence: Evidence) -> Point:
+    point = evidence.point
+    if not point.objective.makes_zeros or evidence.residuals is not None:
+        return point
+    highest = point.value + evidence.resolution
+    return _zeroed(point, evidence.reported().weights, evidence.slack, highest)
+
+
+def _zeroed(point: Point, weights: np.ndarray, slack: float, highest: float) -> Point:
+    """Return the point as it is if there is nothing to set, or f would pass `highest`.
 
     The pieces at kinks add up to almost nothing. So a parameter whose own part in them is as small
     has no other to cancel against, as it would in a difference.
     """
-    kinked = point.objective.terms.at_zero(point.values, weights, slack)
+    kinked = point.objective.at_zero(point.values, weights, slack)
     if not point.values[kinked].any():
-        return None
+        return point
     mix = kinked * patternless(len(kinked))
     parts = (point.gradients(mix[None])[0] * point.x).abs()
     held = (parts > 0) & (parts <= 2 * float(mix @ np.abs(point.values)))
-    return point.at(torch.where(held, 0.0, point.x)) if held.any() else None
+    if not held.any():
+        return point
+    zeroed = point.at(torch.where(held, 0.0, point.x))
+    return zeroed if zeroed.value <= highest else point

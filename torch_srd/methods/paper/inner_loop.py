@@ -12,14 +12,16 @@ from torch import Tensor
 
 from ...arguments import check_number
 from ...metrics.diagonal import Diagonal
+from ...models.direction import Direction
 from ...oracles.protocol import Oracle, consult
 from ...oracles.regularized import regularized
 from ...problem.point import Point
 from ...records import record
-from ...subproblems.direction import Direction
-from ..accelerated.certificate import Certificate, update_peak_sizes
+from ..accelerated.evidence import Evidence, updated_peak_sizes
+from ..accelerated.state import State
 from ..accelerated.step import accelerated_step
-from ..outcome import Outcome, Settings, Status
+from ..accelerated.verdict import is_stationary
+from ..outcome import Outcome, Status
 
 # The resolution is a cautious estimate, and a given tolerance is worth going this far past it.
 _PAST_RESOLUTION = 1e-3
@@ -76,19 +78,17 @@ class Descent:
 class InnerLoop:
     """The loops over i and j at one point."""
 
-    def __init__(
-        self, point: Point, settings: Settings, constants: Constants, schedule: Schedule | None
-    ) -> None:
+    def __init__(self, point: Point, constants: Constants, schedule: Schedule | None) -> None:
         schedule = schedule or Schedule(constants.initial_epsilon, constants.initial_target)
-        self.point, self._settings, self._constants = point, settings, constants
-        peak_sizes = update_peak_sizes(schedule.peak_sizes, point)
+        self.point, self._constants, settings = point, constants, point.settings
+        peak_sizes = updated_peak_sizes(schedule.peak_sizes, point)
         self.schedule = replace(schedule, peak_sizes=peak_sizes)
-        self._certificate = Certificate(point, peak_sizes, settings.tol)
+        self._evidence = Evidence(point, peak_sizes, settings.tol)
         if constants.oracle is None:
             metric = Diagonal(settings.rate, settings.lr_scales)
-            self.oracle = regularized(point, metric, settings.gram, schedule.weights)
+            self.oracle = regularized(point, metric, schedule.weights)
         else:
-            self.oracle = consult(constants.oracle, point, settings.rate, settings.lr_scales)
+            self.oracle = consult(constants.oracle, point)
 
     def run(self) -> Descent | Outcome:
         first = self.schedule.epsilon
@@ -97,7 +97,7 @@ class InnerLoop:
             if self.is_stationary(direction):
                 return self.stay(Status.CONVERGED, direction)
             longest_gain = direction.gap + first * direction.squared_metric_norm
-            if self._settings.tol is None and longest_gain <= self._certificate.resolution:
+            if self._evidence.tol is None and longest_gain <= self._evidence.resolution:
                 break
             if direction.squared_metric_norm > 0:
                 for j in range(i + 1):
@@ -107,8 +107,8 @@ class InnerLoop:
                     # The strict test only matters once `wanted` is lost in rounding.
                     if self.point.value > trial.value <= self.point.value - wanted:
                         return Descent(direction, step_size, trial)
-            margin = 1 if self._settings.tol is None else _PAST_RESOLUTION
-            if not direction.predicted > margin * self._certificate.resolution:
+            margin = 1 if self._evidence.tol is None else _PAST_RESOLUTION
+            if not direction.predicted > margin * self._evidence.resolution:
                 break
         return self._give_up(direction)
 
@@ -116,7 +116,7 @@ class InnerLoop:
         return self.point.at(torch.sub(self.point.x, step_size * direction.preconditioned))
 
     def is_stationary(self, direction: Direction) -> bool:
-        return self._certificate.note(direction) and direction.epsilon <= self._epsilon_tol
+        return self._evidence.note(direction) and direction.epsilon <= self._epsilon_tol
 
     def stay(self, status: Status, direction: Direction) -> Outcome:
         return Outcome(status, self.point, direction, 0.0, self.schedule)
@@ -130,26 +130,25 @@ class InnerLoop:
     @property
     def _epsilon_tol(self) -> float:
         given = self._constants.epsilon_tol
-        return given if given is not None else self._settings.tol or math.inf
+        return given if given is not None else self._evidence.tol or math.inf
 
     def _give_up(self, last: Direction) -> Outcome:
         """The paper's loop would go on for ever here, where rounding hides any descent."""
-        certificate = self._certificate
-        if self._settings.tol is not None:
+        if self._evidence.tol is not None:
             direction = self.oracle(min(last.epsilon, self._epsilon_tol) or last.epsilon)
             if self.is_stationary(direction):
                 return self.stay(Status.CONVERGED, direction)
-        best = certificate.best()
-        converged = certificate.holds() and self._nothing_lower()
+        best = self._evidence.best()
+        converged = is_stationary(self._evidence) and self._nothing_lower()
         return self.stay(Status.CONVERGED if converged else Status.STALLED, best)
 
     def _nothing_lower(self) -> bool:
         """Plain steps also fail in a narrow valley. Looking ahead with a metric shows that."""
-        point, state = self.point, None
+        point, state = self.point, State()
         for _ in range(_SECOND_OPINION_STEPS):
-            outcome = accelerated_step(point, self._settings, state)
+            outcome = accelerated_step(point, state)
             point, state = outcome.point, outcome.state
-            if self.point.value - point.value > self._certificate.slack:
+            if self.point.value - point.value > self._evidence.slack:
                 return False
             if outcome.status is not Status.RUNNING:
                 break

@@ -1,0 +1,1 @@
+"""Bounds and constraints. Each wraps the step once, and hands it a problem without them."""

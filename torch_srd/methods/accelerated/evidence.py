@@ -1,0 +1,186 @@
+"""What a step has found out about the point where it began, and how finely f is known there."""
+
+from __future__ import annotations
+
+import enum
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...models.direction import Direction
+from ...plan import Method
+from ...problem.point import Point
+from ...tensors import in_blocks, norm, output_buffer
+
+# Without a tolerance, decreases below this fraction of the objective are not worth a step.
+FINEST = 1e-14
+
+
+class Doubt(enum.Enum):
+    """A finding that rules out convergence, however small the gradient is."""
+
+    #: Every learning rate is 0.
+    FROZEN = enum.auto()
+    #: Among kinks inside the pieces, many steps have gained next to nothing.
+    IDLE = enum.auto()
+    #: The dtype has too few digits to find the minimum.
+    IMPRECISE = enum.auto()
+    #: The entries held at their bounds, the penalty or the ties of a `Min` did not settle.
+    UNSETTLED = enum.auto()
+    #: Every step ends on a bound at which the slope is infinite.
+    STEEP_BOUND = enum.auto()
+    #: The constraints hold to rounding, but not to the tolerance.
+    VIOLATED = enum.auto()
+    #: They do not hold, and no trial meets them better.
+    IRREDUCIBLE_VIOLATION = enum.auto()
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Those that f is a norm of, and then the constraints' violations."""
+
+    errors: np.ndarray
+    #: About how much each changes if the parameters do so by their own size.
+    sensitivities: np.ndarray
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """How a direction's gradient changes over a short step of this length."""
+
+    direction: Direction
+    change: Tensor | None
+    length: float
+
+
+class Evidence:
+    """`peak_sizes` has the largest magnitude of each parameter: the scale of a minimiser at 0."""
+
+    def __init__(self, point: Point, peak_sizes: Tensor, tol: float | None) -> None:
+        self.point, self.peak_sizes, self.tol = point, peak_sizes, tol
+        self.doubts: set[Doubt] = set()
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop what a method has noted, since the next one has other scales."""
+        #: Those whose gradients were all taken at this point.
+        self.directions: list[Direction] = []
+        #: The smallest decrease of f that can be told from rounding.
+        self.resolution = 0.0
+        #: Whether one of the directions meets the user's tolerance.
+        self.within_tolerance = False
+        #: The most that an undamped step with the exact Hessian predicts.
+        self.newton_decrease = math.inf
+        self.residuals: Residuals | None = None
+        #: Whether the gradients cancel in every direction, and whether every probe has been made.
+        self.cancels_everywhere = self.is_probed = False
+        self.curvature: Curvature | None = None
+
+    def note(self, direction: Direction) -> bool:
+        """Record a direction. Return whether it meets the tolerance."""
+        point, tol = self.point, self.tol
+        if not self.directions:
+            roundoff = point.roundoff
+            fraction = max(roundoff, FINEST) if tol is None else roundoff
+            self.resolution = fraction * self.scale(direction, 1.0, math.sqrt(roundoff))
+        self.directions.append(direction)
+        if tol is None or not max(direction.gap, direction.stationarity) <= tol:
+            return False
+        # A penalty answers for its own constraints.
+        met = point.function.restricted or point.evaluation.violations.max(initial=0.0) <= tol
+        self.within_tolerance |= met
+        return met
+
+    def best(self) -> Direction:
+        """Return the smallest gradient among the directions whose gap is negligible."""
+        slack = max(self.slack, self.tol or 0.0)
+        return min(self.directions, key=lambda d: (max(d.gap, slack), d.stationarity))
+
+    def reported(self) -> Direction:
+        """Return the smallest gap among the directions that are about as good as the best."""
+        if self.within_tolerance:
+            return self.directions[-1]
+        best = self.best()
+        close = (d for d in self.directions if d.stationarity <= 2 * best.stationarity)
+        gap_first = lambda d: (max(d.gap, self.resolution), d.stationarity)
+        return best if self.tol is not None else min(close, key=gap_first, default=best)
+
+    @property
+    def slack(self) -> float:
+        """How far f may be above its least value nearby, when a search can do no more."""
+        return self.point.roundoff**0.75 * self.size
+
+    @property
+    def size(self) -> float:
+        """The size of f's terms, and of their change as the parameters go back to their peaks."""
+        return self.scale(self.directions[-1], 0.0, 1.0)
+
+    def terms(self, direction: Direction) -> float:
+        """Return the size of the terms in f."""
+        terms = float(np.abs(direction.weights).dot(np.abs(self.point.values)))
+        return max(terms, abs(self.point.value))
+
+    def scale(self, direction: Direction, of_x: float, of_peak: float) -> float:
+        """The size of the terms in f, plus what a change of x by these fractions does to them."""
+        x, peaks = self.point.x, self.peak_sizes
+        if self.point.is_small:
+            rows = zip(direction.magnitude.tolist(), x.tolist(), peaks.tolist())
+            changes = [size * (of_x * abs(entry) + of_peak * peak) for size, entry, peak in rows]
+            return self.terms(direction) + math.hypot(*changes)
+        single = len(direction.rows) == 1 and direction.mass is None and direction.mix[0] == 1
+        # One row is its own magnitude but for signs, which the norm ignores.
+        blocks = in_blocks(direction.rows[0] if single else direction.magnitude, x, peaks)
+        parts = (
+            (peak * of_peak).add_(entries.abs(), alpha=of_x).mul_(magnitude)
+            for magnitude, entries, peak in blocks
+        )
+        return self.terms(direction) + math.hypot(*map(direction.norm_beside, parts))
+
+    def uncancelled(self, direction: Direction, fraction: float) -> Tensor:
+        """Return what is left of each entry of g beyond that fraction of the terms that made it."""
+        magnitude, gradient, peaks = direction.magnitude, direction.gradient, self.peak_sizes
+        # The QP leaves stray weights at the rounding level of float64. That a tiny entry is steep
+        # says nothing of what they add to a large one.
+        in_own_units = torch.where(peaks > 0, (magnitude * peaks).max() / peaks, math.inf)
+        limit = fraction * magnitude + 1e-15 * in_own_units.clamp_(max=magnitude.max())
+        return gradient - gradient.clamp(-limit, limit)
+
+    def measure_curvature(self, direction: Direction, unit: Tensor) -> Curvature:
+        """Measure it along `unit` once, over a distance long enough that a kink looks flat."""
+        if self.curvature is None or self.curvature.direction is not direction:
+            length = self.point.roundoff**0.25 * (float(self.peak_sizes @ unit.abs()) or 1.0)
+            self.curvature = Curvature(direction, None, length)
+            for shift in (-length, length, -length / 100):
+                change = gradient_change(self.point, direction, shift * unit)
+                if change is not None and math.isfinite(norm(change) / abs(shift)):
+                    self.curvature = Curvature(direction, change, abs(shift))
+                    break
+        return self.curvature
+
+
+def updated_peak_sizes(peak_sizes: Tensor | None, point: Point) -> Tensor:
+    if point.is_small and peak_sizes is not None:
+        pairs = zip(point.x.tolist(), peak_sizes.tolist())
+        if all(-most <= entry <= most for entry, most in pairs):
+            return peak_sizes
+    elif Method.PROBES not in point.plan.methods:
+        # Nothing will need them one by one.
+        return torch.linalg.vector_norm(point.x, math.inf).expand(len(point.x))
+    sizes = torch.abs(point.x, out=output_buffer(point.x))
+    return sizes if peak_sizes is None else sizes.clamp_(min=peak_sizes)
+
+
+def gradient_change(point: Point, direction: Direction, shift: Tensor) -> Tensor | None:
+    """Return how the direction's gradient changes over `shift`, unless f is not finite there."""
+    probe = point.at(point.x + shift)
+    if not math.isfinite(probe.value):
+        return None
+    weights = direction.weights
+    if not point.objective.polytope:
+        # A curved h bends f as well, through its weights. A constraint's jump is no curvature.
+        count = point.evaluation.piece_count
+        weights = np.concatenate([probe.maximiser[:count], weights[count:]])
+    return probe.gradients(weights[None])[0] - direction.gradient

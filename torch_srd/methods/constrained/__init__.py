@@ -1,1 +1,0 @@
-"""Full-batch steps under constraints or bounds, around the accelerated step."""

@@ -1,0 +1,80 @@
+"""Pools of pieces, over which a move on a network solves its QP.
+
+A pool is a fixed mix of pieces, and costs one gradient. All the pieces whose weight cannot change,
+such as a mean's or the weight decay, are one pool.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..plan import MovePlan
+from ..problem.point import Point
+from ..qp import WeightSet
+
+# More bands of groups cost more than they save in moves, and fewer are no better than smoothing.
+_MOST_BANDS = 20
+_FEWEST_BANDS = 5
+_BANDS_AN_IDLE_ONE = 5  # One band in this many is for groups that are about to gain weight.
+
+
+@dataclass(frozen=True)
+class Pools:
+    #: A row of weights for each pool.
+    mixes: np.ndarray
+    polytope: WeightSet
+    #: The pools' own weights that make the last move's y. So its gradient needs no further pass.
+    start: np.ndarray
+
+    @staticmethod
+    def at(point: Point, weights: np.ndarray, plan: MovePlan) -> Pools | None:
+        """Return None if the pieces are too many, and cannot be pooled."""
+        if (polytope := point.objective.polytope) is None:
+            return None
+        room = plan.pools
+        variables = polytope.repair(polytope.variables(weights))
+        free = np.flatnonzero(polytope.movable)
+        if not len(free):
+            return None
+        if len(free) <= plan.single_pools:
+            mixes = np.zeros((len(free), len(variables)))
+            mixes[np.arange(len(free)), free] = 1
+            reduced, start = polytope.restrict(free, variables), variables[free]
+        elif plan.bands and room >= _FEWEST_BANDS and _suits_bands(point, polytope, free):
+            bands = _bands(variables[free], polytope.lift(point.values)[free], room)
+            mixes = np.zeros((len(bands), len(variables)))
+            mixes[:, free] = bands
+            reduced, start = WeightSet.simplex(len(bands)), (mixes > 0) @ variables
+        else:
+            return None
+        if (fixed := variables * ~polytope.movable).any():
+            mixes, start = np.vstack([mixes, fixed]), np.append(start, 1.0)
+            reduced = WeightSet.product([reduced, WeightSet(np.ones(1), np.ones(1))])
+        return Pools(np.array([polytope.weights(mix) for mix in mixes]), reduced, start)
+
+
+def _suits_bands(point: Point, polytope: WeightSet, free: np.ndarray) -> bool:
+    """Only the groups under a plain maximum do."""
+    if point.evaluation.identity.pieces is None:
+        return False
+    simplex = polytope.restrict(free, polytope.centre)
+    whole = len(simplex.sums) == 1 and simplex.sums[0][:2] == (0, len(free))
+    return whole and simplex.upper.min() >= 1
+
+
+def _bands(weights: np.ndarray, losses: np.ndarray, room: int) -> np.ndarray:
+    """Pool groups of like loss. Within a band they keep their proportions, or have even ones.
+
+    So the QP rescales the weights by rank, as group DRO does, but chooses the factors itself.
+    """
+    count, order = min(room, _MOST_BANDS), np.argsort(-losses, kind="stable")
+    weighted, idle = order[weights[order] > 0], order[weights[order] == 0]
+    rising, for_idle = idle[losses[idle] > losses @ weights], count // _BANDS_AN_IDLE_ONE
+    rows = []
+    for band in (*np.array_split(weighted, count - for_idle), *np.array_split(rising, for_idle)):
+        if len(band):
+            rows.append(np.zeros(len(weights)))
+            rows[-1][band] = weights[band] if weights[band].any() else 1.0
+    return np.array(rows) / np.sum(rows, axis=1, keepdims=True)

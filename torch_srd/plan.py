@@ -1,0 +1,332 @@
+"""Which methods a full-batch problem gets, and in what order. n counts parameters, and m pieces.
+
+A method in the plan may still decline, on what it finds: dense rows, noisy data, or no descent.
+"""
+
+from __future__ import annotations
+
+import enum
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+from .limits import FEW_GROUPS, FEW_PIECES, LARGE_MODEL, SMALL_MODEL, STACKED_GRADIENTS
+
+# The largest side of a dense matrix that a step factorises, which takes about a second.
+DENSE_MATRIX = 2000
+# Up to this n, the bounds are constraints in the QP. It has two rows for each.
+BOUNDS_IN_QP = 1000
+# Up to this n, a network's residuals get Gauss-Newton steps. Beyond, a sketch of their Jacobian
+# would have room for fewer than 500 rows.
+GAUSS_NEWTON = STACKED_GRADIENTS // 500
+# Up to this many residuals, it is worth a few passes to see whether a regression has little noise.
+PREDICTED_RESIDUALS = 10_000
+# A Jacobian with this many entries costs less than the fixed overhead of a few backward passes.
+TINY_JACOBIAN = 1 << 16
+# Up to this m · n, preconditioning the groups' gradients costs little, however few the samples are.
+SMALL_JACOBIAN = 1 << 20
+# Up to this m · n · min(m, n), factorising J costs no more than the steps that it saves.
+QUICK_FACTORISATION = 1 << 28
+# A metric learns this many directions by itself, in fewer steps than it takes to unlearn them.
+QUICKLY_LEARNED = 30
+# Up to this n a verdict may measure the Hessian, which takes three gradients for each parameter.
+MEASURED_HESSIAN = 24
+
+_SHALLOW = 2  # A graph with no result longer than this many vectors has no hidden layer.
+_ROWS_A_PASS = 16  # There this many rows of J, batched, cost as much as one pass with its trial.
+# A full BFGS matrix forgets nothing, but costs its entries. Each step taken pays for this many.
+_ENTRIES_A_STEP = 1000
+# On one layer, this many moves for each row of the Gram matrix cost as much as an exact solution.
+_MOVES_A_ROW = 0.15
+_MOST_STEP_WORK = 4_000_000  # Moves times parameters, so that a step stays short.
+# The metric costs as much for each pool's gradient as a pass over about this many samples.
+_SAMPLES_A_POOL = 250
+# Solving the paper's subproblem by column generation takes at least about this many passes.
+_PRICING_PASSES = 1000
+
+
+class Method(enum.Enum):
+    """In the order in which they are tried."""
+
+    #: Levenberg and Marquardt's steps on a network's residuals. They keep constraints themselves.
+    GAUSS_NEWTON = "gauss-newton"
+    #: The bounds and the exact penalty. The methods after it then run on the problem that it makes.
+    CONSTRAINED = "constrained"
+    #: Steps with the exact Hessian, where the kinked pieces are sparse.
+    NEWTON = "newton"
+    #: Cheap moves on a network, under a metric that knows its layers.
+    MOVES = "layer-wise"
+    #: Exact steps under a learned metric.
+    QUASI_NEWTON = "quasi-newton"
+    #: Searches with other metrics and models, before the verdict.
+    PROBES = "probes"
+
+
+class Traits(NamedTuple):
+    """What is known of a problem without a backward pass."""
+
+    parameters: int
+    #: With the constraints and any faces of the box, but without the weight decay.
+    pieces: int
+    decay: bool = False
+
+    #: The matrix layers that can be read from the graph.
+    layers: int = 0
+    #: Whether there are several weight matrices, even if their layers cannot be read.
+    has_matrices: bool = False
+    #: The entries of the graph's largest intermediate result.
+    breadth: float = math.inf
+    #: The samples behind the pieces, if those are plain group means.
+    samples: float = math.inf
+    has_jacobian: bool = False
+    allows_jacobian: bool = True
+    #: Whether second derivatives can be read into sparse matrices.
+    allows_hessian: bool = True
+
+    convex: bool = True
+    #: Whether the weights y cannot change, as under a mean.
+    linear: bool = False
+    smoothable: bool = True
+    #: Whether an h that is not convex has convex kinks, where a minimum may lie.
+    has_valleys: bool = False
+    #: Whether a weighted sum of squares can stand for h.
+    reweightable: bool = False
+    #: The pieces under maxima and norms, or 0 if another term is curved.
+    kinks: int = 0
+
+    #: Whether there are constraints or bounds that no penalty or partition has taken in yet.
+    constrained: bool = False
+    bounded: bool = False
+    #: Whether the constraints include an `AtMost`.
+    limited: bool = False
+    #: Whether this is the problem that `Method.CONSTRAINED` has made.
+    restricted: bool = False
+
+    gram: str = "auto"
+    #: Whether every `lr` is 1.
+    unit_lr: bool = True
+
+
+class JacobianCost(enum.IntEnum):
+    """How dear J is, by the first occasion on which it is worth assembling."""
+
+    #: Always. It depends on sizes alone, so that one process and several start out the same way.
+    CHEAP = enum.auto()
+    #: From the default method's first step.
+    QUICK = enum.auto()
+    #: Once moves are slow. One layer gives it in one pass.
+    AFFORDABLE = enum.auto()
+    #: Once, to check a verdict.
+    FOR_VERDICT = enum.auto()
+    #: When nothing else makes progress.
+    FITS = enum.auto()
+    TOO_LARGE = enum.auto()
+
+
+class JacobianPlan(NamedTuple):
+    """When all of J is assembled."""
+
+    #: For the first exact step.
+    at_once: bool
+    #: In place of a bundle that has become dear or slow.
+    later: bool
+    #: For the probes.
+    for_verdict: bool
+    #: For the constraints' slopes, and for every step under them.
+    for_constraints: bool
+    #: For Algorithms 1 and 2.
+    for_paper: bool
+    #: The backward passes that it costs, by rows or by columns.
+    passes: int
+
+
+class MetricPlan(NamedTuple):
+    #: Whether an n × n matrix may be factorised at all.
+    factorises: bool
+    #: Whether the first pair makes it full BFGS rather than L-BFGS, and if not, after what steps.
+    dense: bool
+    dense_after: float
+    #: Whether the first metric may come from J, and whether a poor first step then drops it.
+    whitened: bool
+    on_trial: bool
+
+
+class MovePlan(NamedTuple):
+    #: The most that one step is meant to make.
+    in_a_step: int
+    #: Whether exact steps are cheap enough to take over early, and after what moves they must.
+    exact_is_cheap: bool
+    exact_after: float
+    #: The most pools of a move on the QP, and the most for which each piece is one.
+    pools: int
+    single_pools: float
+    #: Whether more groups than that are pooled in bands.
+    bands: bool
+
+
+class BoundsPlan(NamedTuple):
+    #: Whether every entry starts with faces in the QP.
+    faced_at_once: bool
+    #: The most entries that get faces once clipped steps have jammed.
+    most_faced: int
+
+
+class Plan(NamedTuple):
+    methods: tuple[Method, ...]
+    #: The name of the first quasi-Newton model.
+    model: str
+    jacobian: JacobianPlan
+    metric: MetricPlan
+    moves: MovePlan
+    bounds: BoundsPlan
+    #: Whether signs of kinks inside the pieces switch the model to cuts at the trials. A network
+    #: has too many kinks for that to pay, and switches only when nothing else descends.
+    cuts_at_kinks: bool
+    #: Whether a Newton step may have a dense Hessian.
+    dense_hessian: bool
+    #: Whether a probe may measure the Hessian.
+    measures_hessian: bool
+    #: Whether a run that hardly gains may end early, since its last digits would be dear.
+    ends_early: bool
+    #: The most rows of a Gauss-Newton step, and the most residuals that are tested for noise.
+    sketch_rows: int
+    predicted_residuals: int
+
+
+@lru_cache(maxsize=256)
+def plan(traits: Traits) -> Plan:
+    n, cost, small = traits.parameters, _jacobian_cost(traits), traits.parameters <= SMALL_MODEL
+    jacobian = _jacobian(traits, cost)
+    on_jacobian = jacobian.at_once and _has_atoms(traits)
+    return Plan(
+        methods=_methods(traits, cost),
+        model="family" if traits.has_valleys else "jacobian" if on_jacobian else "sketch",
+        jacobian=jacobian,
+        metric=_metric(traits),
+        moves=_moves(traits, cost),
+        bounds=_bounds(traits, cost, jacobian),
+        cuts_at_kinks=small,
+        dense_hessian=_fits_dense_hessian(traits),
+        measures_hessian=traits.pieces <= n <= MEASURED_HESSIAN,
+        ends_early=not small,
+        sketch_rows=min(DENSE_MATRIX, STACKED_GRADIENTS // n),
+        predicted_residuals=PREDICTED_RESIDUALS,
+    )
+
+
+def _methods(traits: Traits, cost: JacobianCost) -> tuple[Method, ...]:
+    n, auto = traits.parameters, traits.gram == "auto"
+    # The bundles of exact steps hold dozens of vectors.
+    huge = n >= LARGE_MODEL and _is_network(traits)
+    # One layer with few pieces is solved in a few dozen exact steps.
+    deep = traits.layers > 1 or (traits.layers == 1 and cost > JacobianCost.QUICK)
+    moves = auto and traits.smoothable and (deep or huge)
+    residuals = traits.reweightable and traits.layers > 1 and n <= GAUSS_NEWTON
+    plain = not (traits.bounded or traits.limited or traits.restricted)
+    chosen = {
+        Method.GAUSS_NEWTON: auto and residuals and plain,
+        Method.CONSTRAINED: traits.constrained,
+        Method.NEWTON: auto and _may_be_sparse(traits),
+        Method.MOVES: moves,
+        Method.QUASI_NEWTON: not (huge and moves),
+        Method.PROBES: not (huge and moves),
+    }
+    return tuple(method for method in Method if chosen[method])
+
+
+def _may_be_sparse(traits: Traits) -> bool:
+    n = traits.parameters
+    # Reading the derivatives takes about this many passes at once.
+    fits = n > SMALL_MODEL and 2 * n**0.5 * traits.breadth <= STACKED_GRADIENTS
+    readable = traits.allows_hessian and (not traits.layers or _fits_dense_hessian(traits))
+    suits = traits.convex and traits.unit_lr and traits.kinks > FEW_PIECES
+    return fits and readable and suits and not _is_network(traits)
+
+
+def _jacobian(traits: Traits, cost: JacobianCost) -> JacobianPlan:
+    auto, forced = traits.gram == "auto", traits.gram == "jacobian"
+    passes = min(_rows(traits), 2 * traits.parameters + 2)
+    passes = passes // _ROWS_A_PASS if _is_shallow(traits) else passes
+    beats_pricing = cost <= JacobianCost.FITS and passes <= _PRICING_PASSES
+    return JacobianPlan(
+        at_once=forced or (auto and cost <= JacobianCost.AFFORDABLE),
+        later=auto and cost <= JacobianCost.FITS and _has_atoms(traits),
+        for_verdict=auto and cost <= JacobianCost.FOR_VERDICT,
+        for_constraints=(auto or forced) and cost <= JacobianCost.QUICK,
+        for_paper=forced or (auto and (beats_pricing or cost is JacobianCost.CHEAP)),
+        passes=passes,
+    )
+
+
+def _metric(traits: Traits) -> MetricPlan:
+    n = traits.parameters
+    # With more pieces than that, J gives a full matrix from the start.
+    grows = SMALL_MODEL < n <= DENSE_MATRIX and traits.pieces <= n and not _is_network(traits)
+    return MetricPlan(
+        factorises=n <= DENSE_MATRIX,
+        dense=n <= SMALL_MODEL,
+        dense_after=n * n / _ENTRIES_A_STEP if grows else math.inf,
+        whitened=traits.convex and traits.layers <= 1,
+        on_trial=n <= QUICKLY_LEARNED,
+    )
+
+
+def _moves(traits: Traits, cost: JacobianCost) -> MovePlan:
+    n, cheap = traits.parameters, cost <= JacobianCost.AFFORDABLE
+    in_memory = min(FEW_GROUPS, STACKED_GRADIENTS // n - 1) if n < LARGE_MODEL else 0
+    in_time = max(SMALL_JACOBIAN / n, traits.samples / _SAMPLES_A_POOL)
+    one_layer = cheap and traits.layers == 1
+    return MovePlan(
+        in_a_step=max(_MOST_STEP_WORK // n, 1),
+        exact_is_cheap=cheap,
+        exact_after=_MOVES_A_ROW * min(_rows(traits), n) if one_layer else math.inf,
+        pools=in_memory,
+        single_pools=min(in_memory, in_time),
+        # They gain less than single groups do, and so pay only with a cheap metric.
+        bands=in_time >= FEW_GROUPS,
+    )
+
+
+def _bounds(traits: Traits, cost: JacobianCost, jacobian: JacobianPlan) -> BoundsPlan:
+    n = traits.parameters
+    if n <= BOUNDS_IN_QP:
+        return BoundsPlan(jacobian.for_constraints, n)
+    in_memory = max((STACKED_GRADIENTS // n - _rows(traits)) // 2, 0)
+    return BoundsPlan(False, min(BOUNDS_IN_QP, in_memory) * (cost <= JacobianCost.FOR_VERDICT))
+
+
+def _jacobian_cost(traits: Traits) -> JacobianCost:
+    n, m, rows = traits.parameters, traits.pieces, _rows(traits)
+    one_pass = traits.layers and m <= FEW_GROUPS and m * n <= STACKED_GRADIENTS
+    if one_pass or traits.has_jacobian or m <= FEW_PIECES or m * n <= TINY_JACOBIAN:
+        return JacobianCost.CHEAP
+    fits = rows * n <= STACKED_GRADIENTS and min(rows, n) <= DENSE_MATRIX
+    if not (fits and traits.allows_jacobian):
+        return JacobianCost.TOO_LARGE
+    if _is_shallow(traits) and rows * n * min(rows, n) <= QUICK_FACTORISATION:
+        return JacobianCost.QUICK
+    if traits.layers == 1:
+        return JacobianCost.AFFORDABLE
+    return JacobianCost.FOR_VERDICT if _is_shallow(traits) else JacobianCost.FITS
+
+
+def _rows(traits: Traits) -> int:
+    return traits.pieces + traits.decay
+
+
+def _has_atoms(traits: Traits) -> bool:
+    return traits.convex and not traits.linear
+
+
+def _is_network(traits: Traits) -> bool:
+    return traits.layers > 1 or traits.has_matrices
+
+
+def _is_shallow(traits: Traits) -> bool:
+    longest = _SHALLOW * max(_rows(traits), traits.parameters)
+    return traits.breadth <= longest and traits.layers <= 1
+
+
+def _fits_dense_hessian(traits: Traits) -> bool:
+    n = traits.parameters
+    return n <= DENSE_MATRIX and n * traits.breadth <= STACKED_GRADIENTS

@@ -1,1 +1,0 @@
-"""The regularized subproblem for given gradients, and the direction that solves it."""
