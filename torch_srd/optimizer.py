@@ -25,7 +25,7 @@ from .checkpoint import describe, pack_state, unpack_state
 from .checkpoint.embedded import embed, extract
 from .checkpoint.pickles import packed_from_objects
 from .closure.box import Bounds, check_bounds
-from .closure.lazy import materialise
+from .closure.calls import materialise
 from .closure.ranks import Ranks
 from .info import StepInfo
 from .methods.driver import METHODS, check_takes_constraints

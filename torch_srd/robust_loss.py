@@ -15,9 +15,8 @@ from torch import Tensor, nn
 from .autodiff.evaluation import Evaluation
 from .checkpoint import FORMAT_VERSION, check_version
 from .checkpoint.packing import pack, unpack
-from .closure.gathered import GatheredEvaluation
-from .closure.naming import GroupCalls
-from .closure.ranks import Ranks
+from .closure.ranks import GatheredEvaluation, Ranks
+from .closure.results import GroupCalls
 from .methods.minibatch.weights import WeightState, batch_weights
 from .methods.outcome import GroupReport
 from .objectives.base import Objective, check_objective

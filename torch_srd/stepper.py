@@ -11,10 +11,9 @@ import numpy as np
 import torch
 
 from .autodiff.evaluation import Evaluation
-from .closure.batch import BatchRunner
 from .closure.calls import ClosureCache
 from .closure.ranks import Ranks
-from .closure.runner import ClosureRunner
+from .closure.runner import BatchRunner, ClosureRunner
 from .info import StepInfo, batch_report, empty_report, report
 from .interrupts import Interrupts
 from .methods.driver import Circumstances, RunState, take_step
