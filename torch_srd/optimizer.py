@@ -31,9 +31,8 @@ from .info import StepInfo
 from .methods.driver import METHODS, check_takes_constraints
 from .methods.outcome import Status
 from .methods.paper.inner_loop import Constants
-from .objectives.base import Objective
+from .objectives.base import Objective, check_objective
 from .objectives.extremes import Max
-from .objectives.sum import check_objective
 from .oracles.named import check_oracle
 from .oracles.protocol import Oracle
 from .param_groups import MOMENTUM, check_group, habitual_lr

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_srd.qp import DenseGram, Polytope, solve_qp
+from torch_srd.qp import DenseGram, WeightSet, solve_qp
 
 from ..problems import Problem
 from .scalar import Oracle
@@ -23,7 +23,7 @@ def gradient_sampling(
     """
     oracle, x, rng = Oracle(problem), problem.start.numpy(), np.random.default_rng(seed)
     samples = 2 * len(x) if samples is None else samples
-    simplex, zeros = Polytope.simplex(samples + 1), np.zeros(samples + 1)
+    simplex, zeros = WeightSet.simplex(samples + 1), np.zeros(samples + 1)
     value, gradient = oracle.value_and_gradient(x)
     while radius >= _SMALLEST_RADIUS:
         nearby = x + radius * _unit_ball(rng, samples, len(x))

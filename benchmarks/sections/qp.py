@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_srd import solve_simplex_qp
-from torch_srd.qp import DenseGram, Polytope, solve_qp
+from torch_srd.qp import DenseGram, WeightSet, solve_qp
 from torch_srd.qp.qpth_backend import load_qpth
 
 from ..report import Report
@@ -24,7 +24,7 @@ def plain_qpth(gram: Tensor, values: Tensor) -> Tensor:
 def single(count: int, rank: int, seed: int) -> Tensor:
     torch.manual_seed(seed)
     factor, values = torch.randn(count, rank).double(), torch.randn(count).double()
-    gram, simplex = factor @ factor.T, Polytope.simplex(count)
+    gram, simplex = factor @ factor.T, WeightSet.simplex(count)
     # The warm start is the solution for values that differ by about 1%.
     start = solve_simplex_qp(gram, values + 0.01 * torch.randn(count), 1.0).numpy()
     ours = lambda y: solve_qp(DenseGram(gram.numpy()), values.numpy(), 1.0, simplex, y)

@@ -12,9 +12,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..objectives.base import Objective
+from ..objectives.base import Objective, check_objective
 from ..objectives.extremes import Max
-from ..objectives.sum import check_objective
 from ..pieces.groups import GroupSamples, group_context
 from ..pieces.join import Part, join
 from ..pieces.labels import distinct, joined

@@ -28,7 +28,9 @@ def load_qpth() -> Callable[..., Any]:
             from qpth.qp import QPFunction
     except ImportError as error:
         raise ImportError(
-            'solver="qpth" needs the qpth package: pip install "torch_srd[qpth]"'
+            'solver="qpth" needs the qpth package: pip install "torch_srd[qpth]". That installs '
+            "NumPy 1. To keep NumPy 2, or from Python 3.13 on: "
+            "pip install cvxpy && pip install --no-deps qpth"
         ) from error
     return QPFunction
 

@@ -329,10 +329,6 @@ class WeightSet:
                     f"their bounds allow {least} to {most}."
                 )
 
-    @property
-    def polytope(self) -> WeightSet:  # TEMPORARY: use the set itself
-        return self
-
 
 def _rows(starts_row: np.ndarray) -> list[tuple[int, int]]:
     return list(itertools.pairwise([*np.flatnonzero(starts_row).tolist(), len(starts_row)]))

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...autodiff.evaluation import Evaluation
-from ...objectives.adapter.structure import Structure
+from ...objectives.terms.composite import Composite
 from ...records import record
 from .averaging import averaging_rate
 from .labelled import ByLabel, empty_column
@@ -78,7 +78,7 @@ class GroupWeights:
 def group_weights(
     evaluation: Evaluation,
     names: np.ndarray,
-    objective: Structure,
+    objective: Composite,
     old: GroupHistory | None,
     factors: np.ndarray | float,
     pace: float,

@@ -19,7 +19,7 @@ from ...closure.ranks import Ranks
 from ...closure.runner import BatchRunner
 from ...foreach import foreach
 from ...interrupts import Interrupts
-from ...objectives.adapter.structure import Structure
+from ...objectives.terms.composite import Composite
 from ...pieces.layout import Layout
 from ...problem.point import roundoff_of
 from ...problem.start import check_pieces
@@ -40,7 +40,7 @@ _MOST_TRIALS = 3  # A step that must descend is halved until it does.
 @dataclass(frozen=True)
 class BatchSettings:
     #: Gives the objective for a batch's pieces.
-    bind: Callable[[Layout], Structure]
+    bind: Callable[[Layout], Composite]
     momentum: float
     #: Whether the batches may turn out to be one and the same.
     watches: bool
@@ -155,7 +155,7 @@ class MinibatchStep:
             [tensor.average.iterate if goes_on else None for tensor, goes_on in pairs]
         )
 
-    def _unless_blown_up(self, evaluation: Evaluation, objective: Structure) -> Evaluation:
+    def _unless_blown_up(self, evaluation: Evaluation, objective: Composite) -> Evaluation:
         """If the average before the last step is far better on this batch, go on from there."""
         value, state = objective.value_or_infinity(evaluation.values), self._state
         if value <= _BLOW_UP * state.highest or state.step_size is None or not self._all_continue:
@@ -177,7 +177,7 @@ class MinibatchStep:
         return bool(self._continued) and all(self._continued)
 
     def _weigh(
-        self, evaluation: Evaluation, objective: Structure, must_descend: bool
+        self, evaluation: Evaluation, objective: Composite, must_descend: bool
     ) -> tuple[BatchWeights, MinibatchState]:
         state = self._state
         pace = self._lr / (max(state.peak_lr, self._lr) or 1.0)
@@ -225,7 +225,7 @@ class MinibatchStep:
         self,
         state: MinibatchState,
         start: Evaluation,
-        objective: Structure,
+        objective: Composite,
         gradient: Gradient,
         batch: BatchWeights,
     ) -> tuple[Evaluation, float, float]:
@@ -281,7 +281,7 @@ class MinibatchStep:
         return replace(state, last=LastBatch(indices, products, checksums(self._moving)))
 
 
-def _gap(objective: Structure, value: float, evaluation: Evaluation, batch: BatchWeights) -> float:
+def _gap(objective: Composite, value: float, evaluation: Evaluation, batch: BatchWeights) -> float:
     weights = batch.reported.copy()
     weights[evaluation.piece_count :] = 0
     penalty = objective.penalty(weights)

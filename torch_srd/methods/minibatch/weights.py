@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...autodiff.evaluation import Evaluation
-from ...objectives.adapter.structure import Structure
+from ...objectives.terms.composite import Composite
 from ...records import record
 from ..outcome import GroupReport
 from .group_weights import GroupHistory, group_weights
@@ -30,7 +30,7 @@ class WeightTotals(ByLabel):
 
 
 def _relative_totals(
-    evaluation: Evaluation, objective: Structure, old: WeightTotals | None
+    evaluation: Evaluation, objective: Composite, old: WeightTotals | None
 ) -> tuple[np.ndarray | None, WeightTotals | None]:
     """Return a factor for each piece, unless nothing has weights, and the state for the next.
 
@@ -52,7 +52,7 @@ def _relative_totals(
 
 
 def _totals(
-    evaluation: Evaluation, objective: Structure
+    evaluation: Evaluation, objective: Composite
 ) -> Iterator[tuple[int | slice, str, float]]:
     identity, layout = evaluation.identity, evaluation.layout
     sides = ("group", 0, identity.pieces), ("limit", evaluation.piece_count, identity.constraints)
@@ -91,7 +91,7 @@ class BatchWeights:
 
 def batch_weights(
     evaluation: Evaluation,
-    objective: Structure,
+    objective: Composite,
     old: WeightState,
     pace: float = 1.0,
     smooth: bool = True,
@@ -121,7 +121,7 @@ def batch_weights(
     return BatchWeights(weights, reported, level, factors, report, state)
 
 
-def _names(evaluation: Evaluation, objective: Structure) -> np.ndarray | None:
+def _names(evaluation: Evaluation, objective: Composite) -> np.ndarray | None:
     """What identifies each piece from batch to batch, if that is of use."""
     if (labels := evaluation.identity.pieces) is not None:
         return labels.names if objective.convex else None

@@ -6,18 +6,14 @@ import math
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 
-from ...limits import FEW_PIECES
 from ...pieces.layout import Exposed, Layout
 from ...qp import WeightSet
 from ...qp.conic.solver import ConicProblem, LinearSystem
 from ...tensors import FLOAT64_EPS
 from ..base import Objective
-from ..divergences.base import WorstCase
 from ..extremes import Max, Smallest
 from ..norm import Norm, RowNorms
 from ..separable import Mean
@@ -174,7 +170,7 @@ class Composite(Term):
             return self.convexified(pieces)
         return self
 
-    # The user's own objective, without constraints or decay.
+    # Of the user's own objective, without constraints or decay.
 
     @cached_property
     def _own(self) -> list[Block]:
@@ -213,7 +209,7 @@ class Composite(Term):
 
     @cached_property
     def reweighting(self) -> Reweighting:
-        """It as weights on squares."""
+        """The same objective as weights on squares, if it `is_reweightable`."""
         return Reweighting(self._own)
 
     @cached_property
@@ -369,51 +365,6 @@ class Composite(Term):
         """Whether it is a kinked penalty beside another of the user's terms."""
         box = term.polytope is not None and not (term.polytope.sums or term.polytope.is_point)
         return len(self._own) > 1 and (box or isinstance(term, RowNorms))
-
-    # TEMPORARY: see the names on the right.
-    terms = property(lambda self: self)
-    weight_set = property(lambda self: self.polytope)
-    are_curved = property(lambda self: self.is_curved)
-    need_cones = property(lambda self: self.needs_cones)
-    smooth = property(lambda self: self.has_smooth_terms)
-    norms = property(lambda self: self.makes_zeros)
-    are_residuals = property(lambda self: self.counts_both_signs)
-    conic = property(lambda self: self.conic_set and ConicTerms(self))
-
-    @cached_property
-    def outer_set(self) -> WeightSet | None:  # TEMPORARY: only Curved._at_kink uses it
-        def around(term: Term) -> WeightSet | None:
-            if isinstance(term, WorstCase):
-                return None if term.strength else WeightSet.simplex(term.size)
-            is_norm = isinstance(term, (Norm, RowNorms))
-            return WeightSet.box(term.size, -1.0, 1.0) if is_norm else term.polytope
-
-        return _product([around(term) for term, _ in self.blocks])
-
-    def contain(self, weights: np.ndarray) -> bool:  # TEMPORARY: the same
-        def inside(term: Term, y: np.ndarray) -> bool:
-            if isinstance(term, WorstCase):
-                return term.radius is None or term._distance(y) <= term.radius
-            return not isinstance(term, Norm) or bool(y @ y <= 1 + 1e-14)
-
-        return all(inside(term, weights[block]) for term, block in self._beyond_qp)
-
-
-class ConicTerms:  # TEMPORARY: use Composite.conic_set
-    def __init__(self, objective: Composite) -> None:
-        self._objective = objective
-
-    def __getattr__(self, name: str) -> Any:
-        h, weights = self._objective, self._objective.conic_set
-        assert weights is not None
-        if name == "set":
-            return SimpleNamespace(centre=weights.interior)
-        if name == "in_long_sums":
-            return weights.in_sums_longer_than(FEW_PIECES)
-        moved = {"problem": "conic_problem", "support": "conic_value", "usual_mass": "usual_sizes"}
-        if name in moved:
-            return getattr(h, moved[name])
-        return getattr(weights, {"variables": "signed_parts", "mass": "sizes"}.get(name, name))
 
 
 def _product(sets: Sequence[WeightSet | None]) -> WeightSet | None:

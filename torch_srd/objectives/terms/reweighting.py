@@ -37,10 +37,6 @@ class Reweighting:
             [np.full(term.size, not isinstance(term, _NORMS)) for term, _ in blocks]
         )
 
-    @property
-    def applies(self) -> bool:  # TEMPORARY: use Composite.is_reweightable
-        return all(can_reweight(term) for term, _ in self._blocks)
-
     def weights(
         self, pieces: np.ndarray, last: np.ndarray | None, softness: float
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -1,1 +1,0 @@
-from ..terms.composite import ConicTerms as ConicTerms  # TEMPORARY: use Composite.conic_set

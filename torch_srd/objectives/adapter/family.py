@@ -1,1 +1,0 @@
-from ..terms.base import Family as Family  # TEMPORARY: use terms.base

@@ -1,1 +1,0 @@
-from ...qp import WeightSet as WeightSet  # TEMPORARY: use qp
