@@ -181,6 +181,8 @@ VIEWS = re.compile(
 )
 REENTRANT_CHECKPOINT = "CheckpointFunctionBackward"
 COMPILED = re.compile("CompiledFunction")
+#: Under vmap their backward pass gives wrong numbers, and no error, as of PyTorch 2.13.
+WRONG_UNDER_VMAP = {"CdistBackward0"}
 
 
 def is_stacked(tensor: Tensor) -> bool:

@@ -72,7 +72,7 @@ class GraphTraits:
 
 
 def survey(pieces: Tensor, among_ranks: bool) -> GraphTraits:
-    largest, compiled, collective = pieces.numel(), False, False
+    largest, compiled, collective, batches = pieces.numel(), False, False, True
     for node, name, _ in children_first(pieces.grad_fn):
         if name == internals.REENTRANT_CHECKPOINT:
             # Parameters inside the checkpoint are not in this graph, and would go untrained.
@@ -82,9 +82,10 @@ def survey(pieces: Tensor, among_ranks: bool) -> GraphTraits:
             )
         compiled = compiled or bool(internals.COMPILED.match(name))
         collective = collective or (among_ranks and internals.may_communicate(node, name))
+        batches = batches and name not in internals.WRONG_UNDER_VMAP
         largest = max([largest, *internals.result_sizes(node)])
     plain = not (compiled or collective)
-    size = max(_BATCH_ENTRIES // max(largest, 1), 1) if plain else 1
+    size = max(_BATCH_ENTRIES // max(largest, 1), 1) if plain and batches else 1
     return GraphTraits(size, plain, largest, collective, has_layers=plain)
 
 

@@ -57,15 +57,19 @@ def kept_entries(flat: Tensor, kept: np.ndarray) -> Tensor:
 
 def _zero_times_nan_is_zero(results: Any, given: Any) -> Any:
     """Only by entries and rows: a NaN that a matrix product has spread stays, and is an error."""
-    if len(given) != 1 or given[0] is None:
+    if len(given) != 1 or not _is_dense(given[0]):
         return None
-    return tuple(each if each is None else _without_nan(each, given[0] == 0) for each in results)
+    return tuple(_without_nan(each, given[0] == 0) if _is_dense(each) else each for each in results)
+
+
+def _is_dense(gradient: Tensor | None) -> bool:
+    return gradient is not None and gradient.layout == torch.strided and not gradient.is_nested
 
 
 def _without_nan(gradient: Tensor, unused: Tensor) -> Tensor:
     while unused.shape[-1:] == (1,):
         unused = unused[..., 0]
-    if gradient.is_sparse or gradient.shape[: unused.ndim] != unused.shape:
+    if gradient.shape[: unused.ndim] != unused.shape:
         return gradient
     rows = unused[(..., *[None] * (gradient.ndim - unused.ndim))]
     return torch.where(rows & gradient.isnan(), 0.0, gradient)

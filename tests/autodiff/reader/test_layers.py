@@ -100,6 +100,7 @@ sparse = lambda x: torch.eye(SAMPLES * TOKENS, WIDTH, dtype=x.dtype).to_sparse()
 ODD = {
     "complex": lambda: Apply(lambda x, w: torch.fft.irfft(torch.fft.rfft(x) * w), (4,)),
     "sparse input": lambda: Apply(lambda x, f: x + f(sparse(x)).view_as(x), linear()),
+    "distances": lambda: Apply(lambda x, c: torch.cdist(x.flatten(1), c, p=1), (3, 24)),
     "idle expert": lambda: Apply(lambda x, f: torch.cat([f(x[:0]), x]), linear()),
     "one bias for all": lambda: Apply(lambda x, w, b: F.linear(x.flatten(1), w, b), (3, 24), (1,)),
 }
@@ -237,6 +238,12 @@ def test_a_pytorch_whose_graph_differs_is_noticed(fault, monkeypatch):
         monkeypatch.setattr(rules.Linear, "weight_gradient", lambda _, a, b: 1.01 * a.T @ b)
     network = Network(linear())
     assert network.compare(lambda: group_means(network.losses(), LABELS)).by_autograd
+
+
+def test_a_masked_nan_beside_a_sparse_tensor():
+    layer = Apply(lambda x, w: x + (sparse(x) * w[0]).to_dense().view_as(x), (WIDTH,))
+    network, kept = Network(layer), torch.arange(SAMPLES) > 0
+    network.compare(lambda: group_means(network.losses() / kept, LABELS, kept))
 
 
 def test_a_bug_in_the_reader_surfaces(monkeypatch):
