@@ -21,17 +21,14 @@ PRIVATE = re.compile(
     """,
     re.VERBOSE,
 )
-# TEMPORARY: these are still to be switched.
-PENDING: set[str] = set()
 
 
 def test_no_other_file_names_them():
     home = Path(internals.__file__)
     assert len(PRIVATE.findall(home.read_text("utf-8"))) > 40
     for file in set(home.parent.rglob("*.py")) - {home}:
-        if file.relative_to(home.parent).as_posix() not in PENDING:
-            found = PRIVATE.search(file.read_text("utf-8"))
-            assert found is None, (file, found)
+        found = PRIVATE.search(file.read_text("utf-8"))
+        assert found is None, (file, found)
 
 
 def test_a_write_shows_without_the_version_counter():

@@ -103,18 +103,6 @@ class Layout:
     #: Whether the last two tensors are the inequalities and the equalities.
     constrained: bool = False
     limits: tuple[Exposed, ...] = field(default=(), compare=False)
-    # TEMPORARY: use Layout.of_samples
-    metadata_bytes: bytes | None = field(default=None, compare=False)
-
-    def __post_init__(self) -> None:  # TEMPORARY: use Layout.of_samples and is_weighted
-        if self.annotations is None and self.metadata_bytes:
-            weights, starts = np.frombuffer(self.metadata_bytes).reshape(-1, 2).T
-            object.__setattr__(self, "annotations", Annotations(weights, starts > 0))
-        object.__setattr__(self, "metadata_bytes", None if self.annotations is None else b"")
-
-    @property
-    def piece_metadata(self) -> np.ndarray:  # TEMPORARY: use sample_weights and row_starts
-        return np.c_[self.sample_weights, self.row_starts]
 
     @staticmethod
     def of_samples(count: int, weights: np.ndarray | None = None) -> Layout:
