@@ -114,7 +114,7 @@ class Layout:
     def sizes(self) -> list[int]:
         return [math.prod(shape) for shape in self.shapes]
 
-    @property
+    @cached_property
     def slices(self) -> list[slice]:
         """Where each tensor lies among the flat pieces."""
         return [slice(end - size, end) for size, end in zip(self.sizes, accumulate(self.sizes))]
