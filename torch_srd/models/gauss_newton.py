@@ -118,9 +118,9 @@ class GaussNewton(MeritModel[GaussNewtonState]):
 
     @cached_property
     def sensitivities(self) -> np.ndarray:
-        """About how much each residual changes if the parameters do so by their own size."""
-        x = self.point.x
-        return self.jacobian.sizes * float(x.norm()) / math.sqrt(len(x))
+        """About how much each residual changes if each parameter does so by its own size."""
+        self.point.evaluation.restore()
+        return self.jacobian.sensitivities(self.point.x)
 
     def propose(self, epsilon: float) -> Direction | None:
         point, rate = self.point, self.point.settings.rate

@@ -13,6 +13,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import torch
 from scipy.sparse import csr_array
 
 from ..limits import FEW_PIECES, LOW_PRECISION
@@ -90,7 +91,10 @@ class NewtonModel(ExactModel):
         return model if model._convexify() else None
 
     def use(self, metric: Metric) -> None:
-        raise NotImplementedError("the Hessian is this model's only metric.")
+        """Put a diagonal metric in the Hessian's place."""
+        diagonal = to_array(metric.apply(torch.ones_like(self.point.x)))
+        self._hessian = plus_diagonal(csr_array(self._hessian.shape), 1 / diagonal)
+        self._units = np.zeros(len(diagonal))
 
     def propose(self, epsilon: float, trial: Point | None = None) -> Direction:
         point, cones, values = self.point, self._cones, self.point.values

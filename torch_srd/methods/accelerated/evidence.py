@@ -17,6 +17,8 @@ from ...tensors import in_blocks, norm, output_buffer
 
 # Without a tolerance, decreases below this fraction of the objective are not worth a step.
 FINEST = 1e-14
+# A slope that gains nothing over this many times the parameters' size is none.
+_FARTHEST = 1e12
 
 
 class Doubt(enum.Enum):
@@ -48,12 +50,16 @@ class Residuals:
 
 
 @dataclass(frozen=True)
-class Curvature:
-    """How a direction's gradient changes over a short step of this length."""
+class Slope:
+    """What is left of a direction's gradient, and how g changes over a short step along that."""
 
     direction: Direction
-    change: Tensor | None
+    excess: Tensor
+    #: It is zero if f is not finite there.
+    change: Tensor
     length: float
+    #: The step times the change, which is twice what the curvature adds to f.
+    rise: float = 0.0
 
 
 class Evidence:
@@ -62,6 +68,7 @@ class Evidence:
     def __init__(self, point: Point, peak_sizes: Tensor, tol: float | None) -> None:
         self.point, self.peak_sizes, self.tol = point, peak_sizes, tol
         self.doubts: set[Doubt] = set()
+        self._piece_sizes = _sizes_in_f(point)
         self.forget()
 
     def forget(self) -> None:
@@ -77,7 +84,7 @@ class Evidence:
         self.residuals: Residuals | None = None
         #: Whether the gradients cancel in every direction, and whether every probe has been made.
         self.cancels_everywhere = self.is_probed = False
-        self.curvature: Curvature | None = None
+        self._slope: Slope | None = None
 
     def note(self, direction: Direction) -> bool:
         """Record a direction. Return whether it meets the tolerance."""
@@ -120,8 +127,7 @@ class Evidence:
 
     def terms(self, direction: Direction) -> float:
         """Return the size of the terms in f."""
-        terms = float(np.abs(direction.weights).dot(np.abs(self.point.values)))
-        return max(terms, abs(self.point.value))
+        return max(float(np.abs(direction.weights).dot(self._piece_sizes)), abs(self.point.value))
 
     def scale(self, direction: Direction, of_x: float, of_peak: float) -> float:
         """The size of the terms in f, plus what a change of x by these fractions does to them."""
@@ -148,17 +154,38 @@ class Evidence:
         limit = fraction * magnitude + 1e-15 * in_own_units.clamp_(max=magnitude.max())
         return gradient - gradient.clamp(-limit, limit)
 
-    def measure_curvature(self, direction: Direction, unit: Tensor) -> Curvature:
-        """Measure it along `unit` once, over a distance long enough that a kink looks flat."""
-        if self.curvature is None or self.curvature.direction is not direction:
-            length = self.point.roundoff**0.25 * (float(self.peak_sizes @ unit.abs()) or 1.0)
-            self.curvature = Curvature(direction, None, length)
-            for shift in (-length, length, -length / 100):
-                change = gradient_change(self.point, direction, shift * unit)
-                if change is not None and math.isfinite(norm(change) / abs(shift)):
-                    self.curvature = Curvature(direction, change, abs(shift))
-                    break
-        return self.curvature
+    def slope(self) -> Slope:
+        """Measure the best direction's, over a distance long enough that a kink looks flat."""
+        direction = self.best()
+        if self._slope is None or self._slope.direction is not direction:
+            self._slope = self._measured(direction)
+        return self._slope
+
+    def _measured(self, direction: Direction) -> Slope:
+        roundoff = self.point.roundoff
+        excess = self.uncancelled(direction, math.sqrt(roundoff))
+        left, nothing = norm(excess), torch.zeros_like(excess)
+        if left * _FARTHEST * max(norm(self.peak_sizes), 1.0) <= self.resolution:
+            return Slope(direction, nothing, nothing, 1.0)
+        unit = excess / left
+        length = roundoff**0.25 * (float(self.peak_sizes @ unit.abs()) or 1.0)
+        for shift in (-length, length, -length / 100):
+            change = gradient_change(self.point, direction, shift * unit)
+            if change is not None and math.isfinite(norm(change) / abs(shift)):
+                return Slope(
+                    direction, excess, change, abs(shift), abs(shift * float(unit @ change))
+                )
+        return Slope(direction, excess, nothing, length)
+
+
+def _sizes_in_f(point: Point) -> np.ndarray:
+    """An inequality that holds is no term of f, whatever multiplier a long step gives it."""
+    sizes, evaluation = np.abs(point.values), point.evaluation
+    if len(point.objective.penalty_parameters):
+        rows = sizes[evaluation.piece_count : len(evaluation.values)]
+        holds = evaluation.values[evaluation.piece_count :] < 0
+        rows[holds & ~(evaluation.equal | evaluation.inside_limits)] = 0
+    return sizes
 
 
 def updated_peak_sizes(peak_sizes: Tensor | None, point: Point) -> Tensor:

@@ -30,7 +30,7 @@ from .evidence import Doubt, gradient_change
 from .exact import taken
 from .search import Search
 from .state import Result, Step
-from .verdict import cancels, cancels_when_whitened, is_stationary
+from .verdict import cancels, cancels_when_whitened, is_stationary, rests_on_newton, unexplained
 
 # How far a probe's predicted decrease should stand above rounding.
 _CLEARANCE = 30
@@ -42,6 +42,11 @@ _COARSE = 0.04  # Nor, on collinear inputs, if it surely hides this fraction.
 _MOST_STRETCHES = 16  # The solves in which a probe is lengthened.
 _MOST_STRETCH = 1e4  # The factor in each, since the model is not linear in ε.
 _LONGEST = 1000  # A probe's length over the parameters' size. Farther out, f is another function.
+_LONGEST_IN_OWN_UNITS = 1e6  # The same for an entry that may not have shown its size yet.
+_MOST_TURNS = (
+    8  # Trials in own units. Each takes the square root of how far a steep slope misleads.
+)
+_GROWTH = 4  # Of their length, while slopes persist.
 # A stretched metric answers less than in proportion, so it is stretched by at least this much.
 _LEAST_STRETCH = 30
 # A step of this many times the parameters' size must gain about as much at these fractions of it.
@@ -76,6 +81,8 @@ class Probes:
 
     def run(self, may_step_blind: bool) -> Trial | None:
         evidence = self._evidence
+        if rests_on_newton(evidence):
+            return self._in_own_units()
         if cancels(evidence) or (self._has_jacobian and cancels_when_whitened(evidence)):
             evidence.cancels_everywhere = True
             return None
@@ -90,9 +97,11 @@ class Probes:
             if (trial := self._within(fraction, probes)) is not None:
                 return trial
         evidence.cancels_everywhere = cancels(evidence)
-        if evidence.within_tolerance or evidence.cancels_everywhere or is_stationary(evidence):
+        if evidence.within_tolerance or evidence.cancels_everywhere:
             return None
-        return None if self.is_precision_limited else self._among_hidden_kinks()
+        if not (is_stationary(evidence) or self.is_precision_limited):
+            trial = self._among_hidden_kinks()
+        return trial or self._in_own_units()
 
     @property
     def is_precision_limited(self) -> bool:
@@ -191,6 +200,54 @@ class Probes:
         cuts = Cuts.at(point, *atom_at(point))
         search.model = BundleModel.afresh(point, search.model.past, cuts, NONSMOOTH)
         return self._within(_FOR_KINKS, (partial(search.run, self._epsilon), self._stretched))
+
+    def _in_own_units(self) -> Trial | None:
+        """Move each entry with an unexplained slope so far that its own gain would show in f.
+
+        An entry is done once its slope has turned. Where that only fades, as it does away from a
+        steep bound, the next trial goes as much farther.
+        """
+        point, evidence, search = self._point, self._evidence, self._search
+        if evidence.within_tolerance or evidence.best().gap > evidence.slack:
+            return None
+        slope, target = evidence.slope(), _CLEARANCE * evidence.resolution
+        least = target / (_LONGEST_IN_OWN_UNITS * max(norm(evidence.peak_sizes), 1.0))
+        entries = unexplained(evidence) & (slope.excess.abs() > least)
+        # The other entries take part in the units that their terms show, to follow any ridge.
+        measured = slope.change.abs() * math.sqrt(evidence.size / (slope.rise or math.inf))
+        steepness = torch.maximum(slope.direction.magnitude, measured * ~entries)
+        for _ in range(_MOST_TURNS):
+            if not (count := int(entries.sum())):
+                break
+            units = (steepness[entries].min() / steepness.clamp(min=least)).square()
+            scale = target / math.sqrt(count) / float(steepness[entries].min()) ** 2
+            search.model.use(Diagonal(scale, units.clamp(min=torch.finfo(units.dtype).tiny)))
+            direction = search.model.propose(1.0)
+            trial = search.attempt(direction, direction.predicted or math.inf)
+            if point.value - trial.merit > evidence.resolution:
+                return self._unless_rounding(self._lengthened(trial))
+            if not math.isfinite(trial.merit):
+                target /= _MOST_STRETCH
+            elif not search.model.learn_atom(trial):
+                before = direction.gradient
+                kept = trial.point.gradients(direction.weights[None])[0] / before
+                entries &= evidence.uncancelled(direction, math.sqrt(point.roundoff)) != 0
+                factors = torch.where(kept > 0, kept, 1 - kept).sqrt().nan_to_num(1.0)
+                steepness = torch.where(entries, steepness * factors, steepness)
+                entries &= (kept > 0) & (kept < 2)
+                target *= _GROWTH
+        return None
+
+    def _lengthened(self, trial: Trial) -> Trial:
+        """A step that barely shows in f would teach the next metric nothing but rounding."""
+        search = self._search
+        for _ in range(_MOST_STRETCHES):
+            direction = search.model.propose(trial.direction.epsilon * _LEAST_STRETCH)
+            longer = search.attempt(direction, direction.predicted or math.inf)
+            if not longer.merit < trial.merit - self._evidence.resolution:
+                break
+            trial = longer
+        return trial
 
     def _stretched(self, stretch: Callable[[float], float] | None = None) -> Trial | None:
         """Search from a step just long enough to show in f. `stretch` gives ε for a factor."""

@@ -14,8 +14,6 @@ from ...tensors import FLOAT64_EPS, norm, to_array
 from ..outcome import Status
 from .evidence import FINEST, Doubt, Evidence
 
-# A slope that gains nothing over this many times the parameters' size is none.
-_FARTHEST = 1e12
 # An unbounded f ends at the edge of float64, where every test passes and the resolution is this.
 _HUGE = 1e250
 _WHITENED_MULTIPLE = 5  # A smooth f leaves a few times √rounding in its whitened gradient.
@@ -44,7 +42,11 @@ def _needs_no_probes(evidence: Evidence) -> bool:
         return evidence.within_tolerance
     if evidence.point.plan.ends_early and has_vanished(evidence):
         return True
-    # No flat valley can hide from the exact Hessian.
+    return rests_on_newton(evidence) and not unexplained(evidence).any()
+
+
+def rests_on_newton(evidence: Evidence) -> bool:
+    """Whether the exact Hessian promises nothing. No flat valley can hide from it."""
     bounded = evidence.newton_decrease < math.inf and evidence.resolution < _HUGE
     return bounded and evidence.newton_decrease <= evidence.slack and is_stationary(evidence)
 
@@ -96,13 +98,26 @@ def is_stationary(evidence: Evidence) -> bool:
     direction, slack = evidence.best(), evidence.slack
     if evidence.tol is not None or direction.gap > slack:
         return False
-    excess = evidence.uncancelled(direction, math.sqrt(evidence.point.roundoff))
-    left = norm(excess)
-    if left * _FARTHEST * max(norm(evidence.peak_sizes), 1.0) <= evidence.resolution:
-        return True
-    measured = evidence.measure_curvature(direction, excess / left)
-    curvature = 0.0 if measured.change is None else norm(measured.change) / measured.length
-    return left / 2 <= slack * (curvature / left)
+    slope = evidence.slope()
+    left = norm(slope.excess)
+    return not left or left / 2 <= slack * (norm(slope.change) / slope.length / left)
+
+
+def unexplained(evidence: Evidence) -> Tensor:
+    """Return the entries whose slope is no mere error of position. Only trials can judge them.
+
+    A norm of g sees only the parameters in the smallest units, and a curvature may hold at one
+    point alone. But near a minimum, a short step changes each entry of g by more than is left of
+    it. That test compares an entry only with itself, and so needs no unit.
+
+    The step may not have been short for all. By Cauchy and Schwarz, entry j has a curvature of at
+    least Δgⱼ²/rise, and so its gain is at most gⱼ² · rise/Δgⱼ². That must be small too.
+    """
+    point, slope = evidence.point, evidence.slope()
+    small = math.sqrt(point.roundoff) * evidence.size
+    shortness = math.sqrt(small / slope.rise) if slope.rise > small else 1.0
+    entries = slope.excess.abs() > shortness * slope.change.abs()
+    return entries if point.box is None else entries & ~point.box.blocks(point.x, slope.excess)
 
 
 def present_sizes(evidence: Evidence) -> Tensor | None:

@@ -18,7 +18,7 @@ from torch import Tensor
 from ....problem.constraints import violations
 from ....problem.point import Point
 from ....problem.restrictions import holding, other_sides, penalised, unrestricted, with_faces
-from ....tensors import norm, to_array
+from ....tensors import patternless, to_array
 from ..evidence import Doubt
 from ..exact import looks_sparse
 from ..state import Result, State
@@ -86,7 +86,7 @@ def _within_bounds(start: Point, state: State, inner_step: InnerStep) -> Result:
         if partition.held is None or (result.has_moved and not jams):
             return result
         gradient = start.gradients(result.direction.weights[None])[0]
-        settled = not result.has_moved and _all_press(start, gradient, partition.held)
+        settled = not result.has_moved and _all_press(start, result, gradient, partition.held)
         if settled and (is_working_set or not result.has_stalled):
             return crawled if crawled and result.has_stalled else result
         crawled = result if result.has_moved else crawled
@@ -159,11 +159,16 @@ def _gains_little(start: Point, result: Result) -> bool:
     return kinked and 0 <= gain < _JAMMED * abs(start.value)
 
 
-def _all_press(point: Point, gradient: Tensor, held: Tensor) -> bool:
-    """Whether the held entries would stay where they are if they were free."""
+def _all_press(point: Point, result: Result, gradient: Tensor, held: Tensor) -> bool:
+    """Whether each held entry would stay if it were free, but for rounding in its own terms."""
     assert point.box is not None
-    freed = norm(gradient * (held & ~point.box.blocks(point.x, gradient)))
-    return freed <= math.sqrt(point.roundoff) * norm(gradient * held)
+    pull = gradient.abs() * (held & ~point.box.blocks(point.x, gradient))
+    if not pull.any():
+        return True
+    # Under uneven weights the terms no longer cancel, and show their size.
+    uneven = result.direction.weights * patternless(len(point.values))
+    terms = point.gradients(uneven[None])[0].abs()
+    return bool((pull <= math.sqrt(point.roundoff) * terms).all())
 
 
 def _on_other_sides(start: Point, result: Result, inner_step: InnerStep) -> Result:
