@@ -40,6 +40,8 @@ _FORMER_RECORDS = {
     "metrics.limited": "Limited",
     "metrics.layerwise": "Layerwise",
     "models.past": "LastStep Ledger Past",
+    # In an `AtMost`, which drops it on loading:
+    "objectives.sum": "Blocks",
 }
 #: Where pickles look for exported names and for records, wherever those are defined.
 _FORMER_PATHS = {
