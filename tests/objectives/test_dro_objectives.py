@@ -149,7 +149,8 @@ def test_general_and_special_solvers_agree_to_rounding(kind, phi, radius, penalt
 
 
 @pytest.mark.parametrize("kind, phi", [(ChiSquare, square), (KL, entropy)])
-def test_a_smooth_ball_agrees_with_its_special_solver(kind, phi):
+def test_a_smooth_ball_needs_no_search_for_its_multiplier(kind, phi, monkeypatch):
+    monkeypatch.delattr("torch_srd.objectives.divergences.phi_divergence._meet_constraint")
     pieces = np.random.default_rng(0).lognormal(size=50)
     found, expected = solve(PhiDivergence(phi, 0.1), pieces), solve(kind(0.1), pieces)
     assert found[0] == pytest.approx(expected[0], rel=1e-13)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...tensors import FLOAT64_EPS
 from .base import Divergence, WorstCase, average, centred, probabilities
+from .edge import on_the_edge
 from .table import FLOOR, ConvexFunction, SlopeTable
 
 # The table's rows. They are one and the same unless the ball and the penalty differ.
@@ -168,6 +169,10 @@ class _Problem:
 
     def within(self, radius: float) -> np.ndarray:
         """Return the best ratios in the ball."""
+        if (quick := on_the_edge(self.table, self.deviations, self.counts, radius)) is not None:
+            ratios, ball_multiplier = quick
+            if ball_multiplier >= self.strength:
+                return ratios
 
         def attempt(multiplier: float) -> _Trial:
             ratios = self.ratios(multiplier)
