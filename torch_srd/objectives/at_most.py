@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ..pieces.wrappers import Limit
 from .base import Objective, bind_to_result, check_objective
-from .terms.base import Term
 
 
 class AtMost(Limit):
@@ -58,17 +57,4 @@ class AtMost(Limit):
         # Nearly everywhere these are smooth, and an ordinary constraint is all that they need.
         if self._term.curved and not self._term.makes_zeros:
             return None
-        return torch.cat([self._flat, self._offset]), _OnEither(self._term)
-
-
-class _OnEither:  # TEMPORARY: use the term itself, on arrays
-    def __init__(self, term: Term) -> None:
-        self.term = term
-
-    def value(self, pieces: Any) -> float:
-        return self.term.value(pieces.numpy() if isinstance(pieces, Tensor) else pieces)
-
-    def maximiser(self, pieces: Any) -> Any:
-        if isinstance(pieces, Tensor):
-            return torch.from_numpy(self.term.maximiser(pieces.numpy()))
-        return self.term.maximiser(pieces)
+        return torch.cat([self._flat, self._offset]), self._term

@@ -28,7 +28,6 @@ _JOINS_INTO: dict[type, type] = {
     Magnitudes: Magnitudes,
     PositiveParts: PositiveParts,
 }
-Blocks = Term  # TEMPORARY: a pickled AtMost names it, so it belongs in checkpoint/pickles.py
 
 
 class Sum(Objective):

@@ -121,11 +121,6 @@ def group_context(**changes: Any) -> Iterator[None]:
         _context.reset(token)
 
 
-class group_offsets:  # TEMPORARY: use `with group_context(offsets=...)`
-    set = staticmethod(lambda offsets: _context.set(replace(_context.get(), offsets=offsets)))
-    reset = _context.reset
-
-
 Groups = Tensor | ArrayLike | Mapping[str, Tensor | ArrayLike]
 
 

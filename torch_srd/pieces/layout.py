@@ -37,6 +37,7 @@ class Exposed:
     """An `AtMost` among the inequalities. Its rows are h's pieces, and last, minus the limit."""
 
     rows: slice
+    #: The `Term` of h.
     objective: Any
 
     @property
@@ -49,8 +50,7 @@ class Exposed:
         return self.rows.stop - 1
 
     def excess(self, constraints: np.ndarray) -> float:
-        pieces = torch.from_numpy(constraints[self.pieces])
-        return float(self.objective.value(pieces)) + constraints[self.head]
+        return self.objective.value(constraints[self.pieces]) + constraints[self.head]
 
 
 @dataclass(frozen=True, eq=False)

@@ -100,7 +100,7 @@ def penalty_terms(
     for limit in limits:
         if (between := slice(start, limit.rows.start)).stop > start:
             yield ExactPenalty(penalty_parameters[between], equal[between])
-        yield LimitPenalty(limit.objective.term, float(penalty_parameters[limit.head]))
+        yield LimitPenalty(limit.objective, float(penalty_parameters[limit.head]))
         start = limit.rows.stop
     if start < len(equal):
         yield ExactPenalty(penalty_parameters[start:], equal[start:])

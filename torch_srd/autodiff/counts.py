@@ -1,2 +1,0 @@
-# TEMPORARY: use autodiff.passes
-from .passes import Counts  # noqa: F401

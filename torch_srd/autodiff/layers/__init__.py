@@ -1,1 +1,0 @@
-# TEMPORARY: use autodiff.reader

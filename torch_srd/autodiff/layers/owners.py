@@ -1,2 +1,0 @@
-# TEMPORARY: use autodiff.reader.owners
-from ..reader.owners import NOBODY  # noqa: F401

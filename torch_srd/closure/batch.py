@@ -1,2 +1,0 @@
-# TEMPORARY: use closure.runner
-from .runner import BatchRunner  # noqa: F401

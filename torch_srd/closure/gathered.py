@@ -1,2 +1,0 @@
-# TEMPORARY: use closure.ranks
-from .ranks import GatheredEvaluation  # noqa: F401

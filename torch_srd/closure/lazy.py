@@ -1,2 +1,0 @@
-# TEMPORARY: use closure.calls
-from .calls import materialise  # noqa: F401

@@ -1,2 +1,0 @@
-# TEMPORARY: use closure.results
-from .results import GroupCalls  # noqa: F401
