@@ -1,8 +1,7 @@
 """Tasks with skewed groups, each split into training, validation and test rows."""
 
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
+from functools import cache, wraps
 
 import torch
 import torch.nn.functional as F
@@ -10,9 +9,10 @@ from torch import Tensor
 
 from ..problems.data import affairs, mnist, randhie, sites
 from ..tasks import Task
+from . import tables
 
 Split = tuple[Task, Task, Task]
-_FEATURES = Path("runs/data/sentence_features.pt")
+_FEATURES = tables.CACHE / "sentence_features.pt"
 
 
 def _task(x: Tensor, y: Tensor, groups: Tensor, risk: str = "worst group") -> Task:
@@ -78,6 +78,7 @@ def _sentence_features() -> tuple[Tensor, Tensor, Tensor]:
         model.head = torch.nn.Identity()
         with torch.no_grad():
             x = torch.cat([model(part) for part in ids.split(100)])
+        tables.CACHE.mkdir(parents=True, exist_ok=True)
         torch.save((x / x.std(), y, torch.tensor([index[name] for name in names])), _FEATURES)
     return torch.load(_FEATURES)
 
@@ -102,9 +103,41 @@ def hardest_digits() -> Split:
     return _split(_task(x, y, y, "CVaR"), 3200)
 
 
+def _from_table(table: Callable[[], tables.Table]) -> Callable[[], Split]:
+    @wraps(table, assigned=("__name__", "__doc__"))
+    def make() -> Split:
+        x, y, attribute = tables.tensors(table)
+        return _split(_task(x, y, 2 * y + attribute), 4000)
+
+    return make
+
+
+_DEVELOPMENT_TABLES = [
+    _from_table(tables.wages_by_ethnicity),
+    _from_table(tables.insurance_by_spouse),
+    _from_table(tables.votes_by_race),
+    _from_table(tables.comedies_by_length),
+]
+_OTHER_TABLES = [
+    _from_table(tables.injuries_by_seatbelt),
+    _from_table(tables.income_by_gender),
+    _from_table(tables.vocabulary_by_birthplace),
+    _from_table(tables.pharmacy_by_insurance),
+]
+
 #: The tuner's constants were chosen on these alone.
 DEVELOPMENT = [spurious_colour, affairs_by_children, frozen_text, unequal_noise]
-OTHERS = [long_tail, visits_by_health, classes_by_site, hardest_digits]
+DEVELOPMENT += _DEVELOPMENT_TABLES
+OTHERS = [long_tail, visits_by_health, classes_by_site, hardest_digits, *_OTHER_TABLES]
+#: Real tables with two classes and a binary attribute.
+BINARY_TABLES = [affairs_by_children, *_DEVELOPMENT_TABLES, visits_by_health, *_OTHER_TABLES]
+#: Their groups cross the label with an attribute.
+WITH_ATTRIBUTE = [*BINARY_TABLES, spurious_colour, classes_by_site, frozen_text]
+
+
+def attribute_of(task: Task) -> Tensor:
+    """Return each row's attribute, for a part of one of `BINARY_TABLES`."""
+    return task.groups % 2
 
 
 def split_of(make: Callable[[], Split], seed: int) -> Split:
