@@ -9,7 +9,7 @@ from tests.support import run_until_done
 from torch_srd import L1, L2, Mean, SRDescent, Status, Sum
 
 #: Each of these is false under a verdict that trusts one common unit, or the local curvature.
-HARD_SEEDS = [37, 120, 195, 257, 258, 260, 761, 857, 961, 1259, 1436, 1457, 1517, 1534, 1669]
+HARD_SEEDS = [1068, 37, 120, 195, 257, 258, 260, 761, 857, 961, 1259, 1436, 1457, 1517, 1534, 1669]
 
 
 @pytest.mark.parametrize("seed", [*range(25, 37), *range(38, 45), *range(46, 50), *HARD_SEEDS])

@@ -136,5 +136,5 @@ class PenaltyMethod:
 def _is_in_doubt(point: Point, result: Result) -> bool:
     """Whether any constraint or bound may have had a say in the verdict."""
     first, count = point.evaluation.piece_count, len(point.evaluation.values)
-    pressed = result.direction.weights[first:count].any() or violations(point).any()
-    return bool(pressed) or point.box is not None
+    pressed = any(each.weights[first:count].any() for each in result.evidence.directions)
+    return pressed or bool(violations(point).any()) or point.box is not None
