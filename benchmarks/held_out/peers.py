@@ -9,7 +9,7 @@ import itertools
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor, nn
@@ -18,11 +18,14 @@ from torch_srd import CVaR
 
 from ..peers import scalar_loss
 from ..tasks import Task
-from .tasks import Split, scores
+from .stored import stored
+from .tasks import WITH_ATTRIBUTE, Split, scores, split_of
 
 BATCH, _EPOCHS, _PATIENCE, _ETA = 128, 60, 10, 0.02
 _SETTINGS = list(itertools.product((1e-3, 1e-2), (1e-4, 1e-2, 1e-1)))
 Loss = Callable[[Tensor, Tensor], Tensor]
+#: Learning rates and decays.
+Settings = list[tuple[float, float]]
 
 
 @dataclass
@@ -46,15 +49,25 @@ class Selection:
         ]
 
 
-def _search(train: Task, selection: Selection, make_loss: Callable[[], Loss], seed: int) -> None:
-    for lr, decay in _SETTINGS:
+def _epoch(train: Task, model: nn.Module, opt: torch.optim.Optimizer, loss: Loss) -> None:
+    for rows in torch.randperm(len(train.x)).split(BATCH):
+        opt.zero_grad()
+        loss(train.losses(model, rows), train.groups[rows]).backward()
+        opt.step()
+
+
+def _search(
+    train: Task,
+    selection: Selection,
+    make_loss: Callable[[], Loss],
+    seed: int,
+    settings: Settings = _SETTINGS,
+) -> None:
+    for lr, decay in settings:
         model, loss, least, waited = train.model(seed), make_loss(), (math.inf, math.inf), 0
         opt = torch.optim.Adam(model.parameters(), lr, weight_decay=decay, fused=True)
         for _ in range(_EPOCHS):
-            for rows in torch.randperm(len(train.x)).split(BATCH):
-                opt.zero_grad()
-                loss(train.losses(model, rows), train.groups[rows]).backward()
-                opt.step()
+            _epoch(train, model, opt, loss)
             found = selection.offer(model)
             waited = 0 if any(new < old for new, old in zip(found, least)) else waited + 1
             least = tuple(map(min, least, found))
@@ -80,9 +93,12 @@ def _balance(task: Task) -> Tensor:
     return len(task.x) / len(counts) / counts
 
 
+def _weighted(weights: Tensor) -> Callable[[], Loss]:
+    return lambda: lambda losses, groups: (losses * weights[groups]).mean()
+
+
 def reweighting(train: Task, selection: Selection, seed: int) -> None:
-    weights = _balance(train)
-    _search(train, selection, lambda: lambda losses, g: (losses * weights[g]).mean(), seed)
+    _search(train, selection, _weighted(_balance(train)), seed)
 
 
 def subsampling(train: Task, selection: Selection, seed: int) -> None:
@@ -135,14 +151,47 @@ def last_layer_refit(train: Task, selection: Selection, seed: int) -> None:
     selection.models = [refitted(validation, decay) for decay in chosen]
 
 
-def run_peers(split: Split, seed: int) -> dict[str, list[float]]:
-    """Return each peer's test loss, its test accuracy, and the seconds of its whole search."""
+def just_train_twice(train: Task, selection: Selection, seed: int) -> None:
+    """Liu and others' JTT (2021): a briefly trained model's errors count more in a second run.
+
+    It uses no training groups. The first run's length, and the errors' share of the loss, are
+    chosen at one learning rate and decay. The usual search follows.
+    """
+
+    def second_run(choice: tuple[int, float], selection: Selection, settings: Settings) -> float:
+        (epochs, share), first = choice, train.model(seed)
+        opt = torch.optim.Adam(first.parameters(), 1e-3, fused=True)
+        for _ in range(epochs):
+            _epoch(train, first, opt, _mean)
+        wrong = (first(train.x).argmax(dim=1) != train.y).long()
+        weights = torch.tensor([1 - share, share]) * len(wrong) / wrong.bincount(minlength=2)
+        _search(replace(train, groups=wrong), selection, _weighted(weights), seed, settings)
+        return selection.least[1]
+
+    chosen = min(
+        itertools.product((2, 10), (0.35, 0.5)),
+        key=lambda choice: second_run(choice, Selection(selection.validation), [(1e-3, 1e-2)]),
+    )
+    second_run(chosen, selection, _SETTINGS)
+
+
+def run_peers(split: Split, seed: int, with_jtt: bool = False) -> dict[str, list[float]]:
+    """Return each peer's test loss, its test accuracy, and the CPU seconds of its whole search."""
     train, validation, test = split
-    for_groups = [plain, reweighting, subsampling, last_layer_refit, group_dro]
+    jtt = [just_train_twice] if with_jtt else []
+    for_groups = [plain, reweighting, subsampling, last_layer_refit, *jtt, group_dro]
     results = {}
     for peer in [plain, batch_cvar] if train.risk == "CVaR" else for_groups:
-        selection, started = Selection(validation), time.perf_counter()
+        selection, started = Selection(validation), time.process_time()
         peer(train, selection, seed)
-        seconds = time.perf_counter() - started
+        seconds = time.process_time() - started
         results[peer.__name__.replace("_", " ")] = [*selection.tested(test), seconds]
     return results
+
+
+def peer_results(make: Callable[[], Split], seed: int) -> dict[str, list[float]]:
+    """Return what `run_peers` does, from a file after the first call."""
+    return stored(
+        f"{make.__name__}-{seed}",
+        lambda: run_peers(split_of(make, seed), seed, with_jtt=make in WITH_ATTRIBUTE),
+    )
