@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,13 +32,13 @@ from .info import StepInfo
 from .methods.driver import METHODS, check_takes_constraints
 from .methods.outcome import Status
 from .methods.paper.inner_loop import Constants
-from .objectives.base import Objective, check_objective
+from .objectives.base import Objective, check_objective, takes_level
 from .objectives.extremes import Max
 from .oracles.named import check_oracle
 from .oracles.protocol import Oracle
 from .param_groups import MOMENTUM, check_group, habitual_lr
-from .pieces.groups import Offsets
 from .pieces.identity import Labels
+from .pieces.offsets import Offsets, Seen
 from .qp import check_solver
 from .stepper import Options, Proceed, Stepper
 
@@ -170,9 +171,10 @@ class SRDescent(internals.SeesGradScaler, torch.optim.Optimizer):
         stepper, last = self._stepper, self.info
         stepper.groups.refresh(self.param_groups)
         chosen = self.objective, self.method, self.tol, self.solver, self.gram, self.batches
-        options = Options(
-            *chosen, self._constants, "initial_lr" in self.param_groups[0], self._offsets
-        )
+        offsets = self._offsets
+        if offsets is not None and offsets.level and not takes_level(self.objective):
+            offsets = replace(offsets, level=0.0)
+        options = Options(*chosen, self._constants, "initial_lr" in self.param_groups[0], offsets)
         value, dtype = stepper.step(closure, options, ranks, proceed)
         if self.info.minibatch and not (last is not None and last.minibatch):
             self._warn_of_habitual_lr()
@@ -314,7 +316,20 @@ class Control:
     @property
     def seen_groups(self) -> tuple[Labels, np.ndarray] | None:
         """The last step's groups and their means, offsets included. None if it had no groups."""
-        return self.opt._stepper.seen_groups
+        seen, offsets = self.seen, self.opt._offsets or Offsets()
+        if seen is None or seen.groups is None or not self.opt.info.group_losses:
+            return None
+        return seen.groups, seen.means + offsets.of(seen.groups.names)
+
+    @property
+    def seen(self) -> Seen | None:
+        """The last step's last evaluation, without any offsets. None if it had no pieces."""
+        return self.opt._stepper.seen
+
+    @property
+    def takes_level(self) -> bool:
+        """Whether `Offsets.level` is added. It is not where it might change the minimiser."""
+        return takes_level(self.opt.objective)
 
     @property
     def takes_offsets(self) -> bool:
@@ -322,7 +337,7 @@ class Control:
         return self.opt._stepper.takes_offsets
 
     def set_offsets(self, offsets: Offsets | None) -> None:
-        """Have `group_means` add these to the groups' means, in this optimizer's steps."""
+        """Have these added to the pieces and the constraints, in this optimizer's steps."""
         self.opt._offsets = offsets
 
     def take_settings_of(self, other: SRDescent) -> None:

@@ -24,11 +24,11 @@ from .methods.outcome import Status
 from .methods.paper.inner_loop import Constants
 from .methods.regime import Handover, Streak
 from .objectives.base import Objective
-from .objectives.terms.composite import Binder
+from .objectives.terms.composite import Binder, Composite
 from .param_groups import FlatGroups
-from .pieces.groups import Offsets, group_context
 from .pieces.identity import Labels
 from .pieces.layout import NoPieces
+from .pieces.offsets import Offsets, Seen
 from .problem.point import Function, Point, Settings
 from .problem.start import check_start
 
@@ -63,18 +63,17 @@ class Stepper:
         self.state, self.info = state, info
         self.groups, self._cache, self._binder = FlatGroups(), ClosureCache(), Binder()
         self._empty_batches = 0
-        #: The groups of the last step and their means, offsets included, at its last evaluation.
-        self.seen_groups: tuple[Labels, np.ndarray] | None = None
+        #: Gives the last step's last evaluation. It holds no graph.
+        self._seen: Callable[[], Seen] | None = None
 
     def step(
         self, closure: Callable[[], Any], options: Options, ranks: Ranks | None, proceed: Proceed
     ) -> tuple[float, torch.dtype]:
         """Return the objective before the step, and the pieces' dtype. Refresh `groups` first."""
         self._cache.counts.reset()
-        self.seen_groups = None
+        self._seen = None
         try:
-            with group_context(offsets=options.offsets):
-                result = self._either_kind(closure, options, ranks, proceed)
+            result = self._either_kind(closure, options, ranks, proceed)
         except NoPieces as error:
             self._empty_batches += 1
             if (
@@ -93,9 +92,13 @@ class Stepper:
         state = self.state
         return not (isinstance(state, MinibatchState) and state.repeats.known is not None)
 
-    def _note_groups(self, evaluation: Evaluation) -> None:
-        if (groups := evaluation.identity.pieces) is not None:
-            self.seen_groups = groups, evaluation.values[: evaluation.piece_count]
+    @property
+    def seen(self) -> Seen | None:
+        return self._seen() if self._seen else None
+
+    def _note(self, last: Evaluation, objective: Composite) -> None:
+        plain = Evaluation(last.plain_values, last.layout, last.dtype, last.identity)
+        self._seen = partial(_seen, plain, last.piece_names, objective)
 
     @property
     def _device(self) -> torch.device:
@@ -146,7 +149,7 @@ class Stepper:
         bind = partial(self._binder.bind, options.objective, decay=False)
         settings = BatchSettings(bind, groups.momentum, watches)
         runner, variables = (
-            BatchRunner(closure, groups.parameters, cache, ranks),
+            BatchRunner(closure, groups.parameters, cache, ranks, options.offsets),
             groups.variables(),
         )
         with Interrupts() as interrupts, runner:
@@ -158,7 +161,7 @@ class Stepper:
                 outcome.state,
                 batch_report(outcome, cache.counts, self._device, step),
             )
-        self._note_groups(outcome.reached)
+        self._note(outcome.reached, bind(outcome.reached.layout))
         return outcome.start_value, outcome.evaluation.dtype
 
     def _full_batch(
@@ -177,10 +180,10 @@ class Stepper:
         offsets = options.offsets.checksum if options.offsets else 0
         may_warm_up = info is None or options.scheduled
         now = Circumstances(groups.table, offsets, options.batches == "auto", may_warm_up)
-        if last is not None and last.offsets != offsets:
-            self._cache.kept = None
         fixed = options.batches == "fixed"
-        runner = ClosureRunner(closure, groups.parameters, self._cache, ranks, fixed, groups.box)
+        runner = ClosureRunner(
+            closure, groups.parameters, self._cache, ranks, fixed, groups.box, options.offsets
+        )
         with runner:
             evaluation = runner.begin(last.x if last else None)
             bound = self._binder.bind(
@@ -199,5 +202,16 @@ class Stepper:
                     break
                 start = outcome.point
         self.state, self.info = last, info
-        self._note_groups(outcome.point.evaluation)
+        self._note(outcome.point.evaluation, bound)
         return start.value, start.evaluation.dtype
+
+
+def _seen(plain: Evaluation, names: np.ndarray | None, objective: Composite) -> Seen:
+    groups, means = plain.identity.pieces, plain.values[: plain.piece_count]
+    if groups is None and names is not None:
+        # Each chunk and rank has its own piece for a task.
+        means = np.bincount(names, means) / np.bincount(names)
+        groups = Labels(np.arange(len(means)), sizes=np.ones(len(means)))
+    constraints = plain.constraint_values[~plain.inside_limits]
+    value = objective.own_value(plain.values)
+    return Seen(groups, means, value, plain.constraint_names, constraints)

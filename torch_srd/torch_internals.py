@@ -174,6 +174,11 @@ DIVISION = re.compile("DivBackward")
 
 #: Entry by entry, and affine if all inputs but one are constant, unless that is a divisor.
 ARITHMETIC = re.compile("(Add|Sub|Rsub|Neg|Mul|Div|ToCopy)Backward")
+#: Each entry of the result is made from the same entry of the inputs.
+ENTRYWISE = re.compile(
+    "(Add|Sub|Rsub|Neg|Mul|Div|ToCopy|Clone|Pow|Sqrt|Rsqrt|Reciprocal|Exp|Expm1|Log|Log1P|Log2|Log10"
+    "|Abs|Relu|Softplus|Sigmoid|Tanh|Clamp|ClampMin|ClampMax|Maximum|Minimum|Where|Lerp)Backward"
+)
 #: The result shares its input's memory.
 VIEWS = re.compile(
     "(View|Select|Slice|T|Transpose|Permute|Unbind|Split|Squeeze|Unsqueeze|Expand|AsStrided|Alias"

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..pieces.identity import ANONYMOUS, Identity
 from ..pieces.layout import Layout
+from ..pieces.offsets import Offsets
 from .parameters import Rounding
 from .passes import SecondOrder
 from .reader.moments import Moments, Request
@@ -45,6 +46,35 @@ class Evaluation:
         self, values: np.ndarray, layout: Layout, dtype: torch.dtype, identity: Identity = ANONYMOUS
     ) -> None:
         self.values, self.layout, self.dtype, self.identity = values, layout, dtype, identity
+        #: The values without any offsets.
+        self.plain_values = values
+
+    def add(self, offsets: Offsets) -> None:
+        """Add to the values. Constants change no derivative."""
+        count, values = self.piece_count, self.plain_values.copy()
+        names = self.piece_names
+        values[:count] += offsets.level + (0.0 if names is None else offsets.of(names))
+        if offsets.shifts is not None:
+            values[count:][~self.inside_limits] += offsets.shifts_of(self.constraint_names)
+        self.values = values
+
+    @property
+    def piece_names(self) -> np.ndarray | None:
+        """Each piece's group, or else its position in a list of tasks. Samples have none."""
+        if self.identity.pieces is not None:
+            return self.identity.pieces.names
+        positions = self._listed_positions()
+        # A batch of one sample looks like a list of one task.
+        return positions if positions is not None and positions.any() else None
+
+    def _listed_positions(self) -> np.ndarray | None:
+        return np.arange(self.piece_count) if self.identity.listed else None
+
+    @property
+    def constraint_names(self) -> np.ndarray:
+        """Each constraint's name, or else its position. An `AtMost` has one."""
+        labels = self.identity.constraints
+        return np.arange(np.count_nonzero(~self.inside_limits)) if labels is None else labels.names
 
     @property
     def piece_count(self) -> int:

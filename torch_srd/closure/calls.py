@@ -16,6 +16,7 @@ from ..autodiff.evaluation import Evaluation
 from ..autodiff.parameters import FlatParameters, Rounding
 from ..autodiff.passes import STALE, Counts, GraphTraits
 from ..pieces.layout import Exposed, NoPieces, flatten_result
+from ..pieces.offsets import Offsets
 from .backend_settings import BackendSettings
 from .chunks import Chunked, ChunkedEvaluation, Grouping, run_chunk
 from .ranks import GatheredEvaluation, Ranks
@@ -49,9 +50,11 @@ class ClosureCalls(Generic[_Place]):
         parameters: FlatParameters,
         cache: ClosureCache,
         ranks: Ranks | None,
+        offsets: Offsets | None = None,
     ) -> None:
         self.parameters, self.counts = parameters, cache.counts
         self._closure, self._cache, self._ranks = closure, cache, ranks
+        self._offsets = offsets
         self._function = closure.fn if isinstance(closure, Chunked) else closure
         self._replay = Replay(parameters, cache.modules)
         self._backend, self._recorded = BackendSettings(parameters.devices), False
@@ -130,6 +133,8 @@ class ClosureCalls(Generic[_Place]):
         evaluation = found if self._ranks is None else GatheredEvaluation(found, self._ranks)
         if not evaluation.piece_count:
             raise NoPieces(partly=len(evaluation.values) > 0)
+        if self._offsets is not None:
+            evaluation.add(self._offsets)
         return evaluation
 
     def _called(self, x: _Place) -> Evaluation | Chunked:

@@ -16,7 +16,7 @@ from ..autodiff.parameters import Rounding
 from ..autodiff.reader.moments import Moments, Request
 from ..pieces.groups import GroupSums, group_context
 from ..pieces.identity import ANONYMOUS, Identity
-from ..pieces.join import Merge, Part, Share, Whole, join
+from ..pieces.join import Merge, Part, Share, Whole, join, own_positions
 from ..pieces.layout import flatten_result
 from ..pieces.wrappers import Constrained
 from ..tensors import depends_on
@@ -113,12 +113,14 @@ class ChunkedEvaluation(Evaluation):
         self._sweep, self._rounding, self.connected = sweep, rounding, False
         self._parts: list[Part] = []
         self._dtypes: list[torch.dtype] = []
+        self._listed = True
 
         def keep(chunk: Evaluation, groups: Grouping) -> None:
             tensors = len(chunk.layout.shapes)
             by_index = {place % tensors: each for place, each in groups.items()}
             self._parts.append(Part(chunk.values, chunk.layout, by_index))
             self._dtypes.append(chunk.dtype)
+            self._listed = self._listed and chunk.identity.listed
             self.layers = max(self.layers, chunk.layers)
             self.collective = self.collective or chunk.collective
 
@@ -130,6 +132,9 @@ class ChunkedEvaluation(Evaluation):
         whole = join(self._parts, merge)
         self._shares = whole.shares
         super().__init__(whole.values, whole.layout, self._dtypes[0], _identity(whole))
+
+    def _listed_positions(self) -> np.ndarray | None:
+        return own_positions(self._shares, self.piece_count) if self._listed else None
 
     def gradients(self, weights: np.ndarray) -> Tensor:
         total: list[Tensor] = []

@@ -19,7 +19,7 @@ from ..autodiff.reader.moments import Moments, Request
 from ..autodiff.shards import is_sharded
 from ..pieces.groups import GroupSums
 from ..pieces.identity import Identity
-from ..pieces.join import Part, Whole, join
+from ..pieces.join import Part, Whole, join, own_positions
 from ..pieces.labels import decoded, encoded
 from ..pieces.layout import Annotations, Layout
 from ..tensors import to_array, to_tensor
@@ -171,6 +171,9 @@ class GatheredEvaluation(Evaluation):
         self._shares, self._share = whole.shares, whole.shares[ranks.rank]
         joint = Identity(labels, identity.constraints, listed=bool(listed.all()))
         super().__init__(whole.values, layout, local.dtype, joint)
+
+    def _listed_positions(self) -> np.ndarray | None:
+        return own_positions(self._shares, self.piece_count) if self.identity.listed else None
 
     def gradients(self, weights: np.ndarray) -> Tensor:
         local_weights = np.ascontiguousarray(self._share.of(weights))

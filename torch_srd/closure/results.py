@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ from ..autodiff.parameters import FlatParameters
 from ..autodiff.passes import GraphTraits, survey
 from ..pieces.groups import GroupSums, group_context
 from ..pieces.identity import ANONYMOUS, Identity, Labels
-from ..pieces.layout import Layout, constraint_parts, flatten_result
-from ..pieces.wrappers import Constrained
+from ..pieces.layout import Layout, as_given, flatten_result
+from ..pieces.wrappers import Constrained, Limit
 from ..tensors import children_first, depends_on
 from .backend_settings import BackendSettings
 from .ranks import Ranks, merge_over_ranks
@@ -51,17 +52,12 @@ class ResultReader:
 
     def read(
         self, result: Any, function: object, at_start: bool
-    ) -> tuple[Tensor, Layout, Identity, GraphTraits]:
+    ) -> tuple[Tensor, Layout, GraphTraits]:
         self._check_no_backward()
         flat, layout = flatten_result(result)
         if at_start and not flat.requires_grad and len(flat) and flat.isfinite().all():
             raise ValueError(DETACHED)
-        return (
-            flat,
-            layout,
-            self.calls.identify(result, flat, layout),
-            self._traits_of(function, flat),
-        )
+        return flat, layout, self._traits_of(function, flat)
 
     def _traits_of(self, function: object, flat: Tensor) -> GraphTraits:
         code = getattr(function, "__code__", type(function))
@@ -127,10 +123,15 @@ class GroupCalls:
     def identify(self, result: Any, flat: Tensor, layout: Layout) -> Identity:
         calls = self._calls
         if isinstance(result, Constrained):
-            return _identify_constrained(result, calls) if calls else ANONYMOUS
+            identity = _identify_constrained(result, calls) if calls else ANONYMOUS
+            own = layout.without_constraints
+            listed = sum(own.sizes) > 1 and _is_listed(result.pieces, own)
+            return replace(identity, listed=True) if listed and not identity.pieces else identity
         if len(calls) == 1 and len(calls[0][1]) == len(flat):
             return Identity(calls[0][0].as_labels(), shared_from=0, portions=self._portions)
-        listed = max(layout.sizes, default=0) == 1 or internals.is_stacked(flat)
+        if groups := _groups_behind(flat, calls, _is_entrywise_in):
+            return Identity(groups.as_labels(), shared_from=0)
+        listed = _is_listed(flat, layout)
         return (
             Identity(shared_from=0 if calls else None, listed=listed)
             if calls or listed
@@ -155,18 +156,47 @@ def _identify_constrained(result: Constrained, calls: Sequence[Call]) -> Identit
     pieces = flatten_result(result.pieces)[0]
     shared = depends_on(pieces, [means for _, means in calls])
     groups = _groups_behind(pieces, calls) if shared else None
-    parts = [*constraint_parts(result.inequalities), *constraint_parts(result.equalities)]
-    constraints = label_constraints([(part.numel(), _groups_behind(part, calls)) for part in parts])
+    parts = [
+        (1, None) if isinstance(part, Limit) else (part.numel(), _groups_behind(part, calls))
+        for part in (*as_given(result.inequalities), *as_given(result.equalities))
+    ]
+    constraints = label_constraints(parts)
     return Identity(
         groups.as_labels() if groups else None, constraints, 0 if shared else len(pieces)
     )
 
 
-def _groups_behind(tensor: Tensor, calls: Sequence[Call]) -> GroupSums | None:
-    for groups, means in calls:
-        if tensor.ndim and tensor.numel() == len(means) and depends_on(tensor, [means]):
-            return groups
-    return None
+def _is_listed(pieces: object, layout: Layout) -> bool:
+    stacked = isinstance(pieces, Tensor) and internals.is_stacked(pieces)
+    return stacked or max(layout.sizes, default=0) == 1
+
+
+def _groups_behind(
+    tensor: Tensor,
+    calls: Sequence[Call],
+    follows: Callable[[Tensor, Sequence[Tensor]], bool] = depends_on,
+) -> GroupSums | None:
+    found = [
+        groups
+        for groups, means in calls
+        if tensor.ndim and tensor.numel() == len(means) and follows(tensor, [means])
+    ]
+    # In a batch of one group, the overall mean, under the label 0, is as long as the groups' means.
+    return min(found, key=lambda groups: groups.labels.tolist() == [0], default=None)
+
+
+def _is_entrywise_in(tensor: Tensor, others: Sequence[Tensor]) -> bool:
+    """Whether one of `others` reaches the tensor by operations that leave each entry in place."""
+    wanted, stack, seen = {other.grad_fn for other in others}, [tensor.grad_fn], set()
+    while stack:
+        if (node := stack.pop()) is None or node in seen:
+            continue
+        if node in wanted:
+            return True
+        seen.add(node)
+        if internals.ENTRYWISE.match(node.name()):
+            stack.extend(child for child, _ in node.next_functions)
+    return False
 
 
 def computed_nodes(pieces: Tensor, tensors: Sequence[Tensor]) -> set[Any]:

@@ -17,6 +17,7 @@ from ..autodiff.given import GivenEvaluation
 from ..autodiff.parameters import FlatParameters, Rounding
 from ..autodiff.passes import Passes
 from ..pieces.layout import Exposed, flatten_result, with_limits_exposed
+from ..pieces.offsets import Offsets
 from ..pieces.wrappers import WithJacobian
 from .box import Box
 from .calls import ClosureCache, ClosureCalls
@@ -39,8 +40,9 @@ class ClosureRunner(ClosureCalls[Tensor]):
         ranks: Ranks | None,
         fixed: bool,
         box: Box | None = None,
+        offsets: Offsets | None = None,
     ) -> None:
-        super().__init__(closure, parameters, cache, ranks)
+        super().__init__(closure, parameters, cache, ranks, offsets)
         self._fixed = fixed
         #: The first trial's error, and whether any trial could be evaluated.
         self._refusal: Exception | None = None
@@ -132,6 +134,7 @@ class ClosureRunner(ClosureCalls[Tensor]):
         return (
             self._closure,
             self.parameters,
+            self._offsets and self._offsets.checksum,
             [internals.version(t) for t in self.parameters.tensors],
         )
 
@@ -151,8 +154,9 @@ class ClosureRunner(ClosureCalls[Tensor]):
             return GivenEvaluation(
                 *flatten_result(result.pieces), x, self.parameters, result.jacobian
             )
-        result, limits = self._exposed(result)
-        flat, layout, identity, traits = self._reader.read(result, self._function, x is self.start)
+        exposed, limits = self._exposed(result)
+        flat, layout, traits = self._reader.read(exposed, self._function, x is self.start)
+        identity = self._reader.calls.identify(result, flat, layout)
         layout = replace(layout, limits=limits) if limits else layout
         if not traits.fresh:
             traits.fresh = self._check_fresh(flat)
@@ -187,7 +191,8 @@ class BatchRunner(ClosureCalls[None]):
             flat, layout = flatten_result(result.pieces)
             return GivenEvaluation(flat, layout, parameters.read(), parameters, result.jacobian)
         first = not self._sizes
-        flat, layout, identity, traits = self._reader.read(result, self._function, first)
+        flat, layout, traits = self._reader.read(result, self._function, first)
+        identity = self._reader.calls.identify(result, flat, layout)
         if self.checks_freshness:
             chunked = isinstance(self._closure, Chunked)
             self.checks_freshness = not (chunked or self._check_fresh(flat))

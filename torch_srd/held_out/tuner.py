@@ -18,7 +18,7 @@ from ..checkpoint import FORMAT_VERSION, check_version
 from ..checkpoint.packing import pack, unpack
 from ..info import StepInfo
 from ..optimizer import Control, SRDescent
-from ..pieces.groups import Offsets
+from ..pieces.offsets import Offsets
 from ..records import record
 from .data import reusable_batches
 from .evaluation import Report, collect

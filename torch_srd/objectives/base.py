@@ -94,6 +94,10 @@ class Objective:
         settings = vars(self).items()
         return id(self), *(_key(v) for k, v in settings if k[0] != "_" or type(v) in (int, float))
 
+    def _takes_level(self) -> bool:
+        """Whether a constant added to every piece is known to leave the minimiser alone."""
+        return False
+
     def _forget(self) -> None:
         """Drop whatever was worked out from the settings."""
 
@@ -116,6 +120,8 @@ class BuiltIn(Objective):
 
     #: Whether the term depends on the shapes of the closure's result, and not just on its size.
     _reads_shapes = False
+    #: Whether a constant added to every piece only adds a constant, as under any risk over samples.
+    _is_translation_equivariant = False
     #: In a copy that is bound to shapes or sample weights, which flat pieces do not tell: its term.
     _bound_term: Term | None = None
 
@@ -143,13 +149,7 @@ class BuiltIn(Objective):
     def _bind(self, layout: Layout) -> Term:
         probabilities = _probabilities(layout)
         term = self._term(layout) if probabilities is None else self._weighted_term(probabilities)
-        own = next(kind for kind in type(self).__mro__ if "_term" in vars(kind))
-        replaced = [
-            name
-            for name in _METHODS
-            if name in vars(self) or getattr(type(self), name) is not getattr(own, name)
-        ]
-        if not replaced:
+        if not (replaced := self._replaced_methods()):
             return term
         objective = self
         if probabilities is not None or self._reads_shapes:
@@ -157,6 +157,18 @@ class BuiltIn(Objective):
             objective = copy.copy(self)
             objective._bound_term = term
         return _overridden(copy.copy(term), objective, replaced)
+
+    def _replaced_methods(self) -> list[str]:
+        own = next(kind for kind in type(self).__mro__ if "_term" in vars(kind))
+        return [
+            name
+            for name in _METHODS
+            if name in vars(self) or getattr(type(self), name) is not getattr(own, name)
+        ]
+
+    def _takes_level(self) -> bool:
+        known = self._over_samples or self._is_translation_equivariant
+        return known and not self._replaced_methods()
 
 
 def _overridden(term: Term, objective: Objective, names: Sequence[str]) -> Term:
@@ -195,6 +207,10 @@ def bind_to_result(objective: Objective, pieces: object) -> tuple[Term, Tensor]:
     if layout.constrained:
         raise TypeError(f"{objective!r} takes the pieces alone, and not a Constrained.")
     return objective._bind(layout), flat
+
+
+def takes_level(objective: Objective) -> bool:
+    return objective._takes_level()
 
 
 def check_objective(objective: object) -> Objective:

@@ -23,6 +23,8 @@ class _Extreme(BuiltIn):
 class Max(_Extreme):
     """The largest piece: max cᵢ."""
 
+    _is_translation_equivariant = True
+
     def value(self, pieces: Tensor) -> Tensor:
         return pieces.max()
 
@@ -49,6 +51,8 @@ class Largest(Term):
 
 class Min(_Extreme):
     """The smallest piece: min cᵢ. It is not convex, so the minimum found is a local one."""
+
+    _is_translation_equivariant = True
 
     def value(self, pieces: Tensor) -> Tensor:
         return pieces.min()
@@ -133,6 +137,7 @@ class SumOfMax(BuiltIn):
     It gives multiclass hinge losses, or the worst of several augmentations of each sample.
     """
 
+    _is_translation_equivariant = True
     _reads_shapes = True
 
     def _term(self, layout: Layout) -> Term:

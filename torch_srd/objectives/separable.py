@@ -14,6 +14,8 @@ from .terms.base import Combination, Smoothed, Term, is_at_zero
 class Mean(BuiltIn):
     """The mean piece: Σ cᵢ / m."""
 
+    _is_translation_equivariant = True
+
     def value(self, pieces: Tensor) -> Tensor:
         return pieces.mean() if self._bound_term is None else super().value(pieces)
 

@@ -50,6 +50,9 @@ class Sum(Objective):
         distinct = {id(term): term for term in self.terms}.values()
         return tuple(map(id, self.terms)), *(term._signature() for term in distinct)
 
+    def _takes_level(self) -> bool:
+        return all(term._takes_level() for term in self.terms)
+
     def _summands(self, layout: Layout) -> list[tuple[Objective, Layout]]:
         parts = layout.split(len(self.terms))
         if len(parts) != len(self.terms):

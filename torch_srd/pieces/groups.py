@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import warnings
-import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -16,7 +15,6 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..records import record
 from ..tensors import has_float64, to_array, to_tensor
 from .identity import Labels
 from .labels import as_array, combined, distinct, joined
@@ -78,31 +76,12 @@ class GroupSamples:
     weights: np.ndarray
 
 
-@record("offsets", "labels values")
-@dataclass(frozen=True)
-class Offsets:
-    """What is added to each group's loss in training. The labels are sorted."""
-
-    labels: np.ndarray
-    values: np.ndarray
-
-    def of(self, labels: np.ndarray) -> np.ndarray:
-        places = self.labels.searchsorted(labels).clip(max=len(self.labels) - 1)
-        return np.where(self.labels[places] == labels, self.values[places], 0.0)
-
-    @property
-    def checksum(self) -> int:
-        return zlib.crc32(self.values.tobytes())
-
-
 @dataclass(frozen=True)
 class GroupContext:
     """What the code around a call of `group_means` wants of it."""
 
     #: Makes the means. A step merges the groups over ranks or chunks here, and learns their names.
     means: Callable[[GroupSums], Tensor] = GroupSums.means
-    #: Those of a `ValidationTuner` that steers the step.
-    offsets: Offsets | None = None
     #: `evaluate` is told the samples and the result of each call.
     listener: Callable[[GroupSamples, Tensor], None] | None = None
 
@@ -182,8 +161,6 @@ def _group_means(
             np.bincount(index, loss_weights, len(labels)),
         )
     sums = _add_up(wide, index, len(labels))
-    if context.offsets is not None and len(labels):
-        sums = sums + to_tensor(context.offsets.of(labels) * counts, sums)
     means = context.means(
         GroupSums(
             labels, sums, counts, flat.dtype, loss_weights is not None, losses, members is not None

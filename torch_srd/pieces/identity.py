@@ -19,6 +19,7 @@ class Labels:
 @dataclass(frozen=True)
 class Identity:
     #: None where the pieces, or the constraints, are known by their position at most.
+    #: An `AtMost` is one constraint, even where its pieces are laid open.
     pieces: Labels | None = None
     constraints: Labels | None = None
     #: The pieces from here on are made from group means, and so are the same on all ranks.

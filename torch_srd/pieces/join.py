@@ -96,6 +96,15 @@ def join(parts: Sequence[Part], merge: Merge = lambda own: (own, 1), shared: int
     return Whole(values, layout, {index: groups for index, (groups, _) in merged.items()}, shares)
 
 
+def own_positions(shares: Sequence[Share], count: int) -> np.ndarray:
+    """Return the position that each of the whole's first `count` pieces has in its own part."""
+    positions = np.zeros(count, np.int64)
+    for share in shares:
+        places = share.places[share.places < count]
+        positions[places] = np.arange(len(places))
+    return positions
+
+
 def _summed(parts: Sequence[Part], index: int) -> GroupSums:
     """The sums are made from the tensor itself, which may be the means times or plus constants."""
     each = []

@@ -176,6 +176,9 @@ class Composite(Term):
     def _own(self) -> list[Block]:
         return [(t, b) for t, b in self.blocks if not (t.penalises_constraints or type(t) is Decay)]
 
+    def own_value(self, pieces: np.ndarray) -> float:
+        return sum(term.value(pieces[block]) for term, block in self._own)
+
     @property
     def is_max(self) -> bool:
         """Whether it is the plain maximum."""

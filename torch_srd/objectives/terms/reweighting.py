@@ -59,11 +59,16 @@ class Reweighting:
             elif (polytope := term.polytope) is None:
                 weights[block] = term.maximiser(values)
             elif not polytope.is_point:
-                y = _lawson(before, np.sqrt(sizes), polytope.width, softness)
+                y = _lawson(before, np.sqrt(_lifted(values)), polytope.width, softness)
                 weights[block] = multipliers[block] = y
             else:
                 weights[block] = polytope.centre
         return weights, multipliers
+
+
+def _lifted(pieces: np.ndarray) -> np.ndarray:
+    """Squares less a constant may be negative, and must keep their order."""
+    return pieces if pieces.min() >= 0 else pieces - pieces.min() + np.ptp(pieces)
 
 
 def _lawson(
