@@ -63,12 +63,11 @@ def test_constraints_are_left_out_and_terms_are_kept_apart():
     assert evaluate(lambda batch: [group_means(*batch), batch[0]], data, both).value == 14.5 + 9.5
 
 
-def test_changed_means_serve_for_one_batch_only():
+def test_changed_means_serve_for_one_batch_or_many():
     whole = torch.tensor([1.0, 7, 9, 9]), torch.tensor([0, 0, 1, 1])
     roots = lambda batch: group_means(*batch).sqrt()
     assert evaluate(roots, whole).value == 3
-    with pytest.raises(ValueError, match="as it is"):
-        evaluate(roots, in_batches(*whole, size=3))
+    assert evaluate(roots, in_batches(*whole, size=3)).value == 3
 
 
 @pytest.mark.parametrize("data", [[], (torch.zeros(0), torch.zeros(0).long())])

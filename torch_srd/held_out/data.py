@@ -35,3 +35,19 @@ def reusable_batches(name: str, data: Any) -> Iterable[Any]:
 def is_one_batch(batches: Iterable[Any]) -> bool:
     """A loader does not count, because it may shuffle or augment its one batch."""
     return isinstance(batches, list) and len(batches) == 1
+
+
+def rows_in(batch: Any) -> int:
+    """Return the commonest length of a batch's tensors and tables, or 0 if it has none."""
+    lengths = list(_lengths(batch))
+    return max(lengths, key=lengths.count, default=0)
+
+
+def _lengths(batch: Any) -> Iterator[int]:
+    if len(getattr(batch, "shape", ())):
+        yield batch.shape[0]
+    elif isinstance(batch, range):
+        yield len(batch)
+    elif isinstance(batch, (Mapping, tuple, list)):
+        for part in batch.values() if isinstance(batch, Mapping) else batch:
+            yield from _lengths(part)
