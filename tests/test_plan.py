@@ -64,6 +64,8 @@ DETAILS = [
     (GROUPS, {"layers": 0, "pieces": 17}, "model", "sketch"),
     (SPARSE, {"parameters": 512, "pieces": 1024, "breadth": 1024}, "model", "jacobian"),
     (SPARSE, {"parameters": 513, "pieces": 1024, "breadth": 1024}, "model", "sketch"),
+    (SPARSE, {"faces": 2000}, "model", "jacobian"),
+    (SPARSE, {"faces": 2002}, "model", "sketch"),
     (SPARSE, {}, "jacobian.for_verdict", True),
     (SAMPLES, {"pieces": 2000}, "jacobian.for_verdict", False),
     (SAMPLES, {"pieces": 2000}, "jacobian.later", True),

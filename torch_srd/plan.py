@@ -69,6 +69,8 @@ class Traits(NamedTuple):
     #: With the constraints and any faces of the box, but without the weight decay.
     pieces: int
     decay: bool = False
+    #: How many of them are faces, if the bounds are in the QP.
+    faces: int | None = None
 
     #: The matrix layers that can be read from the graph.
     layers: int = 0
@@ -298,7 +300,9 @@ def _bounds(traits: Traits, cost: JacobianCost, jacobian: JacobianPlan) -> Bound
 def _jacobian_cost(traits: Traits) -> JacobianCost:
     n, m, rows = traits.parameters, traits.pieces, _rows(traits)
     one_pass = traits.layers and m <= FEW_GROUPS and m * n <= STACKED_GRADIENTS
-    if one_pass or traits.has_jacobian or m <= FEW_PIECES or m * n <= TINY_JACOBIAN:
+    # Faces were chosen for the sake of the QP on J.
+    faced = traits.faces is not None and traits.faces <= 2 * BOUNDS_IN_QP
+    if one_pass or faced or traits.has_jacobian or m <= FEW_PIECES or m * n <= TINY_JACOBIAN:
         return JacobianCost.CHEAP
     fits = rows * n <= STACKED_GRADIENTS and min(rows, n) <= DENSE_MATRIX
     if not (fits and traits.allows_jacobian):

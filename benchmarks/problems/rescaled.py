@@ -263,6 +263,14 @@ def _curved(rng: Generator, **options: Any) -> Natural:
     return Natural(f"{name}, {objective!r}", pieces, objective, start, best, level, None, options)
 
 
+def _separable(rng: Generator) -> Natural:
+    """Each piece has one variable, so that solving one tells nothing of another's unit."""
+    best = rng.normal(size=rng.integers(2, 4))
+    objective, data = _pick(rng, [L1(), L2(), MaxAbs()]), Constants(best)
+    start = rng.normal(size=len(best)) * rng.integers(2)
+    return Natural(repr(objective), lambda z: z - data.like(z)[0], objective, start, best, 0.0)
+
+
 def _on_atoms(rng: Generator) -> Natural:
     return (_polyhedral if rng.random() < 0.7 else _curved)(rng, gram="atoms")
 
@@ -432,7 +440,7 @@ def _gauss_newton(rng: Generator) -> Natural:
 
 #: Each kind's maker, and how many turns it has in a round. The dear ones have few.
 KINDS: dict[str, tuple[Callable[[Generator], Natural], int]] = {
-    "polyhedral": (_polyhedral, 4),
+    "polyhedral": (_polyhedral, 3),
     "curved": (_curved, 3),
     "atoms": (_on_atoms, 2),
     "scalar loss": (_scalar, 2),
@@ -445,5 +453,8 @@ KINDS: dict[str, tuple[Callable[[Generator], Natural], int]] = {
     "many bounds": (_many_bounds, 1),
     "layer-wise": (_layer_wise, 1),
     "residuals": (_gauss_newton, 2),
+    "separable": (_separable, 0),
 }
-_TURNS = [kind for turn in range(4) for kind, (_, turns) in KINDS.items() if turn < turns]
+# The stored seeds of the tests rest on this order.
+_TURNS = [kind for turn in range(3) for kind, (_, turns) in KINDS.items() if turn < turns]
+_TURNS.append("separable")

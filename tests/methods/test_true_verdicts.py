@@ -6,7 +6,7 @@ from torch import nn
 
 from benchmarks.problems.rescaled import Rescaled
 from tests.support import run_until_done
-from torch_srd import L1, L2, Mean, SRDescent, Status, Sum
+from torch_srd import L1, L2, MaxAbs, Mean, SRDescent, Status, Sum, minimize
 
 #: Each of these is false under a verdict that trusts one common unit, or the local curvature.
 HARD_SEEDS = [1068, 37, 120, 195, 257, 258, 260, 761, 857, 961, 1259, 1436, 1457, 1517, 1534, 1669]
@@ -59,3 +59,18 @@ def test_a_steep_start_is_not_taken_for_a_minimum(dtype, low, size):
     opt = SRDescent([x], Sum(Mean(), L1()), bounds=(low, None))
     info = run_until_done(opt, lambda: (x * (x / 2).log() - x + 2, x.diff() / size), 4)
     assert info.status is not Status.CONVERGED or info.value < 1e-4
+
+
+@pytest.mark.parametrize("objective", [L1(), L2(), MaxAbs()], ids=repr)
+@pytest.mark.parametrize("units", [(1e-8, 1e8), (1e-12, 1e3), (1e-4, 1e12), (1e-12, 1e12)])
+@pytest.mark.parametrize("start", [0.0, 0.3])
+def test_a_solved_parameter_does_not_hide_one_in_other_units(objective, units, start):
+    units = torch.tensor(units, dtype=torch.float64)
+    result = minimize(lambda x: x / units - x.new([1, 2]), start * units, objective, max_steps=100)
+    assert not result.success or result.fun < 1e-6
+
+
+@pytest.mark.parametrize("scale", [1e-170, 1e160])
+def test_slopes_whose_squares_leave_float64_give_no_false_verdict(scale):
+    result = minimize(lambda x: scale * (x - x.new([1, 2])), [0.0, 0.0], L1(), max_steps=20)
+    assert not result.success or result.fun < 1e-6 * scale

@@ -40,6 +40,7 @@ _FORMER_RECORDS = {
     "metrics.limited": "Limited",
     "metrics.layerwise": "Layerwise",
     "models.past": "LastStep Ledger Past",
+    "subproblems.cuts": "Cuts",
     # In an `AtMost`, which drops it on loading:
     "objectives.sum": "Blocks",
 }

@@ -16,7 +16,6 @@ from ..autodiff.evaluation import Evaluation
 from ..autodiff.parameters import vector_device
 from ..autodiff.passes import SecondOrder
 from ..autodiff.shards import local_rows
-from ..plan import BOUNDS_IN_QP
 from ..tensors import to_array, to_tensor
 
 #: A low and a high bound. Each is a number, a tensor that broadcasts, or None.
@@ -137,7 +136,7 @@ class WithFaces(Evaluation):
         self.inner, self._faces = inner, faces
         excess = to_array(faces.signs * x[faces.places]) - faces.limits
         super().__init__(np.concatenate([inner.values, excess]), inner.layout, inner.dtype)
-        self.has_jacobian, self.breadth = len(excess) <= 2 * BOUNDS_IN_QP, inner.breadth
+        self.breadth = inner.breadth
         self.allows_second_order = inner.allows_second_order
 
     def gradients(self, weights: np.ndarray) -> Tensor:

@@ -22,13 +22,8 @@ class Diagonal(Metric):
     lr_scales: Tensor | None
 
     @staticmethod
-    def unit_step(
-        gradient: Tensor, lr_scales: Tensor | None, sizes: Tensor | None = None
-    ) -> Diagonal:
-        """Return the metric whose step along `gradient` has length 1, in units of `sizes`."""
-        if sizes is not None:
-            gradient = gradient * sizes
-            lr_scales = sizes.square() if lr_scales is None else sizes.square() * lr_scales
+    def unit_step(gradient: Tensor, lr_scales: Tensor | None) -> Diagonal:
+        """Return the metric whose step along `gradient` has length 1."""
         length = norm(gradient)
         return Diagonal(1 / length if length > 1e-150 else 1.0, lr_scales)
 

@@ -70,7 +70,19 @@ class Direction:
     @cached_property
     def magnitude(self) -> Tensor:
         """What each entry of g would be if nothing cancelled."""
-        mass = to_tensor(np.abs(self.mix) if self.mass is None else self.mass, self.rows)
+        return self._sum_of_sizes(self._mass)
+
+    @property
+    def unweighted_magnitude(self) -> Tensor:
+        """The same if every row in the mix had the largest weight."""
+        return self._sum_of_sizes((self._mass > 0) * self._mass.max())
+
+    @property
+    def _mass(self) -> np.ndarray:
+        return np.abs(self.mix) if self.mass is None else self.mass
+
+    def _sum_of_sizes(self, weights: np.ndarray) -> Tensor:
+        mass = to_tensor(weights, self.rows)
         if len(mass) == 1:
             return torch.abs(self.rows[0], out=output_buffer(self.rows[0])).mul_(mass)
         if self.rows.shape[1] <= CACHE_BLOCK:

@@ -135,6 +135,7 @@ class GaussNewton(MeritModel[GaussNewtonState]):
             can_grow = self._predicted > self._resolution and self._rows < self._most_rows
             if can_grow and sketch.is_aliased(step):
                 self._rows, self._sketch = min(int(_MORE_ROWS * self._rows), self._most_rows), None
+                del sketch
                 continue
             self._steps: list[Tensor] = []
             self._images: list[Tensor] = []
@@ -186,10 +187,11 @@ class GaussNewton(MeritModel[GaussNewtonState]):
 
     def carry(self, accepted: Trial) -> GaussNewtonState:
         assert self._sketch is not None
+        rows = max(self._rows, int(_OVERSAMPLING * self._sketch.degrees_of_freedom()))
         return replace(
             self._after(self._best_residuals, 1 - accepted.merit / self._merit),
             damping=max(self._old.damping / accepted.direction.epsilon / _LOWER, _LEAST_DAMPING),
-            rows=max(self._rows, int(_OVERSAMPLING * self._sketch.degrees_of_freedom())),
+            rows=rows,
             shift=accepted.point.x - self.point.x,
         )
 
@@ -216,7 +218,8 @@ class GaussNewton(MeritModel[GaussNewtonState]):
         return replace(self.direction, epsilon=epsilon, preconditioned=preconditioned)
 
     def _after(self, residuals: np.ndarray, gain: float) -> GaussNewtonState:
-        old = self._old
+        # The step keeps its first model, and must not keep that one's factorisation.
+        old, self._sketch = self._old, None
         return replace(
             old,
             progress=old.progress + NEWEST_PROGRESS * (gain - old.progress),

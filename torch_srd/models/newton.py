@@ -32,7 +32,7 @@ from .exact import ExactModel
 from .state import ModelState
 
 # Where f vanishes quadratically, each step gains less than a digit. So the last two are spared.
-FRACTION_OF_SLACK = 0.1
+_FRACTION_OF_SLACK = 0.1
 _MOST_DOUBT = 0.5  # The most that even weights count for in the Hessian.
 _SHORT = 0.01  # Only a search that had to shrink ε this far tells of a kink.
 _GOOD = 0.25  # Half of what Newton's step gains on a parabola.
@@ -93,7 +93,7 @@ class NewtonModel(ExactModel):
     def use(self, metric: Metric) -> None:
         """Put a diagonal metric in the Hessian's place."""
         diagonal = to_array(metric.apply(torch.ones_like(self.point.x)))
-        self._hessian = plus_diagonal(csr_array(self._hessian.shape), 1 / diagonal)
+        self._hessian = plus_diagonal(csr_array(self._hessian.shape), 1 / diagonal.clip(1e-150))
         self._units = np.zeros(len(diagonal))
 
     def propose(self, epsilon: float, trial: Point | None = None) -> Direction:
@@ -126,7 +126,7 @@ class NewtonModel(ExactModel):
         return self._direction(1.0, Solution(step, variables, 0.0))
 
     def least_gain(self, rounding: Rounding) -> float:
-        spared = FRACTION_OF_SLACK * rounding.slack if self.point.settings.tol is None else 0.0
+        spared = _FRACTION_OF_SLACK * rounding.slack if self.point.settings.tol is None else 0.0
         return max(rounding.resolution, spared)
 
     def relaxed(self, epsilon: float) -> float | None:

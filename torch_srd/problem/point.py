@@ -117,6 +117,7 @@ class Point:
             parameters=function.runner.parameters.size,
             pieces=len(evaluation.values),
             decay=function.decay is not None,
+            faces=None if function.faces is None else len(function.faces.limits),
             layers=evaluation.layers,
             has_matrices=function.runner.parameters.look_like_a_network,
             breadth=evaluation.breadth,

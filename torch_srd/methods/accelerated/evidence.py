@@ -19,6 +19,7 @@ from ...tensors import in_blocks, norm, output_buffer
 FINEST = 1e-14
 # A slope that gains nothing over this many times the parameters' size is none.
 _FARTHEST = 1e12
+_STRAY = 1e-13  # No stray weight is above this fraction of the largest.
 
 
 class Doubt(enum.Enum):
@@ -30,6 +31,8 @@ class Doubt(enum.Enum):
     IDLE = enum.auto()
     #: The dtype has too few digits to find the minimum.
     IMPRECISE = enum.auto()
+    #: Some parameter has a slope that neither turns nor gains.
+    UNEXPLAINED_SLOPE = enum.auto()
     #: The entries held at their bounds, the penalty or the ties of a `Min` did not settle.
     UNSETTLED = enum.auto()
     #: Every step ends on a bound at which the slope is infinite.
@@ -82,8 +85,10 @@ class Evidence:
         #: The most that an undamped step with the exact Hessian predicts.
         self.newton_decrease = math.inf
         self.residuals: Residuals | None = None
-        #: Whether the gradients cancel in every direction, and whether every probe has been made.
-        self.cancels_everywhere = self.is_probed = False
+        #: Whether f itself has been searched, and whether every probe has been made.
+        self.is_searched = self.is_probed = False
+        #: Whether the gradients cancel in every direction.
+        self.cancels_everywhere = False
         self._slope: Slope | None = None
 
     def note(self, direction: Direction) -> bool:
@@ -145,13 +150,19 @@ class Evidence:
         )
         return self.terms(direction) + math.hypot(*map(direction.norm_beside, parts))
 
-    def uncancelled(self, direction: Direction, fraction: float) -> Tensor:
-        """Return what is left of each entry of g beyond that fraction of the terms that made it."""
+    def uncancelled(self, direction: Direction, fraction: float, strict: bool = True) -> Tensor:
+        """Return what is left of each entry of g beyond that fraction of the terms that made it.
+
+        An entry near 0 shows no size of its own. Unless `strict`, it takes that of the others.
+        """
         magnitude, gradient, peaks = direction.magnitude, direction.gradient, self.peak_sizes
         # The QP leaves stray weights at the rounding level of float64. That a tiny entry is steep
         # says nothing of what they add to a large one.
         in_own_units = torch.where(peaks > 0, (magnitude * peaks).max() / peaks, math.inf)
-        limit = fraction * magnitude + 1e-15 * in_own_units.clamp_(max=magnitude.max())
+        stray = 1e-15 * in_own_units.clamp_(max=magnitude.max())
+        if strict:
+            stray.clamp_(max=_STRAY * direction.unweighted_magnitude)
+        limit = fraction * magnitude + stray
         return gradient - gradient.clamp(-limit, limit)
 
     def slope(self) -> Slope:

@@ -128,6 +128,7 @@ def taken(step: Step, trial: Trial) -> Result:
 def _unless_idle(step: Step, trial: Trial | None) -> Result | None:
     """A large run could go on gaining dear last digits for ever."""
     point, evidence = step.point, step.evidence
+    evidence.is_searched = True
     if point.plan.ends_early:
         state = step.state = replace(step.state, milestone=_milestone(step))
         if trial is not None and trial.merit > point.value / 2 and has_vanished(evidence):

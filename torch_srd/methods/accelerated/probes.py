@@ -13,6 +13,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import torch
+from torch import Tensor
 
 from ...limits import LOW_PRECISION
 from ...metrics.base import is_usable
@@ -43,9 +44,9 @@ _MOST_STRETCHES = 16  # The solves in which a probe is lengthened.
 _MOST_STRETCH = 1e4  # The factor in each, since the model is not linear in ε.
 _LONGEST = 1000  # A probe's length over the parameters' size. Farther out, f is another function.
 _LONGEST_IN_OWN_UNITS = 1e6  # The same for an entry that may not have shown its size yet.
-_MOST_TURNS = (
-    8  # Trials in own units. Each takes the square root of how far a steep slope misleads.
-)
+# The most trials in own units. Each takes the square root of how far a steep slope misleads.
+_MOST_TURNS = 8
+_FLATTEST = 1e-100  # Keeps their metric definite.
 _GROWTH = 4  # Of their length, while slopes persist.
 # A stretched metric answers less than in proportion, so it is stretched by at least this much.
 _LEAST_STRETCH = 30
@@ -81,9 +82,10 @@ class Probes:
 
     def run(self, may_step_blind: bool) -> Trial | None:
         evidence = self._evidence
-        if rests_on_newton(evidence):
+        evidence.cancels_everywhere = cancels(evidence)
+        if evidence.cancels_everywhere or rests_on_newton(evidence):
             return self._in_own_units()
-        if cancels(evidence) or (self._has_jacobian and cancels_when_whitened(evidence)):
+        if self._has_jacobian and cancels_when_whitened(evidence):
             evidence.cancels_everywhere = True
             return None
         #: Each group shares this fraction of the solves that the model allows.
@@ -97,9 +99,8 @@ class Probes:
             if (trial := self._within(fraction, probes)) is not None:
                 return trial
         evidence.cancels_everywhere = cancels(evidence)
-        if evidence.within_tolerance or evidence.cancels_everywhere:
-            return None
-        if not (is_stationary(evidence) or self.is_precision_limited):
+        is_settled = evidence.within_tolerance or evidence.cancels_everywhere
+        if not (is_settled or is_stationary(evidence) or self.is_precision_limited):
             trial = self._among_hidden_kinks()
         return trial or self._in_own_units()
 
@@ -212,31 +213,49 @@ class Probes:
             return None
         slope, target = evidence.slope(), _CLEARANCE * evidence.resolution
         least = target / (_LONGEST_IN_OWN_UNITS * max(norm(evidence.peak_sizes), 1.0))
-        entries = unexplained(evidence) & (slope.excess.abs() > least)
+        if not (entries := unexplained(evidence) & (slope.excess.abs() > least)).any():
+            return None
         # The other entries take part in the units that their terms show, to follow any ridge.
         measured = slope.change.abs() * math.sqrt(evidence.size / (slope.rise or math.inf))
         steepness = torch.maximum(slope.direction.magnitude, measured * ~entries)
+        # One that shows no unit at all stays where it is.
+        steepness = torch.where(steepness > 0, steepness.clamp(min=least), math.inf)
+        # Where terms nearly cancel, the slope is only this fraction of the steepness.
+        left = (slope.direction.gradient / steepness)[entries]
+        target *= math.sqrt(len(left)) / float(left @ left)
         for _ in range(_MOST_TURNS):
-            if not (count := int(entries.sum())):
+            if (trial := self._in_units(steepness, entries, target)) is None:
                 break
-            units = (steepness[entries].min() / steepness.clamp(min=least)).square()
-            scale = target / math.sqrt(count) / float(steepness[entries].min()) ** 2
-            search.model.use(Diagonal(scale, units.clamp(min=torch.finfo(units.dtype).tiny)))
-            direction = search.model.propose(1.0)
-            trial = search.attempt(direction, direction.predicted or math.inf)
-            if point.value - trial.merit > evidence.resolution:
+            if (gain := point.value - trial.merit) > evidence.resolution:
                 return self._unless_rounding(self._lengthened(trial))
-            if not math.isfinite(trial.merit):
+            if not math.isfinite(gain):
                 target /= _MOST_STRETCH
             elif not search.model.learn_atom(trial):
-                before = direction.gradient
-                kept = trial.point.gradients(direction.weights[None])[0] / before
-                entries &= evidence.uncancelled(direction, math.sqrt(point.roundoff)) != 0
+                direction = trial.direction
+                kept = trial.point.gradients(direction.weights[None])[0] / direction.gradient
+                is_left = evidence.uncancelled(direction, math.sqrt(point.roundoff)) != 0
+                persist = entries & is_left & (kept > 0) & (kept < 2)
+                # If f has risen though none has turned, what they gain is lost along the ridge.
+                is_curved = gain < -evidence.resolution and torch.equal(persist, entries)
+                if is_curved or not persist.any():
+                    return None
+                # One that has turned goes on by its secant.
                 factors = torch.where(kept > 0, kept, 1 - kept).sqrt().nan_to_num(1.0)
-                steepness = torch.where(entries, steepness * factors, steepness)
-                entries &= (kept > 0) & (kept < 2)
-                target *= _GROWTH
+                steepness = torch.where(entries & is_left, steepness * factors, steepness)
+                entries, target = persist, _GROWTH * target
+        evidence.doubts.add(Doubt.UNEXPLAINED_SLOPE)
         return None
+
+    def _in_units(self, steepness: Tensor, entries: Tensor, scale: float) -> Trial | None:
+        """Try the step under H = `scale`/`steepness`², unless that is beyond float64."""
+        gentlest, lr_scales = float(steepness[entries].min()), self._point.settings.lr_scales
+        if not (gentlest > 0 and 0 < (scale := scale / gentlest / gentlest) < math.inf):
+            return None
+        units, model = (gentlest / steepness).square().clamp(min=_FLATTEST), self._search.model
+        model.use(Diagonal(scale, units if lr_scales is None else units * lr_scales))
+        # Its direction is no evidence: under so odd a metric it would blur the scale of f.
+        direction = model.propose(1.0)
+        return self._search.attempt(direction, direction.predicted or math.inf)
 
     def _lengthened(self, trial: Trial) -> Trial:
         """A step that barely shows in f would teach the next metric nothing but rounding."""

@@ -21,7 +21,7 @@ _MOST_WHITENED = 3e-4  # In float32 that alone would be too lax.
 
 
 def verdict(evidence: Evidence) -> Status:
-    if Doubt.IRREDUCIBLE_VIOLATION in evidence.doubts:
+    if Doubt.IRREDUCIBLE_VIOLATION in evidence.doubts and Doubt.UNSETTLED not in evidence.doubts:
         return Status.INFEASIBLE
     if evidence.doubts:
         return Status.STALLED
@@ -40,7 +40,9 @@ def is_conclusive(evidence: Evidence) -> bool:
 def _needs_no_probes(evidence: Evidence) -> bool:
     if evidence.within_tolerance or evidence.tol is not None or not evidence.directions:
         return evidence.within_tolerance
-    if evidence.point.plan.ends_early and has_vanished(evidence):
+    # Failed moves alone say too little.
+    is_tried = evidence.is_searched or evidence.residuals is not None
+    if is_tried and evidence.point.plan.ends_early and has_vanished(evidence):
         return True
     return rests_on_newton(evidence) and not unexplained(evidence).any()
 
@@ -74,7 +76,7 @@ def cancels(evidence: Evidence) -> bool:
     direction, fraction = evidence.directions[-1], max(4 * evidence.point.roundoff, 1e-13)
     if evidence.tol is not None or direction.gap > evidence.resolution:
         return False
-    return not evidence.uncancelled(direction, fraction).any()
+    return not evidence.uncancelled(direction, fraction, strict=False).any()
 
 
 def cancels_when_whitened(evidence: Evidence) -> bool:
