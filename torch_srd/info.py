@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .autodiff.evaluation import Evaluation
+from .autodiff.evaluation import Evaluation, Shaped
 from .autodiff.passes import Counts
 from .methods.minibatch.step import BatchOutcome
 from .methods.outcome import GroupReport, Outcome, Status
@@ -66,7 +66,7 @@ class StepInfo:
     value: float
     stationarity: float
     gap: float
-    weights: Tensor | list[Tensor] | tuple[Tensor, ...] = field(repr=False)
+    weights: Shaped = field(repr=False)
     status: Status
     epsilon: float
     step_size: float
@@ -84,7 +84,7 @@ class StepInfo:
 
     @property
     def group_losses(self) -> dict[int | str, float]:
-        """Each group's loss by label, if the closure returns the result of `group_means`.
+        """Each group's loss by label, if the closure returns group means or a dict of losses.
 
         It is the loss where the step began. On minibatches it is a running mean, for every group
         seen.

@@ -9,12 +9,12 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-import torch
 from torch.utils.hooks import RemovableHandle
 
 from .arguments import check_count
 from .info import StepInfo
 from .optimizer import Control, SRDescent
+from .pieces.layout import flatten_result
 
 _SCALARS = (
     "value",
@@ -36,7 +36,7 @@ def log_to_tensorboard(
 ) -> RemovableHandle:
     """Log `opt.info` after each step, as `srd/value`, `srd/stationarity` and so on.
 
-    Groups appear under their labels, and the Custom Scalars tab has a ready page.
+    Groups and their multipliers appear under their labels. The Custom Scalars tab has a ready page.
 
     Args:
         opt: the optimizer, or a trainer's wrapper around it.
@@ -64,10 +64,9 @@ def log_to_tensorboard(
         if (page := _layout(prefix, info)) not in pages:
             pages.append(page)
             _write_layout(writer, prefix, page)
-        for suffix, number in _scalars(info):
+        for suffix, number in _scalars(info, control):
             writer.add_scalar(prefix + suffix, number, info.step)
-        parts = [info.weights] if isinstance(info.weights, torch.Tensor) else info.weights
-        weights = torch.cat([part.reshape(-1) for part in parts])
+        weights = flatten_result(info.weights)[0]
         if len(weights):
             writer.add_histogram(f"{prefix}/weights", weights, info.step)
         if done and hasattr(writer, "flush"):
@@ -76,7 +75,7 @@ def log_to_tensorboard(
     return control.after_each_step(log)
 
 
-def _scalars(info: StepInfo) -> Iterator[tuple[str, float]]:
+def _scalars(info: StepInfo, control: Control) -> Iterator[tuple[str, float]]:
     """Yield each number with what follows the prefix in its tag."""
     # On a full batch this is the stationarity itself. One minibatch's own is mostly noise.
     if info.smoothed_stationarity > 0:
@@ -89,9 +88,11 @@ def _scalars(info: StepInfo) -> Iterator[tuple[str, float]]:
         yield f"_group_weight/{_tag(label)}", weights[label]
     if info.multipliers is not None and len(info.multipliers):
         yield "/violation", info.violation
-        multipliers = enumerate(info.multipliers.tolist())
-        for index, value in heapq.nlargest(_MOST_GROUPS, multipliers, key=lambda row: abs(row[1])):
-            yield f"_multiplier/{index}", value
+        # An empty batch has no constraints to name.
+        names = seen.constraint_labels.tolist() if (seen := control.seen) else []
+        multipliers = zip(names, info.multipliers.tolist())
+        for name, value in heapq.nlargest(_MOST_GROUPS, multipliers, key=lambda row: abs(row[1])):
+            yield f"_multiplier/{_tag(name)}", value
 
 
 def _tag(label: int | str) -> str:

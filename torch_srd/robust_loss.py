@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -22,7 +22,7 @@ from .methods.outcome import GroupReport
 from .objectives.base import Objective, check_objective
 from .objectives.extremes import Max
 from .objectives.terms.composite import Binder
-from .pieces.groups import Groups, group_means
+from .pieces.groups import Groups, group_means, keys_as_groups
 from .pieces.layout import flatten_result
 from .pieces.wrappers import Constrained, Weighted
 from .tensors import to_array, to_tensor
@@ -56,7 +56,7 @@ class RobustLoss(nn.Module):
 
     def forward(
         self,
-        losses: Tensor | Sequence[Tensor],
+        losses: Tensor | Sequence[Tensor] | Mapping[Any, Tensor],
         groups: Groups | None = None,
         weights: Tensor | ArrayLike | None = None,
     ) -> Tensor:
@@ -80,7 +80,8 @@ class RobustLoss(nn.Module):
         with ranks or nullcontext():
             calls = GroupCalls(ranks)
             with calls.listening():
-                flat, layout = flatten_result(result := _pieces(losses, groups, weights))
+                result = keys_as_groups(_pieces(losses, groups, weights))
+            flat, layout = flatten_result(result)
             identity = calls.identify(result, flat, layout)
             evaluation = Evaluation(to_array(flat).copy(), layout, flat.dtype, identity)
             return self._weighed(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -211,7 +211,9 @@ def _seen(plain: Evaluation, names: np.ndarray | None, objective: Composite) -> 
     if groups is None and names is not None:
         # Each chunk and rank has its own piece for a task.
         means = np.bincount(names, means) / np.bincount(names)
-        groups = Labels(np.arange(len(means)), sizes=np.ones(len(means)))
+        groups = Labels(np.arange(len(means)))
+    if groups is not None and groups.sizes is None:
+        groups = replace(groups, sizes=np.ones(len(means)))
     constraints = plain.constraint_values[~plain.inside_limits]
     value = objective.own_value(plain.values)
     return Seen(groups, means, value, plain.constraint_names, constraints)

@@ -5,6 +5,8 @@ import sys
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
+import pandas as pd
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
@@ -32,6 +34,8 @@ from torch_srd import (
     group_means,
 )
 from torch_srd.closure.ranks import Ranks, Topic
+from torch_srd.optimizer import Control
+from torch_srd.pieces.offsets import Offsets
 
 SAMPLES, SPLIT = 90, 37
 # In PyTorch 2.6, a sharded model cannot make a forward pass on the CPU.
@@ -53,6 +57,9 @@ CASES = {
     "samples, minibatch": ("samples", CVaR(0.2), 4, {"batches": "mini"}),
     "list, minibatch": ("list", Max(), 4, {"batches": "mini"}),
     "names, minibatch": ("names", Max(), 4, {"batches": "mini"}),
+    "dict": ("dict", Max(), 4, {}),
+    "dict, minibatch": ("dict", Max(), 4, {"batches": "mini"}),
+    "bands, offsets": ("bands", Max(), 4, {}),
     "sum": ("sum", Sum(Mean(), L1()), 4, {}),
     "chunks": ("chunks", Max(), 4, {}),
     "weights": ("weights", CVaR(0.2), 4, {}),
@@ -86,6 +93,7 @@ def setup(name, rank):
     losses = lambda x: (net(x).squeeze(1) - x.prod(dim=1)).square()
     total = (lambda own: own) if rank is None else all_reduce
     centred = lambda hidden: hidden - total(hidden.sum(dim=0)) / SAMPLES
+    bands = pd.Categorical(groups.numpy(), [50, 0, 1, -1], ordered=True)
     closure = {
         "weights": lambda: Weighted(losses(x), groups + 1),
         "limits": lambda: Constrained(losses(x), group_means(losses(x), groups) - 1),
@@ -100,6 +108,13 @@ def setup(name, rank):
         "groups": lambda: group_means(losses(x), groups),
         "names": lambda: group_means(losses(x), [f"site {label}" for label in groups.tolist()]),
         "transformed": lambda: group_means(losses(x), groups).sqrt() + model[2].bias.square(),
+        # The ranks count alike, so each divides by half of all the samples.
+        "dict": lambda: {
+            name: (losses(x) * (side * x[:, 0] > 0)).sum()
+            / (SAMPLES if rank is None else SAMPLES / 2)
+            for name, side in (("left", -1), ("right", 1))
+        },
+        "bands": lambda: group_means(losses(x), bands) * torch.arange(1, 5),
         "list": lambda: list(losses(x)),
         "sum": lambda: (losses(x), 0.01 * (losses(x) - 1)),
         "chunks": Chunked(
@@ -115,6 +130,8 @@ def vector(model):
 
 def train(name, rank=None):
     model, opt, closure = setup(name, rank)
+    if name.endswith("offsets"):
+        Control(opt).set_offsets(Offsets(np.array([0]), np.array([3.0]), level=-1.0))
     path = []
     for _ in range(5):
         opt.step(closure)

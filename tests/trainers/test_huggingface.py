@@ -107,6 +107,14 @@ def test_the_targets_can_be_the_groups(tmp_path):
     assert sorted(own.srd.info.group_losses) == [0, 1] and "eval_group_1" in own.evaluate()
 
 
+@pytest.mark.parametrize("form", [bool, lambda flag: [flag]])
+def test_a_boolean_column_is_two_groups(form, tmp_path):
+    own = trainer(tmp_path, max_steps=1)
+    own.train_dataset = [row | {"site": form(row["site"] == "north")} for row in ROWS]
+    own.train()
+    assert list(own.srd.info.group_losses) == [False, True]
+
+
 def test_the_tuner_resumes_with_the_trainer(tmp_path):
     options = {"num_train_epochs": 6, "lr_scheduler_type": "constant"}
     callbacks = TunerCallback(), TunerCallback()

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sklearn.base import clone
@@ -25,6 +26,13 @@ def test_the_worst_group_on_a_full_batch():
     net.fit(x, 4 * groups[:, None].astype(np.float32))
     assert net.predict(x) == pytest.approx(2, abs=1e-3)
     assert net.history[-1, "train_loss"] == pytest.approx(4, abs=1e-3)
+
+
+def test_a_boolean_column_is_two_groups():
+    table = pd.DataFrame({"height": np.zeros(8, np.float32), "groups": np.arange(8) == 0})
+    net = SRDRegressor(nn.Linear(1, 1), max_epochs=20, **QUIET)
+    net.fit(table, 4 * table[["groups"]].to_numpy(np.float32))
+    assert net.predict(table) == pytest.approx(2, abs=1e-3)
 
 
 def classifier(**options):

@@ -23,6 +23,8 @@ DETACHED = (
 )
 # Two orders of summation differ by at most this many times the rounding of the terms.
 _SUMMATION_ERROR = 16
+#: A number for each piece, in the form of the closure's result.
+Shaped = Tensor | list[Tensor] | tuple[Tensor, ...] | dict[int | str, Tensor]
 
 
 class Evaluation:
@@ -185,16 +187,22 @@ class Evaluation:
         slopes = self.gradients(np.eye(1, len(errors), int(errors.argmax())))[0]
         return bool(errors.max() <= _SUMMATION_ERROR * rounding(slopes))
 
-    def name_piece(self, index: int) -> str:
-        return self.layout.name_piece(index)
+    @property
+    def _keys(self) -> list[int | str]:
+        """Those of the closure's dict of losses, if it returned one."""
+        labels = self.identity.pieces
+        return labels.names.tolist() if labels and labels.are_keys else []
 
-    def shaped(
-        self, weights: np.ndarray, device: torch.device
-    ) -> Tensor | list[Tensor] | tuple[Tensor, ...]:
+    def name_piece(self, index: int) -> str:
+        keys = self._keys
+        return f"the loss {keys[index]!r}" if index < len(keys) else self.layout.name_piece(index)
+
+    def shaped(self, weights: np.ndarray, device: torch.device) -> Shaped:
         """Return a copy of the weights in the form of the closure's result."""
-        return self.layout.without_constraints.unflatten(
-            self.as_tensor(weights[: self.piece_count], device)
-        )
+        flat = self.as_tensor(weights[: self.piece_count], device)
+        if keys := self._keys:
+            return dict(zip(keys, flat))
+        return self.layout.without_constraints.unflatten(flat)
 
     def as_tensor(self, numbers: np.ndarray, device: torch.device) -> Tensor:
         tensor = torch.from_numpy(numbers.astype("f8" if self.dtype is torch.float64 else "f4"))

@@ -29,6 +29,8 @@ def pack(value: Any) -> Any:
         return {"kind": "array", "value": torch.from_numpy(value.copy())}
     if isinstance(value, (list, tuple)):
         return type(value)(pack(item) for item in value)
+    if isinstance(value, dict):
+        return {"kind": "dict", "value": pack(list(value.items()))}
     if isinstance(value, Tensor):
         return value.clone()
     if value is None or isinstance(value, (np.generic, int, float, str)):
@@ -48,6 +50,8 @@ def unpack(value: Any, device: torch.device, dtype: torch.dtype | None = None) -
         return value["value"].cpu().numpy().copy()
     if value["kind"] == "names":
         return np.array(value["value"], dtype=str)
+    if value["kind"] == "dict":
+        return dict(unpack(value["value"], device, dtype))
     if value["kind"] == "status":
         return Status(value["value"])
     schema = BY_KIND[value["kind"]]

@@ -15,6 +15,7 @@ from torch.nn.parameter import is_lazy
 from ..autodiff.evaluation import Evaluation
 from ..autodiff.parameters import FlatParameters, Rounding
 from ..autodiff.passes import STALE, Counts, GraphTraits
+from ..pieces.groups import keys_as_groups
 from ..pieces.layout import Exposed, NoPieces, flatten_result
 from ..pieces.offsets import Offsets
 from .backend_settings import BackendSettings
@@ -137,8 +138,11 @@ class ClosureCalls(Generic[_Place]):
             evaluation.add(self._offsets)
         return evaluation
 
+    def _result_of_closure(self) -> Any:
+        return keys_as_groups(self._closure())
+
     def _called(self, x: _Place) -> Evaluation | Chunked:
-        if isinstance(result := self._closure(), Chunked):
+        if isinstance(result := self._result_of_closure(), Chunked):
             return result
         return self._wrap(result, x, partial(self._recompute, x))
 
@@ -149,7 +153,9 @@ class ClosureCalls(Generic[_Place]):
         self._replay = Replay(self.parameters, self._cache.modules)
 
     def _recompute(self, x: _Place) -> Tensor:
-        pieces = self._call(x, lambda: flatten_result(self._exposed(self._closure())[0])[0])
+        pieces = self._call(
+            x, lambda: flatten_result(self._exposed(self._result_of_closure())[0])[0]
+        )
         self._reader.calls.forget()
         return pieces
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from .. import torch_internals as internals
 from ..autodiff.evaluation import Evaluation
 from ..autodiff.parameters import Rounding
 from ..autodiff.reader.moments import Moments, Request
-from ..pieces.groups import GroupSums, group_context
+from ..pieces.groups import GroupSums, group_context, keys_as_groups
 from ..pieces.identity import ANONYMOUS, Identity
 from ..pieces.join import Merge, Part, Share, Whole, join, own_positions
 from ..pieces.layout import flatten_result
@@ -29,7 +29,8 @@ class Chunked:
 
     Args:
         fn: takes one chunk and returns its pieces, which are concatenated over the chunks. If it
-            returns the result of `group_means`, each group's mean is taken over all chunks.
+            returns the result of `group_means`, each group's mean is taken over all chunks. So is
+            each loss in a dict, where a chunk counts by its number of rows.
         chunks: a list, a `DataLoader` or anything else that can be iterated again and again.
     """
 
@@ -62,11 +63,13 @@ def run_chunk(fn: Callable[[Any], Any], chunk: Any) -> tuple[Any, Grouping]:
     calls: list[tuple[GroupSums, Tensor]] = []
 
     def keep_local(groups: GroupSums) -> Tensor:
-        calls.append((groups.detach(), groups.means()))
+        # A named loss is taken for a mean over its chunk's rows.
+        counts = groups.counts * (rows_in(chunk) or 1) if groups.are_keys else groups.counts
+        calls.append((replace(groups.detach(), counts=counts), groups.means()))
         return calls[-1][1]
 
     with group_context(means=keep_local):
-        result = fn(chunk)
+        result = keys_as_groups(fn(chunk))
     if not calls:
         return result, {}
     if not isinstance(result, Constrained):
@@ -86,6 +89,22 @@ def run_chunk(fn: Callable[[Any], Any], chunk: Any) -> tuple[Any, Grouping]:
             elif depends_on(flatten_result(given)[0], [means]):
                 raise ValueError(_UNMERGEABLE)
     return result, grouping
+
+
+def rows_in(batch: Any) -> int:
+    """Return the commonest length of a batch's tensors and tables, or 0 if it has none."""
+    lengths = list(_lengths(batch))
+    return max(lengths, key=lengths.count, default=0)
+
+
+def _lengths(batch: Any) -> Iterator[int]:
+    if len(getattr(batch, "shape", ())):
+        yield batch.shape[0]
+    elif isinstance(batch, range):
+        yield len(batch)
+    elif isinstance(batch, (Mapping, tuple, list)):
+        for part in batch.values() if isinstance(batch, Mapping) else batch:
+            yield from _lengths(part)
 
 
 def _follows(given: object, means: Tensor) -> bool:

@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..autodiff.evaluation import Evaluation
+from ..autodiff.evaluation import Evaluation, Shaped
 from ..autodiff.reader.moments import Moments, Request
 from ..autodiff.shards import is_sharded
 from ..pieces.groups import GroupSums
@@ -247,9 +247,7 @@ class GatheredEvaluation(Evaluation):
             part.copy_(numbers.view(part.shape))
         return total
 
-    def shaped(
-        self, weights: np.ndarray, device: torch.device
-    ) -> Tensor | list[Tensor] | tuple[Tensor, ...]:
+    def shaped(self, weights: np.ndarray, device: torch.device) -> Shaped:
         return self._local.shaped(weights[self._share.places], device)
 
     def name_piece(self, index: int) -> str:
@@ -284,8 +282,8 @@ def _common(everyone: list[np.ndarray], local: Evaluation) -> np.ndarray:
         if np.abs(stacked - first).max(initial=0) <= 64 * roundoff * np.abs(first).max(initial=0):
             return first.copy()
     raise ValueError(
-        "the closure calls group_means, which covers all ranks, but its result differs from rank "
-        "to rank. Do not mix group means with a rank's own pieces in one closure."
+        "the closure calls group_means or returns a dict, which covers all ranks, but its result "
+        "differs from rank to rank. Do not mix group means with a rank's own pieces in one closure."
     )
 
 

@@ -155,7 +155,9 @@ def label_constraints(parts: Sequence[tuple[int, GroupSums | None]]) -> Labels |
 def _identify_constrained(result: Constrained, calls: Sequence[Call]) -> Identity:
     pieces = flatten_result(result.pieces)[0]
     shared = depends_on(pieces, [means for _, means in calls])
-    groups = _groups_behind(pieces, calls) if shared else None
+    # A dict's losses may be made from other calls' means, but its own call comes last.
+    behind = calls[-1:] if calls[-1][0].are_keys else calls
+    groups = _groups_behind(pieces, behind) if shared else None
     parts = [
         (1, None) if isinstance(part, Limit) else (part.numel(), _groups_behind(part, calls))
         for part in (*as_given(result.inequalities), *as_given(result.equalities))

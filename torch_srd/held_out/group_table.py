@@ -15,7 +15,8 @@ class GroupTable:
     """Each group's mean, count, total weight and standard error, in the order of `labels`."""
 
     def __init__(self, batches: Sequence[GroupSamples]) -> None:
-        self.labels, self._index, self.counts = distinct(joined([b.labels for b in batches]))
+        labels = joined([batch.labels for batch in batches])
+        self.labels, self._index, self.counts = distinct(labels, batches[0].order)
         self.values = np.concatenate([batch.values for batch in batches])
         self._weights = np.concatenate([batch.weights for batch in batches])
         #: Calls with as many losses as each other in every batch are taken to be on the same rows.

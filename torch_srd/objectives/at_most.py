@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..pieces.groups import as_measured
 from ..pieces.wrappers import Limit
 from .base import Objective, bind_to_result, check_objective
 
@@ -25,6 +26,7 @@ class AtMost(Limit):
     """
 
     def __init__(self, objective: Objective, pieces: Any, limit: float | Tensor) -> None:
+        pieces = as_measured(pieces)
         self.objective, self.pieces, self.limit = check_objective(objective), pieces, limit
         if not (
             limit.numel() == 1 if isinstance(limit, Tensor) else isinstance(limit, numbers.Real)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -64,7 +64,7 @@ class Objective:
         """
         return None
 
-    def __call__(self, pieces: Tensor | Sequence[Tensor]) -> Tensor:
+    def __call__(self, pieces: Tensor | Sequence[Tensor] | Mapping[Any, Tensor]) -> Tensor:
         term, flat = bind_to_result(self, pieces)
         values = _numbers(flat)
         if np.isnan(values).any():

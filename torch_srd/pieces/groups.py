@@ -17,8 +17,10 @@ from torch import Tensor
 
 from ..tensors import has_float64, to_array, to_tensor
 from .identity import Labels
-from .labels import as_array, combined, distinct, joined
+from .labels import distinct, is_table, joined, places_among, read_labels
+from .layout import named_losses
 from .masks import kept_entries, over_entries, sample_weights
+from .wrappers import Constrained, Weighted
 
 # For this many samples, the fewest operations are the quickest, and a float32 sum is accurate.
 _FEW = 256
@@ -36,19 +38,25 @@ class GroupSums:
     #: The losses themselves with their graph, and whether any is in several groups.
     samples: Tensor | None = None
     overlap: bool = False
+    #: All of an ordered categorical's labels. Without it, `labels` are sorted.
+    order: np.ndarray | None = None
+    #: Whether the labels are the keys of a dict of losses.
+    are_keys: bool = False
 
     def as_labels(self) -> Labels:
+        if self.are_keys:
+            return Labels(self.labels, are_keys=True)
         return Labels(self.labels, self.counts if self.weighted else None, self.counts)
 
     @staticmethod
     def merged(parts: Sequence[GroupSums]) -> GroupSums:
-        labels, index = np.unique(joined([p.labels for p in parts]), return_inverse=True)
+        labels, index, _ = distinct(joined([p.labels for p in parts]), parts[0].order)
         counts = np.bincount(index, np.concatenate([p.counts for p in parts]), len(labels))
         sums = _add_up(torch.cat([p.sums for p in parts]), index, len(labels))
-        return GroupSums(labels, sums, counts, parts[0].dtype, parts[0].weighted)
+        return replace(parts[0], labels=labels, sums=sums, counts=counts, samples=None)
 
     def places_of(self, local: GroupSums) -> np.ndarray:
-        return self.labels.searchsorted(local.labels.astype(self.labels.dtype))
+        return places_among(self.labels, local.labels.astype(self.labels.dtype))
 
     def detach(self) -> GroupSums:
         return replace(self, sums=self.sums.detach(), samples=None)
@@ -74,6 +82,11 @@ class GroupSamples:
     labels: np.ndarray
     values: np.ndarray
     weights: np.ndarray
+    #: The place of each one's loss among all `size` that were given, flattened.
+    rows: np.ndarray
+    size: int
+    #: As in `GroupSums`.
+    order: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -108,12 +121,14 @@ def group_means(
 ) -> Tensor:
     """Return the mean loss of each group that is present, in increasing order of label.
 
+    An ordered categorical column, as from `pd.cut`, keeps the order of its categories.
+
     Args:
         losses: one loss for each sample.
         groups: integers or strings shaped like `losses` or its leading dimensions, in a tensor,
-            list, array or pandas column; a dict of such columns, for one group to each
-            combination, named like "sex=1, age=old"; or, for groups that overlap, a boolean mask
-            with one more dimension, samples × groups.
+            list, array or pandas column; a dict or DataFrame of such columns, for one group to
+            each combination, named like "sex=1, age=old"; or, for groups that overlap, a boolean
+            mask with one more dimension, samples × groups.
         weights: for weighted means. A loss with weight 0 or False is left out, even a NaN.
 
     Inside a step under `torch.distributed`, a group's mean covers its members on every rank.
@@ -127,29 +142,28 @@ def group_means(
 def _group_means(
     losses: Tensor, groups: Groups, weights: Tensor | ArrayLike | None = None
 ) -> Tensor:
-    context = _context.get()
-    if context.listener and isinstance(losses, Tensor):
-        losses = losses if losses.is_floating_point() else losses.float()
+    context, losses = _context.get(), as_measured(losses)
     if not isinstance(losses, Tensor) or not losses.is_floating_point():
         got = losses.dtype if isinstance(losses, Tensor) else type(losses).__name__
         raise TypeError(f"losses must be a floating-point tensor, got {got}.")
-    array, titles = combined(groups) if isinstance(groups, Mapping) else (as_array(groups), None)
+    array, titles, order = read_labels(groups)
     shape = tuple(losses.shape)
     # Half precision cannot hold a long sum.
     flat = losses.flatten() if losses.element_size() >= 4 else losses.flatten().float()
     loss_weights = None if weights is None else sample_weights(weights, shape)
-    members, names = _memberships(array, shape, getattr(groups, "dtype", array.dtype))
+    members, names = _memberships(array, shape, groups)
+    rows = members
     if loss_weights is not None:
         kept = loss_weights > 0
         if members is None:
-            names, loss_weights = names[kept], loss_weights[kept]
+            names, loss_weights, rows = names[kept], loss_weights[kept], np.flatnonzero(kept)
         else:
-            names, members = names[kept[members]], members[kept[members]]
-            members, loss_weights = (kept.cumsum() - 1)[members], loss_weights[members]
+            names, rows = names[kept[members]], members[kept[members]]
+            members, loss_weights = (kept.cumsum() - 1)[rows], loss_weights[rows]
         flat = kept_entries(flat, kept)
     if members is not None:
         flat = flat[torch.from_numpy(members).to(flat.device)]
-    labels, index, counts = distinct(names)
+    labels, index, counts = distinct(names, order)
     labels = labels if titles is None else titles[labels]
     # Rounding in a long float32 sum would hide the last decreases from the line search, and
     # weights may be beyond float32's range.
@@ -161,19 +175,43 @@ def _group_means(
             np.bincount(index, loss_weights, len(labels)),
         )
     sums = _add_up(wide, index, len(labels))
+    weighted, overlap = loss_weights is not None, members is not None
     means = context.means(
-        GroupSums(
-            labels, sums, counts, flat.dtype, loss_weights is not None, losses, members is not None
-        )
+        GroupSums(labels, sums, counts, flat.dtype, weighted, losses, overlap, order)
     )
     if context.listener:
         each = np.ones(len(flat)) if loss_weights is None else loss_weights
-        context.listener(GroupSamples(labels[index], to_array(flat).copy(), each), means)
+        rows = np.arange(len(flat)) if rows is None else rows
+        values = to_array(flat).copy()
+        samples = GroupSamples(labels[index], values, each, rows, losses.numel(), order)
+        context.listener(samples, means)
     return means
 
 
+def as_measured(pieces: Any) -> Any:
+    """`evaluate` needs no gradient, so there booleans and integers are numbers too."""
+    if not _context.get().listener:
+        return pieces
+    if isinstance(pieces, Weighted):
+        return replace(pieces, pieces=as_measured(pieces.pieces))
+    return (
+        pieces.float() if isinstance(pieces, Tensor) and not pieces.is_floating_point() else pieces
+    )
+
+
+def keys_as_groups(result: Any) -> Any:
+    """Turn a result's dict of losses into group means, which are merged as any others are."""
+    if isinstance(result, Constrained) and isinstance(result.pieces, Mapping):
+        return replace(result, pieces=keys_as_groups(result.pieces))
+    if not isinstance(result, Mapping):
+        return result
+    keys, losses = named_losses(result)
+    groups = GroupSums(keys, losses, np.ones(len(keys)), losses.dtype, False, are_keys=True)
+    return _context.get().means(groups)
+
+
 def _memberships(
-    array: np.ndarray, shape: tuple[int, ...], kind: object
+    array: np.ndarray, shape: tuple[int, ...], given: object
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """Return each membership's loss and label. None means each loss once, in order."""
     is_mask = (
@@ -184,9 +222,10 @@ def _memberships(
     )
     if names is not None:
         if array.size and array.dtype.kind not in "biuU":
+            kind = getattr(given, "dtype", array.dtype)
             raise TypeError(
                 f"group labels must be integers or strings, got {kind}. "
-                "Use .long(), after giving any missing labels a number."
+                "Use .long() or .astype(int), after giving any missing labels a number."
             )
         return None, names
     rows = np.arange(math.prod(array.shape[:-1])).reshape(array.shape[:-1])
@@ -199,11 +238,11 @@ def _memberships(
         )
     if array.dtype.kind == "U" or not ((array == 0) | (array == 1)).all():
         raise ValueError("a membership mask must be boolean, or hold only 0 and 1.")
-    if array.dtype.kind != "b" and not array.any(axis=-1).all():
+    if (array.dtype.kind != "b" or is_table(given)) and not array.any(axis=-1).all():
         warnings.warn(
             f"groups has shape {array.shape}, so it is read as a membership mask, and the rows "
             "that hold only 0 are left out. If its columns are attributes, give a dict of columns; "
-            "if it is a mask, make it boolean.",
+            "if it is a mask, make it a boolean array or tensor.",
             stacklevel=4,
         )
     members, columns = array.reshape(rows.size, array.shape[-1])[owners].nonzero()

@@ -14,6 +14,8 @@ class Labels:
     weight_totals: np.ndarray | None = None
     #: The same, or else the number of samples. Only groups of pieces have it.
     sizes: np.ndarray | None = None
+    #: Whether they are the keys of a dict of losses, whose samples are unknown.
+    are_keys: bool = False
 
 
 @dataclass(frozen=True)

@@ -3,15 +3,80 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 
-def as_array(groups: object) -> np.ndarray:
+def read_labels(groups: Any) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """Return the labels or a mask, the names if the labels index some, and the labels' order.
+
+    The order lists an ordered categorical's labels. Without it they are in increasing order.
+    """
+    if is_table(groups):
+        groups = _table_as_groups(groups)
+    if isinstance(groups, Mapping):
+        return *combined(groups), None
+    is_ordered = _is_categorical(groups) and groups.dtype.ordered
+    return as_array(groups), None, _category_labels(groups) if is_ordered else None
+
+
+def is_table(groups: object) -> bool:
+    return hasattr(groups, "columns") and hasattr(groups, "iloc")
+
+
+def _table_as_groups(table: Any) -> Any:
+    """A DataFrame's columns are attributes, unless several are all boolean or all 0.0 and 1.0."""
+    columns = dict(table.items())
+    if len(columns) < table.shape[1]:
+        raise ValueError(f"the group columns must differ in name, got {list(table.columns)}.")
+    if len(columns) == 1:
+        return table.iloc[:, 0]
+    if {column.dtype.kind for column in columns.values()} in ({"b"}, {"f"}):
+        mask = np.stack([as_array(column) for column in columns.values()], axis=1)
+        if np.isin(mask, (0, 1)).all():
+            return mask
+    return columns
+
+
+def _is_categorical(column: object) -> bool:
+    return hasattr(getattr(column, "dtype", None), "categories")
+
+
+def _category_labels(column: Any) -> np.ndarray:
+    """Categories that are no labels themselves, such as intervals, go by how they print."""
+    categories = column.dtype.categories.tolist()
+    if all(isinstance(category, Integral) for category in categories):
+        return np.array(categories)
+    return np.array([str(category) for category in categories])
+
+
+def _check_none_missing(column: Any) -> None:
+    if count := int(np.asarray(column.isna()).sum()):
+        name = getattr(column, "name", None)
+        where = "" if name is None else f" in the column {name!r}"
+        cure = (
+            "If it is from pd.cut, widen the bins or set include_lowest=True. Otherwise give"
+            if _is_categorical(column)
+            else "Give"
+        )
+        raise TypeError(
+            f"group labels must be all integers or all strings, but {count} of {len(column)} are "
+            f"missing{where}. {cure} them a name, as with .astype('string').fillna('unknown'), or "
+            "drop their rows."
+        )
+
+
+def as_array(groups: Any) -> np.ndarray:
     """Return booleans, numbers or strings. A pandas column counts by position, not by its index."""
     if isinstance(groups, Tensor):
         return (groups.float() if groups.is_floating_point() else groups).numpy(force=True)
+    if hasattr(groups, "isna"):
+        _check_none_missing(groups)
+    if _is_categorical(groups):
+        return _category_labels(groups)[getattr(groups, "array", groups).codes]
     if isinstance(groups, (list, tuple)) and groups and isinstance(groups[0], Tensor):
         groups = [label.tolist() for label in groups]
     array = np.asarray(groups)
@@ -42,7 +107,8 @@ def combined(columns: Mapping[str, object]) -> tuple[np.ndarray, np.ndarray]:
     for name, array in arrays.items():
         if array.size and array.dtype.kind not in "biuU":
             raise TypeError(
-                f"the group column {name!r} must hold integers or strings, got {array.dtype}."
+                f"the group column {name!r} must hold integers or strings, got {array.dtype}. "
+                "Put measurements into bands, as with pd.cut, or else use .astype(int)."
             )
         values, places, _ = distinct(array.ravel())
         pairs, index, _ = distinct(index * len(values) + places)
@@ -52,8 +118,20 @@ def combined(columns: Mapping[str, object]) -> tuple[np.ndarray, np.ndarray]:
     return ranks[index].reshape(first.shape), names
 
 
-def distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the sorted labels, each sample's position among them, and their counts."""
+def distinct(
+    labels: np.ndarray, order: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the labels, each sample's position among them, and their counts.
+
+    Those in `order` come first, as they do there. The others are sorted.
+    """
+    if order is not None:
+        found, index, counts = distinct(labels)
+        places = {label: place for place, label in enumerate(order.tolist())}
+        first = np.argsort(
+            [places.get(each, len(places)) for each in found.tolist()], kind="stable"
+        )
+        return found[first], first.argsort()[index], counts[first]
     if labels.dtype.kind != "U":
         labels = labels.astype(np.int64)
         if len(labels) and labels.min() >= 0 and labels.max() < 4 * len(labels):
@@ -62,6 +140,12 @@ def distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             present = counts.nonzero()[0]
             return present, (np.cumsum(counts > 0) - 1)[labels], counts[present]
     return np.unique(labels, return_inverse=True, return_counts=True)
+
+
+def places_among(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Return where each wanted label is. One that is absent gets another's place."""
+    order = labels.argsort()
+    return order[labels.searchsorted(wanted, sorter=order).clip(max=len(labels) - 1)]
 
 
 def joined(parts: Sequence[np.ndarray]) -> np.ndarray:

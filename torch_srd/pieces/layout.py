@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from itertools import accumulate
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from torch import Tensor
 
 from .. import torch_internals as internals
 from ..limits import FEW_PIECES
+from .labels import as_array, distinct
 from .masks import kept_entries, sample_weights
 from .wrappers import Constrained, Limit, Weighted, WithJacobian
 
@@ -235,6 +237,24 @@ def flatten_result(result: object) -> tuple[Tensor, Layout]:
     return flat, layout
 
 
+def named_losses(losses: Mapping[Any, Any]) -> tuple[np.ndarray, Tensor]:
+    """Return a dict's sorted keys, and its losses as a vector in that order."""
+    for key, loss in losses.items():
+        if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.is_floating_point()):
+            is_tensor = isinstance(loss, Tensor)
+            got = f"{loss.dtype} of shape {tuple(loss.shape)}" if is_tensor else type(loss).__name__
+            raise TypeError(
+                f"a dict of losses must hold one floating-point tensor of one number under each "
+                f"key, but {key!r} has a {got}. Take each loss's mean, and keep its graph."
+            )
+    if not any(all(isinstance(key, kind) for key in losses) for kind in (str, Integral)):
+        raise TypeError(
+            f"the keys of a dict of losses must be all strings or all integers, got {list(losses)}."
+        )
+    keys = sorted(losses)
+    return distinct(as_array(keys))[0], _joined([losses[key] for key in keys])
+
+
 @lru_cache(maxsize=64)
 def _of_vector(count: int) -> Layout:
     return Layout.of_samples(count)
@@ -367,6 +387,8 @@ def _entries_in(result: object) -> list[Tensor | Weighted]:
         return [result]
     if isinstance(result, (list, tuple)):
         return [tensor for part in result for tensor in _entries_in(part)]
+    if isinstance(result, Mapping):
+        return [named_losses(result)[1]]
     if result is None:
         raise TypeError("the closure returned None. Return the tensor of piece losses.")
     if isinstance(result, Constrained):
@@ -379,6 +401,6 @@ def _entries_in(result: object) -> list[Tensor | Weighted]:
             "WithJacobian(Constrained(...), jacobian), with their rows after the pieces'."
         )
     raise TypeError(
-        f"the closure returned a {type(result).__name__}, but pieces must be a tensor or a list "
-        "or tuple of tensors. Return them with their graph: no .item(), float() or .numpy()."
+        f"the closure returned a {type(result).__name__}, but pieces must be a tensor, or a list, "
+        "tuple or dict of tensors. Return them with their graph: no .item(), float() or .numpy()."
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..records import record
 from .identity import Labels
+from .labels import places_among
 
 
 @record("offsets", "labels values level constraint_labels shifts")
@@ -57,6 +58,5 @@ class Seen:
 def _looked_up(wanted: np.ndarray, labels: np.ndarray, values: np.ndarray) -> np.ndarray:
     if not len(labels) or (labels.dtype.kind == "U") != (wanted.dtype.kind == "U"):
         return np.zeros(len(wanted))
-    order = labels.argsort()
-    places = order[labels.searchsorted(wanted, sorter=order).clip(max=len(labels) - 1)]
+    places = places_among(labels, wanted)
     return np.where(labels[places] == wanted, values[places], 0.0)

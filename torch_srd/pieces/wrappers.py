@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,3 +75,8 @@ class WithJacobian:
 
     pieces: Any
     jacobian: Jacobian | Callable[[], Jacobian]
+
+    def __post_init__(self) -> None:
+        own = self.pieces.pieces if isinstance(self.pieces, Constrained) else self.pieces
+        if isinstance(own, Mapping):
+            raise TypeError("WithJacobian takes no dict. List the pieces in the order of the rows.")

@@ -46,7 +46,10 @@ def _as_tensor(labels: list[Any]) -> Tensor:
 
 
 def labels_in(column: Any) -> Any:
-    if not (isinstance(column, Tensor) and column.dtype == torch.uint8 and column.ndim > 1):
+    if not (isinstance(column, Tensor) and column.ndim > 1):
         return column
+    if column.dtype != torch.uint8:
+        # One boolean a row makes two groups. As a mask it would drop the False rows.
+        return column.squeeze(-1)
     names = np.ascontiguousarray(column.numpy(force=True)).view(f"S{column.shape[-1]}")[..., 0]
     return np.char.decode(names, errors="surrogatepass")

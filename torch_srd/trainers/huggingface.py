@@ -56,8 +56,8 @@ class SRDTrainer(Trainer):
     Args:
         sample_losses: takes the model and a batch, and returns one loss for each sample.
         objective: how the groups or samples combine. The default is `Max()`.
-        group_column: the data set's column of integer or string labels. The model does not see
-            it, unless it is the column of targets.
+        group_column: the data set's column of integer, boolean or string labels. The model does
+            not see it, unless it is the column of targets.
         options: passed on to `SRDescent`.
 
     All other arguments are `Trainer`'s. Evaluation adds `eval_objective` and `eval_group_<label>`,

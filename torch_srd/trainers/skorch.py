@@ -41,9 +41,9 @@ _SETTINGS = set(inspect.signature(SRDescent).parameters) - {
 class SRDMixin:
     """Makes any `skorch.NeuralNet` minimise `objective`, whose default is `Max()`.
 
-    The pieces are the samples' losses. If X is a dict with a "groups" entry of integer labels, they
-    are the groups' means, and the module does not see that entry. `valid_loss` is the objective
-    over the whole validation set. `optimizer__` arguments go to `SRDescent`.
+    The pieces are the samples' losses. If X is a dict with a "groups" entry of integer or boolean
+    labels, they are the groups' means, and the module does not see that entry. `valid_loss` is the
+    objective over the whole validation set. `optimizer__` arguments go to `SRDescent`.
     """
 
     criterion_: Any
@@ -179,7 +179,7 @@ def _by_sample(losses: Tensor, y: Any, ignored: int | None) -> tuple[Tensor, Ten
 
 def _labels(groups: Any) -> Any:
     """A table's column arrives as a matrix of one column, and often as floats."""
-    if not isinstance(groups, Tensor) or groups.dtype == torch.bool or groups[0].numel() > 1:
+    if not isinstance(groups, Tensor) or groups[0].numel() > 1:
         return groups
     whole = groups.is_floating_point() and torch.equal(groups, groups.round())
     return (groups.long() if whole else groups).flatten()
