@@ -252,7 +252,11 @@ def held_out(rank):
     train, validation = torch.arange(60)[part], torch.arange(60, 120)[part]
     result = fit(model, fn, train, validation, max_epochs=4, progress=False)
     risk = evaluate(errors, list(validation.split(10)), CVaR(0.3)).value
-    return torch.tensor([*vector(model), *result.validation.standard_errors.values(), risk])
+    # Each rank lacks a group.
+    gap = lambda rows: Constrained(errors(rows).mean(), fn(rows)[2] - fn(rows)[0])
+    limited = evaluate(gap, (validation if rank is None else list(validation.split(10))))
+    figures = [*result.validation.standard_errors.values(), risk, limited.value]
+    return torch.tensor([*vector(model), *figures, *limited.constraints])
 
 
 if __name__ == "__main__":

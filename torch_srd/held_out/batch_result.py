@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,13 +13,13 @@ from torch import Tensor
 
 from ..objectives.at_most import AtMost
 from ..objectives.base import Objective
-from ..pieces.groups import GroupSamples, GroupSums, group_context
-from ..pieces.layout import as_given, flatten_result
+from ..pieces.groups import GroupSamples, GroupSums, group_context, group_means
+from ..pieces.layout import as_given, constraint_vector, flatten_result, named_losses
 from ..pieces.masks import sample_weights
 from ..pieces.wrappers import Constrained, Weighted, WithJacobian
 from ..tensors import to_array, to_tensor
 from .group_table import GroupTable
-from .tracing import Traced, jacobians, traced, untraced
+from .tracing import PlainMeans, Traced, jacobians, traced, untraced
 
 #: Where an entry stood: its section (0 for the pieces, then each constraint), then keys or indices.
 Path = tuple[Any, ...]
@@ -57,15 +58,18 @@ class BatchResult:
     calls: list[GroupSamples] = field(default_factory=list)
     #: How many of those came before the first that may depend on this batch's own means.
     independent: int = 0
+    #: Which of all the calls stand for plain means, and have no groups of the user's.
+    plain_calls: set[int] = field(default_factory=set)
     #: Whether the function raised, perhaps for want of a group that other batches have.
     has_failed: bool = False
-    has_read_means: bool = False
+    #: Whether means may have gone into the result without a trace.
+    has_lost_means: bool = False
 
     @property
     def is_final(self) -> bool:
         """Whether the merged means would change nothing but the entries that are those means."""
         derived = any(entry.is_derived for entry in self.entries.values())
-        unsure = self.has_failed or self.has_read_means or self.independent < len(self.calls)
+        unsure = self.has_failed or self.has_lost_means or self.independent < len(self.calls)
         return not (self.calls and (derived or unsure))
 
 
@@ -80,18 +84,28 @@ class BatchReader:
         self._originals: list[Tensor] = []
         self._reads = Traced.reads
 
-    def read(self, run: Callable[[], Any]) -> Any:
+    def read(self, run: Callable[[], Any], plain_means: bool = False) -> Any:
         """Fill in `result`, and return the pieces."""
-        with group_context(means=self._group_means, listener=self._listen):
+        mode = PlainMeans(self.result.rows, self._plain_means) if plain_means else nullcontext()
+        with group_context(means=self._group_means, listener=self._listen), mode:
             given = run()
-        self.result.has_read_means = Traced.reads != self._reads
+        has_read_means = Traced.reads != self._reads
         while isinstance(given, (Constrained, WithJacobian)):
             if isinstance(given, Constrained):
                 self._add_constraints(given)
             given = given.pieces
         self.result.is_named = isinstance(given, Mapping)
         self._add((0,), given)
+        entries = self.result.entries.values()
+        # A compiled function, for one, may return what it made of them as a plain tensor.
+        unseen = set(range(len(self._means))) - {entry.call for entry in entries}
+        is_traced = any(entry.is_derived for entry in entries)
+        self.result.has_lost_means = has_read_means or bool(unseen and not is_traced)
         return given
+
+    def _plain_means(self, *arguments: Any) -> Tensor:
+        self.result.plain_calls.add(len(self._means))
+        return group_means(*arguments)
 
     def _group_means(self, local: GroupSums) -> Tensor:
         index, calls = len(self._means), self.result.calls
@@ -125,17 +139,15 @@ class BatchReader:
                     self._add((section, LIMIT), limit.reshape(()))
                 else:
                     constraints.append(Constraint(is_equality))
+                    name = "equalities" if is_equality else "inequalities"
+                    constraint_vector([_floating(part)], name, torch.zeros(0))
                     self._add((section,), part)
 
     def _add(self, path: Path, given: Any) -> None:
         if isinstance(given, Mapping):
-            for name, part in given.items():
-                if not (isinstance(part, Tensor) and part.numel() == 1):
-                    raise TypeError(
-                        f"in a dict of named losses each must be a tensor of one number, but "
-                        f"{name!r} is not. Take its mean."
-                    )
-                self._add((*path, name), part.reshape(()))
+            names, _ = named_losses({name: _floating(part) for name, part in given.items()})
+            for name in names.tolist():
+                self._add((*path, name), given[name].reshape(()))
         elif isinstance(given, (list, tuple)):
             for index, part in enumerate(given):
                 self._add((*path, index), part)
@@ -158,6 +170,11 @@ class BatchReader:
                 return Entry(values, call=call)
         derivatives = jacobians(tensor, self._leaves) if self._differentiate else {}
         return Entry(values, is_derived=True, jacobians=derivatives)
+
+
+def _floating(given: Any) -> Any:
+    """For the checks of training, which would refuse booleans and integers."""
+    return untraced(given).detach().float() if isinstance(given, Tensor) else given
 
 
 def _merged_means(table: GroupTable, local: GroupSums) -> Tensor:

@@ -38,6 +38,11 @@ def calls_behind(entry: Entry) -> list[int]:
     return list(entry.jacobians) if entry.call is None else [entry.call]
 
 
+def groups_behind(entry: Entry, tables: Sequence[GroupTable]) -> list[int]:
+    """Return those calls that are the user's own."""
+    return [call for call in calls_behind(entry) if not tables[call].is_plain]
+
+
 def holds_samples(entry: Entry) -> bool:
     return entry.call is None and not entry.is_derived and entry.values.size > 1
 
@@ -63,6 +68,10 @@ def entry_estimates(entry: Entry, tables: Sequence[GroupTable]) -> Estimates:
     return Estimates(np.arange(len(values)), values, errors, counts)
 
 
+def objective_value(objective: Objective, entries: Mapping[Path, Entry]) -> float:
+    return float(objective(_as_result(entries, [torch.tensor(e.values) for e in entries.values()])))
+
+
 def objective_estimate(
     objective: Objective,
     entries: Mapping[Path, Entry],
@@ -70,15 +79,10 @@ def objective_estimate(
     limit: Entry | None = None,
 ) -> Estimates:
     """Return the objective of the entries, less any limit, as one number."""
-    tensors = {path: torch.tensor(entry.values) for path, entry in entries.items()}
-    pieces = {
-        path: tensors[path] if e.weights is None else _weighted(tensors[path], e.weights)
-        for path, e in entries.items()
-    }
-    with torch.enable_grad():
-        leaves = [tensor.requires_grad_() for tensor in tensors.values()]
-        value = objective(_nested(pieces))
-        slopes = [s.numpy().ravel() for s in torch.autograd.grad(value, leaves)]
+    with torch.inference_mode(False), torch.enable_grad():
+        leaves = [torch.tensor(entry.values, requires_grad=True) for entry in entries.values()]
+        value = objective(_as_result(entries, leaves))
+        slopes = [each.numpy().ravel() for each in torch.autograd.grad(value, leaves)]
     pairs = [*zip(entries.values(), slopes), *([(limit, -np.ones(1))] if limit else [])]
     gradients: dict[int, np.ndarray] = {}
     for entry, slope in pairs:
@@ -100,14 +104,13 @@ def constraint_estimates(
     parts, groups = [], []
     for section, constraint in enumerate(constraints, start=1):
         if constraint.objective is None:
-            if (entry := entries.get((section,))) is None:
-                raise TypeError("each constraint must be a tensor or an AtMost.")
+            entry = entries[section,]
             parts.append(entry_estimates(entry, tables))
-            calls = calls_behind(entry) if entry.values.ndim else []
+            calls = groups_behind(entry, tables) if entry.values.ndim else []
         else:
             inside, limit = under(entries, section, INSIDE), entries[section, LIMIT]
             parts.append(objective_estimate(constraint.objective, inside, tables, limit))
-            calls = sorted(call for e in (*inside.values(), limit) for call in calls_behind(e))
+            calls = sorted(c for e in (*inside.values(), limit) for c in groups_behind(e, tables))
         size = len(parts[-1].values)
         alike = (_as_sums(tables[call]) for call in calls if len(tables[call].labels) == size)
         groups.append((size, next(alike, None)))
@@ -138,12 +141,16 @@ def _risk_error(entry: Entry, slopes: np.ndarray) -> tuple[float, int]:
     return math.sqrt(errors @ errors * len(values) / (len(values) - 1)), len(values)
 
 
-def _weighted(pieces: Tensor, weights: np.ndarray) -> Weighted:
-    return Weighted(pieces, weights.reshape(pieces.shape))
+def _as_result(entries: Mapping[Path, Entry], tensors: Sequence[Tensor]) -> Any:
+    """Return what a closure would, with these tensors in the entries' places."""
+    pieces = {
+        path: tensor if e.weights is None else Weighted(tensor, e.weights.reshape(tensor.shape))
+        for (path, e), tensor in zip(entries.items(), tensors)
+    }
+    return _nested(pieces)
 
 
 def _nested(pieces: Mapping[Path, Any]) -> Any:
-    """Put the pieces back into lists."""
     if () in pieces:
         return pieces[()]
     heads: dict[Any, dict[Path, Any]] = {}

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,25 +16,30 @@ from ..objectives.base import Objective, check_objective
 from ..objectives.extremes import Max
 from ..objectives.separable import Mean
 from .batch_result import BatchReader, BatchResult, Entry, Path
-from .data import batches_of
+from .data import Chunks, batches_of, guarded
 from .estimates import (
     Estimates,
-    calls_behind,
     constraint_estimates,
     entry_estimates,
+    groups_behind,
     holds_samples,
     joined_estimates,
     objective_estimate,
+    objective_value,
     samples_of,
     under,
 )
 from .group_table import GroupTable
-from .merging import Passes, from_all_ranks, merged_entries, tables_of
+from .merging import Passes, from_all_ranks, has_lone_scalars, merged_entries, tables_of
 from .tracing import Traced, untraced
 
 Label = int | str
 _MOST_ROWS = 30
 _MOST_CONSTRAINTS = 10
+_BATCHES_AS_PIECES = (
+    "fn returns one number for each batch, and it is not a mean of the rows, so the value is that "
+    "of the worst batch. For an objective over all rows, return a number for each row."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,7 +52,7 @@ class Report:
         counts: each group's number of samples.
         standard_errors: of each mean. It is NaN for a group of one sample, and where only the
             batches' means were seen.
-        overall: the mean over all rows, or over the tasks.
+        overall: the mean over all rows, but for any that are in no group; or over the tasks.
         constraints: the inequalities and then the equalities, as in `info.multipliers`.
     """
 
@@ -108,7 +115,7 @@ class Measurement:
     """A report, with what a tuner needs beyond it."""
 
     report: Report
-    #: None unless the objective's pieces are groups or tasks. The labels are sorted.
+    #: None unless the objective's pieces are groups or tasks. They are in the pieces' order.
     pieces: Estimates | None
     constraints: Estimates | None
     #: Which constraints are equalities.
@@ -124,9 +131,13 @@ class Collector:
     """The results of batch after batch."""
 
     def __init__(
-        self, results: Sequence[BatchResult] = (), tables: Sequence[GroupTable] = ()
+        self,
+        results: Sequence[BatchResult] = (),
+        tables: Sequence[GroupTable] = (),
+        scalars: Sequence[BatchResult] = (),
     ) -> None:
-        self._results, self._tables = list(results), tables
+        """`scalars` are each batch's own, where its result is one number that may be a mean."""
+        self._results, self._tables, self._scalars = list(results), tables, scalars
 
     def add(self, run: Callable[[], Any]) -> Any:
         """For a loop that cannot be run again. Return the pieces that `run` gave."""
@@ -150,64 +161,101 @@ class Collector:
         return all(len(entries) == 1 and entries[0].call is not None for entries in each)
 
     def report(self, objective: Objective) -> Report:
-        return self.measure(objective).report
+        return self._merged(objective).report(objective)
 
     def measure(self, objective: Objective) -> Measurement:
-        results = self._results
-        calls = min((len(result.calls) for result in results), default=0)
-        tables = self._tables or tables_of(results, calls)
-        # One scalar from each batch is the batch's mean, unless that leaves a risk nothing to do.
-        takes_mean = isinstance(objective, (Max, Mean)) and all(r.rows for r in results)
-        entries = merged_entries(results, tables, not (takes_mean or self.has_constraints))
-        own = under(entries, 0)
-        if not any(len(samples_of(entry)[0]) for entry in own.values()):
+        merged = self._merged(objective)
+        return Measurement(
+            merged.report(objective),
+            merged.tasks or merged.groups,
+            *merged.constraints,
+            objective_estimate(objective, merged.own, merged.tables).errors.item(),
+            *merged.least,
+        )
+
+    def _merged(self, objective: Objective) -> _Merged:
+        results, tables = self._results, self._tables
+        # The mean of the batches' numbers would leave a risk nothing to do.
+        if self._scalars and not isinstance(objective, (Max, Mean)):
+            results, tables = list(self._scalars), ()
+        tables = tables or tables_of(results, 0)
+        if self._scalars and isinstance(objective, Max) and has_lone_scalars(results):
+            warnings.warn(_BATCHES_AS_PIECES, stacklevel=4)
+        return _Merged(results, merged_entries(results, tables), tables)
+
+
+class _Merged:
+    """The result that one batch of all the rows would give."""
+
+    def __init__(
+        self,
+        results: Sequence[BatchResult],
+        entries: dict[Path, Entry],
+        tables: Sequence[GroupTable],
+    ) -> None:
+        self._results, self._entries, self.tables = results, entries, tables
+        #: The objective's entries.
+        self.own = under(entries, 0)
+        if not any(len(samples_of(entry)[0]) for entry in self.own.values()):
             raise ValueError("there is nothing to evaluate: the data is empty, or has no weight.")
-        estimate = objective_estimate(objective, own, tables)
-        constraints, equal = None, np.zeros(0, bool)
-        if self.has_constraints:
-            constraints, equal = constraint_estimates(results[0].constraints, entries, tables)
-        behind = [tables[call] for entry in own.values() for call in calls_behind(entry)]
-        if not behind and any(entry.is_derived for entry in own.values()):
-            behind = list(tables)
-        samples = [samples_of(entry) for entry in own.values() if holds_samples(entry)]
-        has_samples = bool(behind or samples)
-        numbers = samples if has_samples else [samples_of(entry) for entry in own.values()]
-        pieces = self._tasks(own, tables) or _groups(own, tables)
-        shown = pieces
-        if behind and not (pieces and () not in own):
-            table = max(behind, key=lambda table: len(table.labels))
+
+    def report(self, objective: Objective) -> Report:
+        shown = self.tasks
+        if self._behind and not shown:
+            table = max(self._behind, key=lambda table: len(table.labels))
             shown = Estimates(table.labels, table.means, table.errors, table.counts)
             overall = table.overall
         else:
-            values, weights = map(np.concatenate, zip(*map(samples_of, own.values())))
+            values, weights = map(np.concatenate, zip(*map(samples_of, self.own.values())))
             overall = float(np.average(values, weights=weights))
-        limits = constraints.values.tolist() if constraints else []
         means, counts, errors = _by_label(shown)
-        report = Report(estimate.values.item(), means, counts, errors, overall, limits)
-        least = np.concatenate([*(t.values for t in behind), *(v for v, _ in numbers)]).min()
-        error = estimate.errors.item()
-        return Measurement(report, pieces, constraints, equal, error, float(least), has_samples)
+        constraints, _ = self.constraints
+        limits = constraints.values.tolist() if constraints else []
+        return Report(objective_value(objective, self.own), means, counts, errors, overall, limits)
 
-    def _tasks(self, own: dict[Path, Entry], tables: Sequence[GroupTable]) -> Estimates | None:
-        """Return the pieces if they are a list or dict of single numbers."""
-        if any(len(path) != 1 or entry.values.size != 1 for path, entry in own.items()):
-            return None
-        parts = [entry_estimates(entry, tables) for entry in own.values()]
+    @cached_property
+    def constraints(self) -> tuple[Estimates | None, np.ndarray]:
+        if constraints := self._results[0].constraints:
+            return constraint_estimates(constraints, self._entries, self.tables)
+        return None, np.zeros(0, bool)
+
+    @cached_property
+    def tasks(self) -> Estimates | None:
+        """The pieces, if they are a list or dict of single numbers."""
+        own = self.own
+        for path, entry in own.items():
+            if len(path) != 1 or entry.values.size != 1 or entry.call is not None:
+                return None
+        parts = [entry_estimates(entry, self.tables) for entry in own.values()]
         tasks = joined_estimates(np.array([name for (name,) in own]), parts)
         rows = [sum(r.rows for r in self._results if (0, *path) in r.entries) for path in own]
         return replace(tasks, counts=np.where(tasks.counts, tasks.counts, rows))
 
-
-def _groups(own: dict[Path, Entry], tables: Sequence[GroupTable]) -> Estimates | None:
-    """Return the pieces if each is a function of its own group's mean, and no other's."""
-    if len(own) != 1:
+    @property
+    def groups(self) -> Estimates | None:
+        """The pieces, if each is a function of its own group's mean and of no other's."""
+        entry, *others = self.own.values()
+        for call in groups_behind(entry, self.tables) if entry.values.ndim and not others else ():
+            labels, jacobian = self.tables[call].labels, entry.jacobians.get(call)
+            if len(labels) == entry.values.size and (jacobian is None or _is_diagonal(jacobian)):
+                return replace(entry_estimates(entry, self.tables), labels=labels)
         return None
-    (entry,) = own.values()
-    for call in calls_behind(entry) if entry.values.ndim else ():
-        labels, jacobian = tables[call].labels, entry.jacobians.get(call)
-        if len(labels) == entry.values.size and (jacobian is None or _is_diagonal(jacobian)):
-            return replace(entry_estimates(entry, tables), labels=labels)
-    return None
+
+    @property
+    def least(self) -> tuple[float, bool]:
+        """The least sample, and True; or if none are seen, the least piece."""
+        samples = [samples_of(entry)[0] for entry in self.own.values() if holds_samples(entry)]
+        samples += [table.values for table in self._behind]
+        numbers = samples or [samples_of(entry)[0] for entry in self.own.values()]
+        return float(np.concatenate(numbers).min()), bool(samples)
+
+    @cached_property
+    def _behind(self) -> list[GroupTable]:
+        """The groups that the pieces are made from. Where that cannot be told, all may be."""
+        entries = self.own.values()
+        if any(entry.is_derived and not entry.jacobians for entry in entries):
+            return [table for table in self.tables if not table.is_plain]
+        return [self.tables[c] for entry in entries for c in groups_behind(entry, self.tables)]
 
 
 def _by_label(groups: Estimates | None) -> tuple[dict[Label, Any], ...]:
@@ -225,8 +273,9 @@ def _is_diagonal(matrix: np.ndarray) -> bool:
 def collect(fn: Callable[[Any], Any], batches: Iterable[Any], distributed: Any) -> Collector:
     if not callable(fn):
         raise TypeError(f"fn must be a function of one batch, got {type(fn).__name__}.")
-    passes = Passes(fn, batches, distributed)
-    return Collector(passes.results, passes.tables)
+    passes = Passes(guarded(fn, batches), batches, distributed)
+    may_be_means = has_lone_scalars(passes.first) and not isinstance(batches, Chunks)
+    return Collector(passes.results, passes.tables, passes.first if may_be_means else ())
 
 
 def over_ranks(local: Collector, distributed: Any) -> Collector:

@@ -14,14 +14,17 @@ from ..pieces.labels import distinct, joined
 class GroupTable:
     """Each group's mean, count, total weight and standard error, in the order of `labels`."""
 
-    def __init__(self, batches: Sequence[GroupSamples]) -> None:
+    def __init__(self, batches: Sequence[GroupSamples], is_plain: bool) -> None:
+        #: Whether it stands for a plain mean, and has no groups of the user's.
+        self.is_plain = is_plain
         labels = joined([batch.labels for batch in batches])
         self.labels, self._index, self.counts = distinct(labels, batches[0].order)
         self.values = np.concatenate([batch.values for batch in batches])
         self._weights = np.concatenate([batch.weights for batch in batches])
         #: Calls with as many losses as each other in every batch are taken to be on the same rows.
-        self.sizes = tuple(len(batch.values) for batch in batches)
-        self._rows = np.arange(sum(self.sizes))
+        self.sizes = tuple(batch.size for batch in batches)
+        starts = np.cumsum([0, *self.sizes])
+        self._rows = np.concatenate([batch.rows + start for batch, start in zip(batches, starts)])
         self.totals = self._by_group(self._weights)
         fractions = self._weights / self.totals[self._index]
         with np.errstate(divide="ignore", invalid="ignore"):

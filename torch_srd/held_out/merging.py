@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -17,20 +16,21 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
+from ..closure.chunks import rows_in
 from .batch_result import BatchReader, BatchResult, Entry, Path
-from .data import rows_in
+from .data import Chunks
 from .group_table import GroupTable
-from .tracing import PlainMeans
 
+Merged = tuple[list[BatchResult], list[GroupTable]]
 _NEEDS_GRAPH = re.compile(r"requires?[ _]grad")
 _DIFFERENT = (
     "fn must return the same kind of result for each batch, and call group_means as often and in "
     "the same order."
 )
 _MIXED = (
-    "fn combines group means with something else that changes from batch to batch, so its results "
-    "cannot be merged. Take every mean over the rows with group_means or .mean(), and use the "
-    "batch for nothing else after that; or give the data as one whole batch."
+    "fn's result cannot be merged over batches or ranks, because it depends on the rows by more "
+    "than their means. Reduce the rows with group_means or .mean() alone, or return a number for "
+    "each row, as in AtMost(Max(), losses, limit); or give the data as one whole batch."
 )
 _ONE_PASS = (
     "fn must return the result of group_means as it is here, because the batches cannot be run "
@@ -39,32 +39,42 @@ _ONE_PASS = (
 
 
 class Passes:
-    """`results` holds those of all ranks' batches, and `tables` each call of `group_means`."""
+    """`first` and `results` are of the first and last pass, and `tables` of each merged call."""
 
     def __init__(self, fn: Callable[[Any], Any], batches: Iterable[Any], distributed: Any) -> None:
         self._fn, self._batches, self._distributed = fn, batches, distributed
-        self._needs_graph = False
-        self.results, self.tables = self._settle(plain_means=False)
-        if len(self.results) > 1 and _may_hold_plain_means(self.results):
-            results, tables = self._settle(plain_means=True)
-            if results and _are_alike(results):
-                self.results, self.tables = results, tables
+        self._needs_graph = self._has_batches = False
+        self.first = self._pass([], plain_means=False)
+        are_pieces = isinstance(batches, Chunks) and has_lone_scalars(self.first)
+        self.results, self.tables = (self.first, []) if are_pieces else self._merge(self.first)
 
-    def _settle(self, plain_means: bool) -> tuple[list[BatchResult], list[GroupTable]]:
-        """Each pass merges one more call at least."""
+    def _merge(self, first: list[BatchResult]) -> Merged:
+        has_plain_means = len(first) > 1 and _may_hold_plain_means(first)
+        if has_plain_means and _are_alike((merged := self._with_plain_means())[0]):
+            return merged
+        merged = self._settle(first, plain_means=False)
+        derived = (each for each, _ in _columns(merged[0]).values() if each[0].is_derived)
+        is_right = all(map(_agree, derived)) and not _may_hold_plain_means(merged[0])
+        if has_plain_means or is_right or len(first) == 1:
+            return merged
+        return again if _are_alike((again := self._with_plain_means())[0]) else merged
+
+    def _with_plain_means(self) -> Merged:
+        return self._settle(self._pass([], plain_means=True), plain_means=True)
+
+    def _settle(self, results: list[BatchResult], plain_means: bool) -> Merged:
+        """Go on from a first pass. Each further one has merged one more call at least."""
         tables: list[GroupTable] = []
         while True:
-            results = self._pass(tables, plain_means)
-            if tables and not results:
-                raise ValueError(_ONE_PASS)
             is_whole = len(results) == 1 and not results[0].has_failed
             if is_whole or all(result.is_final for result in results):
                 break
             if not (count := min(result.independent for result in results)):
                 break
-            tables += tables_of(results, count)
+            tables += tables_of(results, len(tables), count)
+            results = self._pass(tables, plain_means)
         if _are_alike(results):
-            tables += tables_of(results, len(results[0].calls) if results else 0)
+            tables += tables_of(results, len(tables))
         return results, tables
 
     def _pass(self, tables: list[GroupTable], plain_means: bool) -> list[BatchResult]:
@@ -78,28 +88,28 @@ class Passes:
                     # An iterator's batches are held on to only if they may be needed again.
                     if isinstance(batches, Iterator) and (kept or _may_run_again(results[-1])):
                         kept.append(batch)
+            if self._has_batches and not results:
+                raise ValueError(_ONE_PASS)
+            self._has_batches = bool(results)
         except Exception as error:
             # The other ranks are waiting.
             _gather(f"{type(error).__name__}: {error}", self._distributed)
             raise
         if isinstance(batches, Iterator):
-            self._batches = kept if len(kept) == len(results) else _UsedUp()
+            self._batches = kept if len(kept) == len(results) else []
         return from_all_ranks(results, self._distributed)
 
     def _run(
         self, batch: Any, tables: list[GroupTable], plain_means: bool, first: bool
     ) -> BatchResult:
-        rows = rows_in(batch)
-
         def run() -> Any:
-            mode = PlainMeans(rows) if plain_means else nullcontext()
-            with torch.set_grad_enabled(self._needs_graph), mode:
+            with torch.set_grad_enabled(self._needs_graph):
                 return self._fn(batch)
 
         while True:
-            reader = BatchReader(rows, tables, differentiate=first)
+            reader = BatchReader(rows_in(batch), tables, differentiate=first)
             try:
-                reader.read(run)
+                reader.read(run, plain_means)
                 return reader.result
             except (IndexError, RuntimeError, ValueError) as error:
                 # Nothing else tells that fn differentiates, short of a graph for every fn.
@@ -110,11 +120,6 @@ class Passes:
                     return replace(reader.result, has_failed=True)
                 else:
                     raise
-
-
-class _UsedUp:
-    def __iter__(self) -> Iterator[Any]:
-        raise ValueError(_ONE_PASS)
 
 
 def from_all_ranks(local: list[BatchResult], distributed: Any) -> list[BatchResult]:
@@ -134,12 +139,19 @@ def _gather(local: list[BatchResult] | str, distributed: Any) -> list[Any]:
     return everyone
 
 
-def tables_of(results: Sequence[BatchResult], count: int) -> list[GroupTable]:
-    return [GroupTable([result.calls[call] for result in results]) for call in range(count)]
+def tables_of(
+    results: Sequence[BatchResult], start: int, count: int | None = None
+) -> list[GroupTable]:
+    """Merge the calls that are not yet merged, or the first few. There are `start` before them."""
+    calls = list(zip(*(result.calls for result in results)))[:count]
+    return [
+        GroupTable(batches, is_plain=call in results[0].plain_calls)
+        for call, batches in enumerate(calls, start)
+    ]
 
 
 def merged_entries(
-    results: Sequence[BatchResult], tables: Sequence[GroupTable], scalars_are_samples: bool
+    results: Sequence[BatchResult], tables: Sequence[GroupTable]
 ) -> dict[Path, Entry]:
     """Return the entries that one batch of all the rows would give, in order."""
     if not _are_alike(results):
@@ -157,14 +169,19 @@ def merged_entries(
             if not _agree(entries):
                 raise ValueError(_MIXED)
             merged[path] = first
-        elif _are_scalars(entries, rows) and not (scalars_are_samples and path == (0,)):
-            mean = np.average(
-                [e.values.item() for e in entries], weights=rows if all(rows) else None
-            )
+        elif _are_scalars(entries, rows) and _is_task(path):
+            weights = rows if all(rows) else None
+            mean = np.average([entry.values.item() for entry in entries], weights=weights)
             merged[path] = Entry(np.full(first.values.shape, mean))
+        elif _are_scalars(entries, rows) and not has_lone_scalars(results):
+            if not _agree(entries):
+                raise ValueError(_MIXED)
+            merged[path] = first
         elif _ignore_rows(entries, rows) and _agree(entries):
             # Such as a limit on the parameters.
             merged[path] = first
+        elif _ignore_rows(entries, rows) and results[0].has_lost_means:
+            raise ValueError(_MIXED)
         else:
             merged[path] = _concatenated(entries)
     return merged
@@ -192,23 +209,35 @@ def _are_alike(results: Sequence[BatchResult]) -> bool:
     return len(set(map(kind, results))) <= 1 and not any(result.has_failed for result in results)
 
 
+def has_lone_scalars(results: Sequence[BatchResult]) -> bool:
+    """Whether several batches each gave one number, and nothing else, without any group means."""
+    columns = _columns(results)
+    if len(results) < 2 or set(columns) != {(0,)} or any(r.has_lost_means for r in results):
+        return False
+    entries, rows = columns[0,]
+    return _are_scalars(entries, rows) and all(e.call is None and not e.is_derived for e in entries)
+
+
+def _is_task(path: Path) -> bool:
+    """Whether it is in a list or dict of the objective's pieces, or of an `AtMost`'s."""
+    return len(path) > (2 if path[0] else 1)
+
+
 def _may_run_again(result: BatchResult) -> bool:
     return not result.is_final or _may_hold_plain_means([result])
 
 
 def _may_hold_plain_means(results: Sequence[BatchResult]) -> bool:
     """Whether an entry may be more than a mean of its batch's rows, but computed from some."""
-    if len({tuple(result.entries) for result in results}) > 1:
+    if len({tuple(result.entries) for result in results if not result.has_failed}) > 1:
         return False
     for path, (entries, rows) in _columns(results).items():
-        if entries[0].call is not None or (len(entries) > 1 and _agree(entries)):
+        is_plain = entries[0].call is None and not entries[0].is_derived
+        if not is_plain or (len(entries) > 1 and _agree(entries)):
             continue
-        if entries[0].is_derived:
-            return True
         if _are_scalars(entries, rows):
             # A task's loss is a mean as it is, but is NaN where a batch has no row for it.
-            is_task = path[0] == 0 and len(path) > 1
-            if not is_task or any(np.isnan(entry.values).any() for entry in entries):
+            if not _is_task(path) or any(np.isnan(entry.values).any() for entry in entries):
                 return True
         elif _ignore_rows(entries, rows):
             return True

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..pieces.groups import group_means
 from ..tensors import to_array
 
 #: These hand a tensor's numbers to something that cannot be followed.
 _READS = {"item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__", "__setitem__"}
+_DIVISIONS = {"div", "divide", "true_divide", "__truediv__"}
 # Each row of a Jacobian costs a backward pass.
 _MOST_DERIVATIVES = 256
 
@@ -27,8 +27,12 @@ class Traced(Tensor):
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        is_read = getattr(func, "__name__", "") in _READS
-        Traced.reads += is_read
+        name = getattr(func, "__name__", "")
+        if name in ("grad", "backward") and not torch.is_grad_enabled():
+            # As without tracing. The derivative would lack all that came before the means.
+            raise RuntimeError("the result of group_means does not require grad under no_grad.")
+        is_read = name in _READS
+        Traced.reads += is_read or name == "backward"
         with torch.set_grad_enabled(not is_read):
             return super().__torch_function__(func, types, args, kwargs)
 
@@ -50,7 +54,7 @@ def untraced(tensor: Tensor) -> Tensor:
 def jacobians(tensor: Tensor, leaves: Sequence[Tensor]) -> dict[int, np.ndarray]:
     """Return the Jacobian by each leaf that the tensor depends on, or none if they are unknown."""
     flat = untraced(tensor).reshape(-1)
-    if not flat.requires_grad or len(flat) > _MOST_DERIVATIVES:
+    if not (flat.requires_grad and leaves) or len(flat) > _MOST_DERIVATIVES:
         return {}
     rows = [torch.autograd.grad(e, leaves, retain_graph=True, allow_unused=True) for e in flat]
     return {
@@ -63,26 +67,53 @@ def jacobians(tensor: Tensor, leaves: Sequence[Tensor]) -> dict[int, np.ndarray]
 class PlainMeans(TorchFunctionMode):
     """Turns each mean over a batch's rows into a call of `group_means`, so that it is merged."""
 
-    def __init__(self, rows: int) -> None:
+    def __init__(self, rows: int, group_means: Callable[..., Tensor]) -> None:
         super().__init__()
-        self._rows = rows
+        self._rows, self._group_means = rows, group_means
+        #: Each sum so far, with its number of terms.
+        self._sums: list[tuple[Tensor, int]] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         result = func(*args, **kwargs)
         if not (isinstance(result, Tensor) and args):
             return result
-        if func in (torch.mean, Tensor.mean):
-            samples, dim = args[0], args[1] if len(args) > 1 else kwargs.get("dim")
-            has_rows = samples.ndim > 0 and len(samples) == self._rows
-            is_over_rows = has_rows if dim == 0 else dim is None
-            if is_over_rows and (has_rows or not isinstance(samples, Traced)):
-                columns = np.arange(samples.numel()) % result.numel()
-                means = group_means(samples.flatten(), columns)
-                return means.to(result.dtype).view(result.shape) if len(means) else result
-        # Stacked scalars are tasks, as they are in training.
-        is_stack = func is torch.stack and type(result) is Tensor and result.ndim == 1
-        if is_stack and result.is_floating_point() and len(result) != self._rows:
-            weights = np.full(len(result), max(self._rows, 1))
-            return group_means(result, np.arange(len(result)), weights).to(result.dtype)
+        name, first = getattr(func, "__name__", ""), args[0]
+        if name == "mean" and self._is_over_rows(first, args[1] if args[1:] else kwargs.get("dim")):
+            return self._merged(result, first)
+        if isinstance(result, Traced) or result.ndim > 1:
+            return result
+        if name == "sum" and not result.ndim:
+            self._sums.append((result, first.numel()))
+        elif name in _DIVISIONS and args[1:] and (weight := self._count(*args[:2])) is not None:
+            return self._merged(result, result, weight)
+        elif kwargs.get("reduction") in ("mean", "batchmean"):
+            return self._merged(result, result, max(self._rows, 1))
+        elif name == "stack" and result.is_floating_point() and len(result) != self._rows:
+            # Stacked scalars are tasks, as they are in training.
+            return self._merged(result, result, max(self._rows, 1))
         return result
+
+    def _is_over_rows(self, samples: Tensor, dim: Any) -> bool:
+        has_rows = samples.shape[:1] == (self._rows,)
+        if dim is None:
+            return has_rows or not isinstance(samples, Traced)
+        return has_rows and dim == 0
+
+    def _count(self, numerator: Any, denominator: Any) -> float | None:
+        """Return the denominator, if the quotient is a sum over its count or its weights' sum."""
+        terms = {id(total): count for total, count in self._sums}
+        if id(numerator) not in terms:
+            return None
+        if isinstance(denominator, Tensor):
+            return float(denominator) if id(denominator) in terms and denominator >= 0 else None
+        is_count = isinstance(denominator, int) and denominator in (
+            self._rows,
+            terms[id(numerator)],
+        )
+        return denominator if is_count else None
+
+    def _merged(self, result: Tensor, samples: Tensor, weight: float = 1.0) -> Tensor:
+        columns = np.arange(samples.numel()) % result.numel()
+        means = self._group_means(samples.flatten(), columns, np.full(len(columns), weight))
+        return means.to(result.dtype).view(result.shape) if len(means) else result
