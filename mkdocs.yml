@@ -4,6 +4,7 @@ nav:
   - index.md
   - tutorial.md
   - held_out.md
+  - evaluating.md
   - choosing.md
   - usage.md
   - objectives.md

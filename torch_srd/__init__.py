@@ -4,6 +4,7 @@ from .checkpoint.pickles import register_former_names as _register_former_names
 from .closure.chunks import Chunked
 from .held_out.evaluation import evaluate
 from .held_out.fitting import fit
+from .held_out.inference import infer_groups
 from .held_out.tuner import ValidationTuner
 from .info import StepInfo
 from .methods.outcome import Status
@@ -75,6 +76,7 @@ __all__ = [
     "evaluate",
     "fit",
     "group_means",
+    "infer_groups",
     "log_to_tensorboard",
     "minimize",
     "solve_simplex_qp",
