@@ -145,6 +145,11 @@ FUNCTIONS = {
     ),
     "a sum over its count": (lambda v, g: v.sum() / len(v), MEAN),
     "a ratio of sums": (lambda v, g: (v * (g == 1)).sum() / (g == 1).sum(), MEANS[1]),
+    "a guarded ratio": (lambda v, g: v[g == 1].sum() / (g == 1).sum().clamp(min=1), MEANS[1]),
+    "samples less their means": (
+        lambda v, g: v - group_means(v, g)[g],
+        max(each.max() - each.mean() for each in MEMBERS),
+    ),
     "masked tasks": (lambda v, g: [v[g == 0].mean(), v[g == 2].mean()], MEANS[2]),
     "stacked tasks": (lambda v, g: torch.stack([F.l1_loss(v, 0 * v), F.l1_loss(v, v)]), MEAN),
     "columns": (lambda v, g: torch.stack([v, 2 * v], dim=1).mean(dim=0), 2 * MEAN),

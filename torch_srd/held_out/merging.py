@@ -111,7 +111,7 @@ class Passes:
             try:
                 reader.read(run, plain_means)
                 return reader.result
-            except (IndexError, RuntimeError, ValueError) as error:
+            except (AssertionError, LookupError, RuntimeError, ValueError) as error:
                 # Nothing else tells that fn differentiates, short of a graph for every fn.
                 if not self._needs_graph and _NEEDS_GRAPH.search(str(error)):
                     self._needs_graph = True
@@ -158,33 +158,38 @@ def merged_entries(
         raise ValueError(_DIFFERENT)
     if len(results) > 1 and not all(result.is_final for result in results):
         raise ValueError(_ONE_PASS)
-    merged = {}
-    for path, (entries, rows) in sorted(_columns(results).items()):
-        first = entries[0]
-        if first.call is not None:
-            merged[path] = replace(first, values=tables[first.call].means)
-        elif len(entries) == 1:
-            merged[path] = first
-        elif first.is_derived:
-            if not _agree(entries):
-                raise ValueError(_MIXED)
-            merged[path] = first
-        elif _are_scalars(entries, rows) and _is_task(path):
-            weights = rows if all(rows) else None
-            mean = np.average([entry.values.item() for entry in entries], weights=weights)
-            merged[path] = Entry(np.full(first.values.shape, mean))
-        elif _are_scalars(entries, rows) and not has_lone_scalars(results):
-            if not _agree(entries):
-                raise ValueError(_MIXED)
-            merged[path] = first
-        elif _ignore_rows(entries, rows) and _agree(entries):
-            # Such as a limit on the parameters.
-            merged[path] = first
-        elif _ignore_rows(entries, rows) and results[0].has_lost_means:
-            raise ValueError(_MIXED)
-        else:
-            merged[path] = _concatenated(entries)
-    return merged
+    columns = sorted(_columns(results).items())
+    return {path: _merged_entry(path, *column, results, tables) for path, column in columns}
+
+
+def _merged_entry(
+    path: Path,
+    entries: Sequence[Entry],
+    rows: Sequence[int],
+    results: Sequence[BatchResult],
+    tables: Sequence[GroupTable],
+) -> Entry:
+    first = entries[0]
+    if first.call is not None:
+        return replace(first, values=tables[first.call].means)
+    if len(entries) == 1:
+        return first
+    are_scalars = _are_scalars(entries, rows)
+    if are_scalars and _is_task(path) and not first.is_derived:
+        weights = rows if all(rows) else None
+        mean = np.average([entry.values.item() for entry in entries], weights=weights)
+        return Entry(np.full(first.values.shape, mean))
+    is_summary = are_scalars and not has_lone_scalars(results)
+    is_fixed = _ignore_rows(entries, rows)
+    is_constraint = len(path) == 1 and path[0] > 0
+    # A function of merged means, or of the parameters alone, counts once.
+    if (first.is_derived or is_summary or is_fixed or is_constraint) and _agree(entries):
+        return first
+    follows_rows = all(entry.values.shape[:1] == (count,) for entry, count in zip(entries, rows))
+    has_means = first.is_derived or (is_fixed and results[0].has_lost_means)
+    if is_summary or (has_means and not follows_rows):
+        raise ValueError(_MIXED)
+    return _concatenated(entries)
 
 
 def _columns(results: Sequence[BatchResult]) -> dict[Path, tuple[list[Entry], list[int]]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..tensors import to_array
 #: These hand a tensor's numbers to something that cannot be followed.
 _READS = {"item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__", "__setitem__"}
 _DIVISIONS = {"div", "divide", "true_divide", "__truediv__"}
+_CLAMPS = {"clamp", "clamp_min", "clip"}
 # Each row of a Jacobian costs a backward pass.
 _MOST_DERIVATIVES = 256
 
@@ -64,14 +66,21 @@ def jacobians(tensor: Tensor, leaves: Sequence[Tensor]) -> dict[int, np.ndarray]
     }
 
 
+@dataclass(frozen=True)
+class _Sum:
+    #: Held so that its `id` stays its own.
+    tensor: Tensor
+    value: float
+    terms: int
+
+
 class PlainMeans(TorchFunctionMode):
     """Turns each mean over a batch's rows into a call of `group_means`, so that it is merged."""
 
     def __init__(self, rows: int, group_means: Callable[..., Tensor]) -> None:
         super().__init__()
         self._rows, self._group_means = rows, group_means
-        #: Each sum so far, with its number of terms.
-        self._sums: list[tuple[Tensor, int]] = []
+        self._sums: dict[int, _Sum] = {}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -84,7 +93,10 @@ class PlainMeans(TorchFunctionMode):
         if isinstance(result, Traced) or result.ndim > 1:
             return result
         if name == "sum" and not result.ndim:
-            self._sums.append((result, first.numel()))
+            self._sums[id(result)] = _Sum(result, result.item(), first.numel())
+        elif name in _CLAMPS and id(first) in self._sums and (result == first or first == 0):
+            # A count that is kept from 0 still weighs what it did.
+            self._sums[id(result)] = replace(self._sums[id(first)], tensor=result)
         elif name in _DIVISIONS and args[1:] and (weight := self._count(*args[:2])) is not None:
             return self._merged(result, result, weight)
         elif kwargs.get("reduction") in ("mean", "batchmean"):
@@ -102,15 +114,11 @@ class PlainMeans(TorchFunctionMode):
 
     def _count(self, numerator: Any, denominator: Any) -> float | None:
         """Return the denominator, if the quotient is a sum over its count or its weights' sum."""
-        terms = {id(total): count for total, count in self._sums}
-        if id(numerator) not in terms:
+        if (total := self._sums.get(id(numerator))) is None:
             return None
-        if isinstance(denominator, Tensor):
-            return float(denominator) if id(denominator) in terms and denominator >= 0 else None
-        is_count = isinstance(denominator, int) and denominator in (
-            self._rows,
-            terms[id(numerator)],
-        )
+        if (weights := self._sums.get(id(denominator))) is not None:
+            return weights.value if weights.value >= 0 else None
+        is_count = isinstance(denominator, int) and denominator in (self._rows, total.terms)
         return denominator if is_count else None
 
     def _merged(self, result: Tensor, samples: Tensor, weight: float = 1.0) -> Tensor:
