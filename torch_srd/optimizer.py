@@ -12,7 +12,6 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -37,7 +36,6 @@ from .objectives.extremes import Max
 from .oracles.named import check_oracle
 from .oracles.protocol import Oracle
 from .param_groups import MOMENTUM, check_group, habitual_lr
-from .pieces.identity import Labels
 from .pieces.offsets import Offsets, Seen
 from .qp import check_solver
 from .stepper import Options, Proceed, Stepper
@@ -312,14 +310,6 @@ class Control:
     @property
     def parameters(self) -> list[Tensor]:
         return self.opt._tensors()
-
-    @property
-    def seen_groups(self) -> tuple[Labels, np.ndarray] | None:
-        """The last step's groups and their means, offsets included. None if it had no groups."""
-        seen, offsets = self.seen, self.opt._offsets or Offsets()
-        if seen is None or seen.groups is None or not self.opt.info.group_losses:
-            return None
-        return seen.groups, seen.means + offsets.of(seen.groups.names)
 
     @property
     def seen(self) -> Seen | None:

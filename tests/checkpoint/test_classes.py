@@ -116,7 +116,7 @@ def test_the_wrappers_keep_their_contents():
 @stored("tuner")
 def test_a_tuner_goes_on_watching_its_optimizer(name):
     tuner, opt, fn, history = pickle.loads(pickle.dumps(load(name)))
-    assert tuner.history == history
+    assert [{name: row[name] for name in history[0]} for row in tuner.history] == history
     # The step before the pickle still counts.
     tuner.step()
     for _ in range(3):

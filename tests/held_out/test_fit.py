@@ -143,10 +143,10 @@ def test_bad_data_is_named_before_any_training(train, validation, message):
     assert_same(model.state_dict(), network()[0].state_dict())
 
 
-def test_constraints_are_refused():
+def test_a_metric_must_have_the_same_limits():
     model, fn = network()
-    with pytest.raises(ValueError, match="constraints"):
-        fit(model, lambda b: Constrained(fn(b), model[0].bias), TRAIN, VALIDATION)
+    with pytest.raises(ValueError, match="12 constraints and metric 0"):
+        fit(model, lambda b: Constrained(fn(b), model[0].bias), TRAIN, VALIDATION, metric=fn)
 
 
 def test_parameter_groups_keep_their_ratios_and_layers_their_modes():

@@ -50,6 +50,7 @@ _FORMER_PATHS = {
     "held_out.evaluation": "evaluate",
     "held_out.gaps": "GroupTally",
     "held_out.path": "DecayPath Reading",
+    "held_out.tuner": "Check TunerState Tuning",
     "info": "StepInfo",
     "methods.outcome": "GroupReport Status",
     "objectives.at_most": "AtMost",

@@ -3,25 +3,36 @@
 from __future__ import annotations
 
 import itertools
+import os
 import sys
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch.distributed as dist
-from torch import nn
+from torch import Tensor, nn
 
 from ..arguments import check_count
 from ..closure.chunks import Chunked
 from ..monitoring import log_to_tensorboard
 from ..objectives.base import Objective
 from ..optimizer import SRDescent
-from .data import is_one_batch, reusable_batches
+from .data import guarded, is_one_batch, reusable_batches
 from .evaluation import Report
-from .snapshots import load, set_modes, snapshot
-from .tuner import ManagedTuner, Tuning
+from .resuming import RunFile
+from .snapshots import Snapshot, load, set_modes, snapshot
+from .tuner import Function, ManagedTuner
 
 _EMPTY = "the training data is empty."
+# A model must lead a constant by one of these fractions: in the objective, or in the rows' mean.
+_LEAD_IN_OBJECTIVE = 0.01
+_LEAD_IN_MEAN = 0.1
+_CONSTANT = (
+    "the model does no better on the validation data than one that gives every row the same "
+    "output. Under a tail risk such as CVaR, noisy labels make a coin the best classifier: train "
+    "for the mean or the worst group instead."
+)
 
 
 @dataclass(frozen=True)
@@ -29,35 +40,48 @@ class FitResult:
     """What `fit` returns.
 
     Attributes:
-        validation: `evaluate`'s report on the chosen checkpoint, from before any refit.
+        validation: `evaluate`'s report on `fn` at the chosen checkpoint, from before any refit.
         weight_decay: the decay that it was trained under.
-        history: for each epoch, the optimizer's `step`, the `weight_decay`, and the `training` and
-            `validation` objective, neither of which holds the decay or the offsets.
+        history: for each epoch, the optimizer's `step`, the `weight_decay`, the `training` and
+            `validation` objective without decay or offsets, and the `estimate` for new data by
+            which the checkpoint was chosen. See `ValidationTuner.history`.
+        metric: the same report on the metric, or None.
+        message: why the run stopped, and anything that is wrong with its result.
     """
 
     validation: Report
     weight_decay: float
     history: list[dict[str, float]] = field(repr=False)
     _best_epoch: int = field(default=0, repr=False)
+    metric: Report | None = None
+    message: str = ""
 
     def plot(self) -> Any:
-        """Return a Matplotlib figure of training against validation, with the decay below."""
+        """Return a Matplotlib figure of `history`, with the chosen checkpoint marked."""
         try:
             import matplotlib.pyplot as plt
         except ImportError as error:
             raise ImportError("plot needs Matplotlib: pip install matplotlib") from error
 
-        figure, (above, below) = plt.subplots(
-            2, sharex=True, height_ratios=(3, 1), layout="constrained"
+        panels = {"objective": ["training", "validation"], "metric": ["metric"]}
+        panels["objective" if self.metric is None else "metric"].append("estimate")
+        panels |= {"violation": ["violation"], "weight decay": ["weight_decay"]}
+        shown = {name: each for name, each in panels.items() if each[0] in self.history[0]}
+        heights = [min(len(names), 2) for names in shown.values()]
+        figure, axes = plt.subplots(
+            len(shown), sharex=True, height_ratios=heights, layout="constrained"
         )
-        epochs = range(1, len(self.history) + 1)
-        for name in ("training", "validation"):
-            above.plot(epochs, [row[name] for row in self.history], label=name)
-        above.axvline(self._best_epoch, color="grey", linestyle=":", label="chosen")
-        above.set(ylabel="objective")
-        above.legend()
-        below.semilogy(epochs, [row["weight_decay"] or None for row in self.history], color="C2")
-        below.set(xlabel="epoch", ylabel="weight decay")
+        for axis, (title, names) in zip(axes, shown.items()):
+            for name in (name for name in names if name in self.history[0]):
+                curve = [row[name] for row in self.history]
+                axis.plot(range(1, len(curve) + 1), curve, label=name)
+            axis.axvline(self._best_epoch, color="grey", linestyle=":", label="chosen")
+            axis.set(ylabel=title)
+            if len(names) > 1:
+                axis.legend()
+        axes[-1].set(xlabel="epoch")
+        if any(row["weight_decay"] for row in self.history):
+            axes[-1].set_yscale("log", nonpositive="mask")
         return figure
 
 
@@ -68,6 +92,8 @@ def fit(
     validation: Any,
     objective: Objective | None = None,
     *,
+    metric: Callable[[Any], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     refit: bool = False,
     max_epochs: int | None = None,
     progress: bool = True,
@@ -80,11 +106,16 @@ def fit(
 
     Args:
         model: all of its parameters that require grad are trained.
-        fn: takes a batch and returns its pieces, such as the result of `group_means`.
+        fn: takes a batch and returns its pieces, such as the result of `group_means`, or
+            `Constrained` with smooth stand-ins for limits on rates.
         train: one whole batch, as a tuple, dict or `Chunked`; or a list or `DataLoader` of
             minibatches.
         validation: the same, for rows that `train` does not hold.
         objective: the default is `Max()`.
+        metric: takes a batch and returns what the model is judged by, in the form of `fn`, lower
+            being better: error rates, and the true rates under any limits. It needs no gradient.
+        checkpoint: a path. The run is saved there after each epoch, and the same call goes on
+            from it.
         refit: whether to train again from the start, on both sets, with the settings found.
         max_epochs: a limit. On one whole batch, an epoch is one step.
         progress: whether to show a progress bar, and print the groups' table at the end.
@@ -93,49 +124,165 @@ def fit(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}.")
-    batches = [train] if isinstance(train, Chunked) else reusable_batches("train", train)
-    held_out = reusable_batches("validation", validation)
-    epochs = (
-        itertools.count() if max_epochs is None else range(check_count("max_epochs", max_epochs))
-    )
-    options = {"batches": "full" if is_one_batch(batches) else "mini", **options}
-    trainable = [p for p in model.parameters() if p.requires_grad]
-    opt = SRDescent(trainable, objective, **options)
-    tuner = ManagedTuner(opt, model, fn, held_out)
-    start = snapshot(model, trainable) if refit else None
-    if writer is not None:
-        log_to_tensorboard(opt, writer)
-    # A model in training mode may hold layers that the user has frozen in evaluation mode.
-    modes = [(module, module.training or not model.training) for module in model.modules()]
+    if max_epochs is not None:
+        check_count("max_epochs", max_epochs)
     progress = progress and not (dist.is_available() and dist.is_initialized() and dist.get_rank())
+    run = _Run(model, fn, metric, train, validation, objective, options, checkpoint, refit)
     try:
-        set_modes(modes)
-        with _progress_bar(progress, "fit", max_epochs) as bar:
-            for _ in epochs:
-                _epoch(opt, fn, batches, bar)
-                tuner.step()
-                _show(tuner.history[-1], bar, writer)
-                if tuner.done:
-                    break
+        run.tune(max_epochs, progress, writer)
+        result = run.result(max_epochs)
+        if refit:
+            run.refit(progress)
+    except BaseException:
+        run.tuner.abandon()
+        raise
     finally:
-        tuner.restore()
         model.eval()
-    result = FitResult(tuner.validate(), tuner.weight_decay, tuner.history, len(tuner.best_path))
-    if start is not None:
-        try:
-            load(model, start)
-            set_modes(modes)
-            opt = SRDescent(trainable, objective, **options)
-            _repeat(tuner.best_path, opt, fn, batches, held_out, progress)
-        except BaseException:
-            tuner.restore()
-            raise
-        finally:
-            model.eval()
     if progress:
+        print(result.message)
         print(f"On the validation data, with weight decay {result.weight_decay:.2g}:")
         print(result.validation)
+        if result.metric is not None:
+            print(f"By the metric:\n{result.metric}")
     return result
+
+
+class _Run:
+    """One call of `fit`. It goes on from the checkpoint, if there is one."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        fn: Function,
+        metric: Function | None,
+        train: Any,
+        validation: Any,
+        objective: Objective | None,
+        options: dict[str, Any],
+        checkpoint: str | os.PathLike[str] | None,
+        refit: bool,
+    ) -> None:
+        self._model, self._fn, self._metric = model, fn, metric
+        self._batches = [train] if isinstance(train, Chunked) else reusable_batches("train", train)
+        self._held_out = reusable_batches("validation", validation)
+        self._trainable = [p for p in model.parameters() if p.requires_grad]
+        self._options = {"batches": "full" if is_one_batch(self._batches) else "mini", **options}
+        self._opt = opt = SRDescent(self._trainable, objective, **self._options)
+        # A model in training mode may hold layers that the user has frozen in evaluation mode.
+        self._modes = [(each, each.training or not model.training) for each in model.modules()]
+        self.tuner = ManagedTuner(opt, model, fn, validation, metric, train)
+        self._start = snapshot(model, self._trainable) if refit else None
+        #: The tuning's last save, and that of any refit.
+        self._saved: dict[str, Any] = {}
+        self._file = None
+        if checkpoint is not None:
+            settings = {
+                "objective": type(opt.objective).__name__,
+                "kind of batches": opt.batches,
+                "metric": metric is not None,
+                "refit": refit,
+            }
+            loaders = self._batches, self._held_out
+            self._file = RunFile(checkpoint, model, loaders, settings, opt.distributed)
+            self._resume(self._file)
+
+    def tune(self, max_epochs: int | None, progress: bool, writer: Any) -> None:
+        tuner, fn = self.tuner, guarded(self._fn, self._batches)
+        if writer is not None:
+            log_to_tensorboard(self._opt, writer)
+        set_modes(self._modes)
+        with _progress_bar(progress, "fit", max_epochs, epoch := len(tuner.history)) as bar:
+            while not tuner.done and (max_epochs is None or epoch < max_epochs):
+                _epoch(self._opt, fn, self._batches, bar)
+                epoch += 1
+                if max_epochs is not None:
+                    tuner.leave_room_to_steer(max_epochs - epoch)
+                tuner.step()
+                self._save_tuning()
+                _show(tuner, bar, writer)
+
+    def result(self, max_epochs: int | None) -> FitResult:
+        tuner, epochs = self.tuner, len(self.tuner.history)
+        doubt = tuner.conclude()
+        self._model.eval()
+        validation = tuner.validate(self._fn)
+        metric = None if self._metric is None else tuner.validate(self._metric)
+        if doubt is None and self._is_like_a_constant(metric or validation):
+            doubt = _CONSTANT
+        cause = "more weight decay had stopped helping"
+        if max_epochs is not None and epochs >= max_epochs:
+            cause = "max_epochs was reached"
+        message = f"Stopped after {epochs} epochs, as {cause}, and chose epoch {tuner.best_epoch}"
+        if doubt is not None:
+            warnings.warn(doubt, stacklevel=3)
+        message = f"{message}." if doubt is None else f"{message}; but {doubt}"
+        history, best = tuner.history, tuner.best_epoch
+        return FitResult(validation, tuner.weight_decay, history, best, metric, message)
+
+    def refit(self, progress: bool) -> None:
+        """Train on both sets, for one epoch under each of the settings that led to the best."""
+        assert self._start is not None
+        opt = SRDescent(self._trainable, self._opt.objective, **self._options)
+        path, saved = self.tuner.best_path, self._saved.get("refit")
+        load(self._model, self._start if saved is None else saved["model"])
+        set_modes(self._modes)
+        if saved is not None and self._file is not None:
+            opt.load_state_dict(saved["optimizer"])
+            self._file.restore_random_state()
+        whole = None
+        if is_one_batch(self._batches):
+            (batch,) = self._batches
+            chunks = batch.chunks if isinstance(batch, Chunked) else [batch]
+            whole = [Chunked(self._fn, [*chunks, *self._held_out])]
+        done = 0 if saved is None else saved["epochs"]
+        with _progress_bar(progress, "refit", len(path), done) as bar:
+            for epochs, tuning in enumerate(path[done:], start=done + 1):
+                tuning.apply_to(opt)
+                _epoch(opt, self._fn, whole or itertools.chain(self._held_out, self._batches), bar)
+                if self._file is not None:
+                    self._saved["refit"] = {**self._training_state(opt), "epochs": epochs}
+                    self._file.write(self._saved)
+
+    def _resume(self, file: RunFile) -> None:
+        if (saved := file.read()) is None:
+            # A path that cannot be written should fail before any training.
+            self._save_tuning()
+            return
+        self._opt.load_state_dict(saved["optimizer"])
+        self.tuner.load_state_dict(saved["tuner"])
+        load(self._model, saved["model"])
+        self._start, self._saved = saved["start"], saved
+        file.restore_random_state()
+
+    def _save_tuning(self) -> None:
+        if self._file is not None:
+            tuning = {"tuner": self.tuner.state_dict(), "start": self._start}
+            saved = {**self._training_state(self._opt), **tuning}
+            self._file.write(saved)
+            # Only a refit's file repeats it.
+            self._saved = {} if self._start is None else saved
+
+    def _training_state(self, opt: SRDescent) -> dict[str, Snapshot]:
+        return {"model": snapshot(self._model, self._trainable), "optimizer": opt.state_dict()}
+
+    def _is_like_a_constant(self, report: Report) -> bool:
+        """Validate again, with the model's mean output for every row."""
+        was_called = False
+
+        def mean_output(_: object, __: object, output: Any) -> Any:
+            nonlocal was_called
+            if not (isinstance(output, Tensor) and output.is_floating_point() and output.ndim):
+                return output
+            was_called |= len(output) > 1
+            return output.mean(dim=0, keepdim=True).expand_as(output).clone()
+
+        with self._model.register_forward_hook(mean_output):
+            constant = self.tuner.validate(self._metric or self._fn)
+        unit = self.tuner.unit if self._metric is None else abs(report.value)
+        leads = constant.value - report.value > _LEAD_IN_OBJECTIVE * unit
+        return was_called and not (
+            leads or constant.overall - report.overall > _LEAD_IN_MEAN * unit
+        )
 
 
 def _epoch(opt: SRDescent, fn: Callable[[Any], Any], batches: Iterable[Any], bar: Any) -> None:
@@ -150,32 +297,13 @@ def _epoch(opt: SRDescent, fn: Callable[[Any], Any], batches: Iterable[Any], bar
     bar.update()
 
 
-def _repeat(
-    path: list[Tuning],
-    opt: SRDescent,
-    fn: Callable[[Any], Any],
-    train: Iterable[Any],
-    validation: Iterable[Any],
-    progress: bool,
-) -> None:
-    """Train on both sets, for one epoch under each of the tuner's settings."""
-    whole = None
-    if is_one_batch(train):
-        (batch,) = train
-        chunks = batch.chunks if isinstance(batch, Chunked) else [batch]
-        whole = [Chunked(fn, [*chunks, *validation])]
-    with _progress_bar(progress, "refit", len(path)) as bar:
-        for tuning in path:
-            tuning.apply_to(opt)
-            _epoch(opt, fn, whole or itertools.chain(validation, train), bar)
-
-
-def _progress_bar(shown: bool, name: str, total: int | None) -> Any:
+def _progress_bar(shown: bool, name: str, total: int | None, done: int) -> Any:
     from tqdm.auto import tqdm
 
     return tqdm(
         desc=name,
         total=total,
+        initial=done,
         unit=" epochs",
         miniters=0,
         smoothing=0,
@@ -184,9 +312,14 @@ def _progress_bar(shown: bool, name: str, total: int | None) -> Any:
     )
 
 
-def _show(row: dict[str, float], bar: Any, writer: Any) -> None:
-    figures = {name: row[name] for name in ("training", "validation", "weight_decay")}
+def _show(tuner: ManagedTuner, bar: Any, writer: Any) -> None:
+    figures = tuner.history[-1]
+    step = figures.pop("step")
     bar.set_postfix(figures, refresh=False)
-    if writer is not None:
-        for name, figure in figures.items():
-            writer.add_scalar(f"srd_fit/{name}", figure, row["step"])
+    if writer is None:
+        return
+    for name, figure in figures.items():
+        writer.add_scalar(f"srd_fit/{name}", figure, step)
+    for name, report in tuner.latest_reports.items():
+        for label, mean in report.means.items():
+            writer.add_scalar(f"srd_fit_{name}/{label}", mean, step)

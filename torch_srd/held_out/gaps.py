@@ -1,4 +1,4 @@
-"""Estimates how far each group's loss on new data lies above its training loss.
+"""Estimates each group's loss, or its metric, on new data: the training one plus a gap.
 
 A small group's validation mean is mostly noise, so its gap is shrunk toward C/√n for its n training
 samples (the adjustment of Sagawa and others, 2020), with one C fitted to all the groups.
@@ -6,6 +6,7 @@ samples (the adjustment of Sagawa and others, 2020), with one C fitted to all th
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from ..pieces.identity import Labels
 from ..pieces.labels import joined
 from ..records import record
-from .evaluation import Report
+from .estimates import Estimates
 
 # A group's own variance counts against the pooled one as if that came from this many samples.
 _POOLED_SAMPLES = 20
@@ -40,26 +41,41 @@ class GroupTally:
         sizes, weighted = groups.sizes.astype(float), groups.weight_totals is not None
         return GroupTally(groups.names, sizes, sizes * means, weighted)
 
+    @staticmethod
+    def measured(groups: Estimates) -> GroupTally:
+        sizes = groups.counts.clip(1).astype(float)
+        return GroupTally(groups.labels, sizes, sizes * groups.values, False)
+
     @property
     def means(self) -> np.ndarray:
         return self.sums / self.sizes
 
-    def plus(self, other: GroupTally) -> GroupTally:
+    def plus(self, other: GroupTally | None) -> GroupTally:
+        other = other or GroupTally(self.labels[:0], np.zeros(0), np.zeros(0), self.weighted)
         labels, index = np.unique(joined([self.labels, other.labels]), return_inverse=True)
         sizes = np.bincount(index, np.append(self.sizes, other.sizes))
         sums = np.bincount(index, np.append(self.sums, other.sums))
-        return GroupTally(labels, sizes, sums, other.weighted)
+        return GroupTally(labels, sizes, sums, self.weighted)
 
 
-def estimated_gaps(training: GroupTally, validation: Report, trust: float = 1.0) -> np.ndarray:
+def aligned(estimates: Estimates, labels: np.ndarray) -> Estimates:
+    """Return them for these labels. One that is missing has no rows, and the value NaN."""
+    places = {label: place for place, label in enumerate(estimates.labels.tolist())}
+    index = np.array([places.get(label, -1) for label in labels.tolist()], int)
+    values, errors = (np.append(e, math.nan)[index] for e in (estimates.values, estimates.errors))
+    return Estimates(labels, values, errors, np.append(estimates.counts, 0)[index])
+
+
+def estimated_gaps(training: GroupTally, validation: Estimates, trust: float = 1.0) -> np.ndarray:
     """Return one for each training group. `trust` scales what it may differ from C/√n."""
-    labels = training.labels.tolist()
-    counts = np.array([validation.counts.get(label, 0) for label in labels])
-    counts = np.where(_is_judged(counts), counts, 0)
+    validation = aligned(validation, training.labels)
+    if np.isnan(validation.errors).all():
+        # Tasks come without their samples, so their noise is not known.
+        return trust * np.nan_to_num(validation.values - training.means)
+    counts = np.where(is_judged(validation.counts), validation.counts, 0)
     if not (seen := counts > 0).any():
-        return np.zeros(len(labels))
-    means = np.array([validation.means.get(label, 0.0) for label in labels])
-    errors = np.nan_to_num([validation.standard_errors.get(label, 0.0) for label in labels])
+        return np.zeros(len(counts))
+    means, errors = validation.values, np.nan_to_num(validation.errors)
     sizes = training.sizes
     sizes = sizes * (counts.sum() / sizes.sum()) if training.weighted else sizes
     variances, shape = _variances(errors**2 * counts, counts), sizes**-0.5
@@ -77,23 +93,19 @@ def estimated_gaps(training: GroupTally, validation: Report, trust: float = 1.0)
     return constant * shape + trust * seen * residuals * spread / (spread + noise)
 
 
-def estimated_losses(training: GroupTally, validation: Report) -> np.ndarray:
+def estimated_losses(training: GroupTally, validation: Estimates) -> np.ndarray:
     """Return each group's loss on new data: its validation mean, as far as it has rows for that."""
-    labels = training.labels.tolist()
-    guesses = dict(zip(labels, training.means + estimated_gaps(training, validation)))
-    labels = sorted({*labels, *validation.counts})
-    counts = np.array([validation.counts.get(label, 0) for label in labels])
-    losses = []
-    for label, count, judged in zip(labels, counts, _is_judged(counts)):
-        if judged:
-            mean = validation.means[label]
-            losses.append(mean + FEW_ROWS / (FEW_ROWS + count) * (guesses.get(label, mean) - mean))
-        elif label in guesses:
-            losses.append(guesses[label])
-    return np.array(losses)
+    labels = np.unique(joined([training.labels, validation.labels]))
+    own = aligned(validation, labels)
+    guesses = np.full(len(labels), math.nan)
+    places = labels.searchsorted(training.labels)
+    guesses[places] = training.means + estimated_gaps(training, validation)
+    shrinkage = FEW_ROWS / (FEW_ROWS + own.counts) * np.nan_to_num(guesses - own.values)
+    losses = np.where(is_judged(own.counts), own.values + shrinkage, guesses)
+    return losses[~np.isnan(losses)]
 
 
-def _is_judged(counts: np.ndarray) -> np.ndarray:
+def is_judged(counts: np.ndarray) -> np.ndarray:
     """If most rows are in tiny groups, there is nothing else to go by."""
     enough = counts >= FEW_ROWS
     return enough if 2 * counts[enough].sum() > counts.sum() else counts > 0

@@ -1,7 +1,8 @@
 """The path of the weight decay: from weak to strong, since a strong one kills units for good.
 
-Even the first may be too strong, if the weights must grow a lot, as for targets in the thousands.
-So if it shows no overfitting, a stage without decay finds the weights' true size.
+The first decay follows the weights' size and what they have gained. So it cannot hold back weights
+that must grow a lot, as for targets in the thousands. Every objective here counts from the losses'
+floor, so that neither their scale nor their offset matters.
 """
 
 from __future__ import annotations
@@ -11,11 +12,13 @@ from dataclasses import dataclass, replace
 
 from ..records import record
 
-# The first decay makes the penalty on weights of the reference size this fraction of the objective.
+# At strength 1, the penalty on weights of the reference size is this fraction of the objective.
 _FIRST_PENALTY = 0.05
 # A small or zero start says nothing of the weights to come. This is a small network's norm².
 _LEAST_SQUARED_NORM = 100.0
 _FACTOR = 2.0
+# The objective counts for no more than this many times its fall, until the first decay is over.
+_WORTH_OF_GAIN = 5
 # A decay is kept while each check gains this fraction of the held-out objective.
 _GAIN = 0.02
 # The path ends after this many decays in a row that were no better than the one before...
@@ -26,10 +29,11 @@ _STRONGEST = 2.0**16
 # On minibatches the step size and the groups' weights swing about for so many first steps, and a
 # new decay takes so many to show.
 _UNSETTLED_BATCHES = 48
-_FEWEST_BATCHES = 16
-_MOST_SLOW_CHECKS = 8  # Without decay, separable classes would gain a little forever.
-_OVERFIT = 1.1  # The held-out objective over the training one has grown by this factor.
-_GROWING = 1.1  # And so has norm² from one check to the next.
+FEWEST_BATCHES = 16
+# Under the first decay, a model that does not overfit gets this many checks for each such gain.
+_PATIENCE = 8
+_OVERFIT = 0.1  # The held-out objective's lead over the training one has grown by this fraction.
+_GROWING = 1.1  # Weights that are far too small gain little, while norm² grows by this a check.
 
 
 @record("reading", "held_out training squared_norm")
@@ -39,13 +43,11 @@ class Reading:
     training: float
     squared_norm: float
 
-    @property
-    def ratio(self) -> float:
-        return self.held_out / self.training if self.training > 0 else math.inf
-
 
 @record(
-    "decay_path", "given reference best last previous first_ratio strength failures age slow_checks"
+    "decay_path",
+    "given reference best last previous first_ratio strength failures age slow_checks floor "
+    "first_gap gain is_cut_short",
 )
 @dataclass(frozen=True)
 class DecayPath:
@@ -54,58 +56,78 @@ class DecayPath:
     #: The weights' usual norm², and the best held-out objective. They give the decay its unit.
     reference: float
     best: float
-    #: The last check, and the one at the end of the last decay.
+    #: The last check that gained, and the one at the end of the last decay.
     last: Reading
     previous: Reading
+    #: Formats before 4 stored it in place of `first_gap`.
     first_ratio: float = 0.0
     #: The decay over the first one.
     strength: float = 1.0
     failures: int = 0
     #: The minibatch steps under this decay.
     age: int = -_UNSETTLED_BATCHES
-    #: The checks in a row that have gained little.
+    #: The checks since the last that gained.
     slow_checks: int = 0
+    #: The least that the objective could be, as far as has been seen.
+    floor: float = 0.0
+    #: The held-out objective's lead over the training one, at the first check.
+    first_gap: float | None = None
+    #: The most that the objective on the validation rows has fallen.
+    gain: float = math.inf
+    #: Whether the next check is the last, for want of epochs.
+    is_cut_short: bool = False
 
     @staticmethod
-    def at(given: float, held_out: float, squared_norm: float) -> DecayPath:
+    def at(given: float, held_out: float, floor: float, squared_norm: float) -> DecayPath:
         start = Reading(math.inf, math.inf, squared_norm)
-        return DecayPath(given, max(squared_norm, _LEAST_SQUARED_NORM), held_out, start, start)
+        reference = max(squared_norm, _LEAST_SQUARED_NORM)
+        return DecayPath(given, reference, held_out, start, start, floor=floor, gain=0.0)
 
     @property
     def weight_decay(self) -> float:
-        return self.strength * (self.given or 2 * _FIRST_PENALTY * abs(self.best) / self.reference)
+        worth = min(self.unit, _WORTH_OF_GAIN * self.gain) if self.strength == 1 else self.unit
+        return self.strength * (self.given or 2 * _FIRST_PENALTY * worth / self.reference)
+
+    @property
+    def unit(self) -> float:
+        return abs(self.best - self.floor)
 
     @property
     def has_ended(self) -> bool:
         return self.failures >= _MOST_FAILURES or self.strength > _STRONGEST
 
-    def after(self, now: Reading, batches: int) -> DecayPath:
+    def after(self, now: Reading, floor: float, gain: float, batches: int) -> DecayPath:
         """`batches` counts the minibatch steps since the last check. It is 0 on a full batch."""
-        best, first_ratio = min(self.best, now.held_out), self.first_ratio or max(now.ratio, 1.0)
-        path = replace(self, best=best, last=now, first_ratio=first_ratio, age=self.age + batches)
-        path = replace(path, slow_checks=0 if _gains(now, self.last) else self.slow_checks + 1)
-        if self._is_gaining(now) or (batches and path.age < _FEWEST_BATCHES):
+        path = replace(
+            self,
+            best=min(self.best, now.held_out),
+            floor=min(self.floor, floor),
+            gain=max(self.gain, gain),
+            age=self.age + batches,
+        )
+        if self.is_cut_short:
+            return replace(path, failures=_MOST_FAILURES)
+        if path.first_gap is None:
+            path = replace(path, first_gap=max(now.held_out - now.training, 0.0))
+        if self.strength <= 1 and now.held_out < self.best:
+            path = replace(path, reference=max(now.squared_norm, _LEAST_SQUARED_NORM))
+        may_learn = self.strength <= 1 and not path._overfits(now)
+        is_growing = may_learn and now.squared_norm > _GROWING * self.last.squared_norm
+        if is_growing or path._gains(now, self.last):
+            return replace(path, last=now, slow_checks=0)
+        if may_learn and self.slow_checks < _PATIENCE:
+            return replace(path, slow_checks=self.slow_checks + 1)
+        path = replace(path, last=now)
+        if batches and path.age < FEWEST_BATCHES:
             return path
-        gained, path = _gains(now, self.previous), replace(path, previous=now, age=0)
-        if self.strength == 1 and not self.given and now.ratio < _OVERFIT * first_ratio:
-            return replace(path, strength=0.0)
-        if not self.strength:
-            reference = max(self.reference, now.squared_norm) if gained else self.reference
-            return replace(path, strength=_FACTOR, reference=reference)
-        failures = 0 if gained else self.failures + 1
-        if failures >= _MOST_UNDERFITTED and now.training > max(best, self.previous.training):
+        failures = 0 if path._gains(now, self.previous) else self.failures + 1
+        if failures >= _MOST_UNDERFITTED and now.training > max(path.best, self.previous.training):
             failures = _MOST_FAILURES
-        return replace(path, strength=self.strength * _FACTOR, failures=failures)
+        strength = self.strength * _FACTOR or _FACTOR
+        return replace(path, previous=now, age=0, strength=strength, failures=failures)
 
-    def _is_gaining(self, now: Reading) -> bool:
-        last = self.last
-        if self.strength or _gains(now, last):
-            return _gains(now, last)
-        # Weights that are far too small gain little at first, however fast they grow.
-        if now.squared_norm > _GROWING * last.squared_norm:
-            return not _gains(last, now)
-        return now.held_out < last.held_out and self.slow_checks < _MOST_SLOW_CHECKS
+    def _gains(self, new: Reading, old: Reading) -> bool:
+        return new.held_out + _GAIN * abs(new.held_out - self.floor) < old.held_out
 
-
-def _gains(new: Reading, old: Reading) -> bool:
-    return new.held_out + _GAIN * abs(new.held_out) < old.held_out
+    def _overfits(self, now: Reading) -> bool:
+        return now.held_out - now.training - (self.first_gap or 0.0) > _OVERFIT * self.unit

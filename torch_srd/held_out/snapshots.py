@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -26,6 +27,18 @@ def snapshot(model: nn.Module, optimized: Iterable[Tensor]) -> Snapshot:
 
 def load(model: nn.Module, saved: Snapshot) -> None:
     model.load_state_dict(saved, strict=False)
+
+
+@contextmanager
+def loaded(model: nn.Module, saved: Snapshot, live: Snapshot) -> Iterator[None]:
+    """Within this the model holds `saved`. `live` is what it holds before and after."""
+    try:
+        if saved is not live:
+            load(model, saved)
+        yield
+    finally:
+        if saved is not live:
+            load(model, live)
 
 
 def set_modes(modes: list[tuple[nn.Module, bool]]) -> None:

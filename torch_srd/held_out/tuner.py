@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,13 +17,15 @@ from ..checkpoint import FORMAT_VERSION, check_version
 from ..checkpoint.packing import pack, unpack
 from ..info import StepInfo
 from ..optimizer import Control, SRDescent
+from ..pieces.identity import Labels
 from ..pieces.offsets import Offsets
-from ..records import record
 from .data import reusable_batches
-from .evaluation import Report, collect
-from .gaps import FEW_ROWS, GroupTally, estimated_gaps, estimated_losses
-from .path import DecayPath, Reading
-from .snapshots import Snapshot, check_fit, halfway, load, set_modes, snapshot
+from .evaluation import Measurement, Report, collect
+from .gaps import FEW_ROWS, GroupTally, estimated_gaps, estimated_losses, is_judged
+from .path import FEWEST_BATCHES, DecayPath, Reading
+from .snapshots import Snapshot, check_fit, halfway, load, loaded, set_modes, snapshot
+from .steering import Forecast, followed_groups, followed_limits
+from .tuning import Check, Steering, TunerState, Tuning
 
 # The offsets go this far toward their new estimate, as the gaps answer to the offsets in turn.
 _OFFSET_RATE = 0.5
@@ -32,52 +33,17 @@ _OFFSET_RATE = 0.5
 # offset follows only this fraction of what the group's own gap says.
 _OWN_GAP = 0.3
 _LEAST_CHANGE = 2.0
-_CONSTRAINED = (
-    "ValidationTuner chooses a checkpoint by the objective alone, so it might choose one that "
-    "breaks the constraints. Use evaluate in a loop of your own."
-)
+# Without samples, the objective is taken to lie this fraction of its fall above its floor.
+_LEFT_TO_FALL = 0.05
+# A floor this many times the objective's range above 0 is a constant in the losses.
+_FAR_FROM_ZERO = 10
+# The metric steers for so many checks, and while a limit is broken, for up to so many.
+_STEERED_CHECKS = 8
+_MOST_STEERED_CHECKS = 20
+# Its decay is at least the path's last over this. Under a weak one each further step overfits.
+_BELOW_THE_END = 16
 
-
-@record("tuning", "weight_decay offsets")
-@dataclass(frozen=True)
-class Tuning:
-    """What the optimizer trains under."""
-
-    weight_decay: float
-    offsets: Offsets | None = None
-
-    def apply_to(self, opt: SRDescent, ratios: tuple[float, ...] = ()) -> None:
-        """A parameter group without a ratio gets the whole decay."""
-        for group, ratio in zip(opt.param_groups, itertools.chain(ratios, itertools.repeat(1))):
-            group["weight_decay"] = self.weight_decay * ratio
-        Control(opt).set_offsets(self.offsets)
-
-
-@record("tuner_check", "step tuning training validation estimate")
-@dataclass(frozen=True)
-class Check:
-    #: How many steps the optimizer had taken.
-    step: int
-    tuning: Tuning
-    training: float
-    validation: float
-    #: The averaged model's objective on new data, with the noise of small groups shrunk away.
-    estimate: float
-
-
-@record("tuner", "tuning ratios path checks best tally values")
-@dataclass(frozen=True)
-class TunerState:
-    tuning: Tuning
-    #: Each parameter group's decay, over the largest.
-    ratios: tuple[float, ...]
-    path: DecayPath
-    #: The first is from before any training.
-    checks: tuple[Check, ...]
-    best: int = 0
-    #: What the steps since the last check have seen.
-    tally: GroupTally | None = None
-    values: tuple[float, ...] = ()
+Function = Callable[[Any], Any]
 
 
 class ValidationTuner:
@@ -90,29 +56,50 @@ class ValidationTuner:
         opt: the optimizer. Any `weight_decay` that it has is the weakest that is tried, and its
             groups keep their ratios.
         model: what to keep a checkpoint of. It is validated in evaluation mode, once at the start.
-        fn: takes a batch and returns the same pieces that training does.
+        fn: takes a batch and returns the same pieces that training does, or `Constrained`.
         validation: one batch, as a tuple or dict; or a list or `DataLoader` of batches.
+        metric: takes a batch and returns what the model is judged by, in the form of `fn`, lower
+            being better. It needs no gradient. Offsets, limits and the checkpoint follow it.
+        train: the training data. The metric is then measured on it too, which is less noisy.
     """
 
     def __init__(
-        self, opt: SRDescent, model: nn.Module, fn: Callable[[Any], Any], validation: Any
+        self,
+        opt: SRDescent,
+        model: nn.Module,
+        fn: Function,
+        validation: Any,
+        metric: Function | None = None,
+        train: Any = None,
     ) -> None:
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be an nn.Module, got {type(model).__name__}.")
-        self._opt, self._model, self._fn = Control(opt).opt, model, fn
+        if not (metric is None or callable(metric)):
+            raise TypeError(f"metric must be a function of one batch, got {type(metric).__name__}.")
+        self._opt, self._model, self._fn, self._metric = Control(opt).opt, model, fn, metric
         self._batches = reusable_batches("validation", validation)
+        self._train = None if train is None else reusable_batches("train", train)
         self._warned: set[int | str] = set()
-        value = self._validate().value
-        if not math.isfinite(value):
+        #: The last check's reports on the validation data.
+        self._latest: dict[str, Report] = {}
+        losses = self._measure(fn)
+        if not math.isfinite(value := losses.report.value):
             raise ValueError(f"the validation objective is {value} before any training.")
+        value = self._reliable(losses)
+        if metric is not None:
+            _check_same_form(losses, self._measure(metric))
         decays = [float(group["weight_decay"]) for group in self._opt.param_groups]
         given = max(decays)
-        path = DecayPath.at(given, value, sum(self._squared_norms()))
+        path = DecayPath.at(given, value, self._floor(losses, value), sum(self._squared_norms()))
         ratios = tuple(decay / given if given else 1.0 for decay in decays)
-        tuning = Tuning(path.weight_decay)
-        # The start may be outside the bounds, and must then not be chosen.
+        tuning = Tuning(path.weight_decay, Offsets(level=-min(path.floor, 0.0)))
+        first = Check(self._steps, tuning, math.nan, value, value)
+        if metric is not None:
+            first = self._judged(first)
+        # The start may be outside the bounds or the limits, and must then not be chosen.
         bounded = any(group.get("bounds") is not None for group in self._opt.param_groups)
-        first = Check(self._steps, tuning, math.nan, value, math.inf if bounded else value)
+        if bounded or losses.constraints is not None:
+            first = replace(first, estimate=math.inf)
         self._state = TunerState(tuning, ratios, path, (first,))
         self._checkpoint = self._average = self._snapshot()
         self._apply(tuning)
@@ -120,8 +107,12 @@ class ValidationTuner:
 
     @property
     def done(self) -> bool:
-        """Whether more weight decay has stopped helping."""
-        return self._state.path.has_ended
+        """Whether more weight decay has stopped helping, and any metric has had its say."""
+        state = self._state
+        if (steering := state.steering) is None:
+            return state.path.has_ended
+        is_met = not state.checks[state.best].violation
+        return steering.progress >= (_STEERED_CHECKS if is_met else _MOST_STEERED_CHECKS)
 
     @property
     def weight_decay(self) -> float:
@@ -130,55 +121,46 @@ class ValidationTuner:
 
     @property
     def history(self) -> list[dict[str, float]]:
-        """For each check: `step`, `weight_decay`, and the `training` and `validation` objective."""
-        return [
-            {
-                "step": check.step,
-                "weight_decay": check.tuning.weight_decay,
-                "training": check.training,
-                "validation": check.validation,
-            }
-            for check in self._state.checks[1:]
-        ]
+        """One row for each check.
+
+        It has `step`, `weight_decay`, the `training` and `validation` objective, and the `estimate`
+        by which the checkpoint is chosen. With a metric it has `metric`, and under limits their
+        `violation`, which must be 0 for the estimate to count.
+        """
+        return [check.row for check in self._state.checks[1:]]
 
     def step(self) -> None:
         """Validate, keep the model if it is the best so far, and retune the optimizer."""
         state = self._state
         if not state.values:
             raise RuntimeError("the optimizer has taken no step since the tuner's last one.")
-        if self._opt.info.multipliers is not None:
-            raise ValueError(_CONSTRAINED)
-        report, average = self._validate(), self._snapshot()
-        tally = state.tally if self._is_by_groups(report) else None
-        norms = self._squared_norms()
-        training, estimate = self._training_objective(tally, norms), self._estimate(report, tally)
-        batches = len(state.values) if self._opt.info.minibatch else 0
-        reading = Reading(estimate, training, sum(norms))
-        path = state.path if self.done else state.path.after(reading, batches)
-        # Until the first plateau the model improves too fast for an average to keep up.
-        if path.strength > 1:
-            live, average = average, halfway(self._average, average)
-            try:
-                load(self._model, average)
-                estimate = self._estimate(self._validate(), tally)
-            finally:
-                load(self._model, live)
+        losses = self._measure(self._fn)
+        self._latest["validation"] = losses.report
+        tally = state.tally if _share_groups(state.tally, losses) else None
+        training = self._objective(tally.means) if tally else float(np.mean(state.values))
+        check = Check(self._steps, state.tuning, training, losses.report.value, math.inf)
         if tally is not None:
-            self._warn_of_few_rows(tally, report)
-        tuning = state.tuning if path.has_ended else self._retuned(path, report, tally)
-        checks = (*state.checks, Check(self._steps, state.tuning, training, report.value, estimate))
-        best = state.best
-        if estimate < checks[best].estimate:
-            self._checkpoint, best = average, len(checks) - 1
-        self._average = average
-        self._state = TunerState(tuning, state.ratios, path, checks, best)
-        self._apply(tuning)
+            self._warn_of_few_rows(tally, losses)
+        if state.steering is None:
+            self._along_the_path(check, losses, tally)
+        else:
+            self._steer(check, losses, tally, state.steering)
+        self._state = replace(self._state, tally=None, values=(), limits=None)
+        self._apply(self._state.tuning)
 
     def restore(self) -> None:
-        """Put the best checkpoint into the model, and its decay and offsets into the optimizer."""
+        """Put the best checkpoint into the model, and its decay and offsets into the optimizer.
+
+        It warns if that checkpoint is untrained, or may break a limit.
+        """
+        self._put_back()
+        if (doubt := self._doubt()) is not None:
+            warnings.warn(doubt, stacklevel=2)
+
+    def _put_back(self) -> None:
         load(self._model, self._checkpoint)
         tuning = self._state.checks[self._state.best].tuning
-        self._state = replace(self._state, tuning=tuning, tally=None, values=())
+        self._state = replace(self._state, tuning=tuning, tally=None, values=(), limits=None)
         self._apply(tuning)
 
     def state_dict(self) -> dict[str, Any]:
@@ -201,7 +183,7 @@ class ValidationTuner:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A copy of an optimizer has neither the hook nor the offsets."""
-        vars(self).update(state)
+        vars(self).update({"_metric": None, "_train": None, "_latest": {}, **state})
         self._control.set_offsets(self._state.tuning.offsets)
         self._hook = self._control.after_each_step(self._observe)
 
@@ -213,64 +195,186 @@ class ValidationTuner:
     def _steps(self) -> int:
         return self._opt.info.step if self._opt.info else 0
 
-    def _observe(self, info: StepInfo) -> None:
-        state, seen = self._state, self._control.seen_groups
-        tally = state.tally if info.minibatch else None
-        if seen is not None:
-            groups, means = seen
-            offsets = state.tuning.offsets
-            new = GroupTally.of(groups, means - (offsets.of(groups.names) if offsets else 0.0))
-            tally = tally.plus(new) if tally else new
-        values = (*state.values, info.value) if info.minibatch else (info.value,)
-        self._state = replace(state, tally=tally, values=values)
+    @property
+    def _minibatches(self) -> int:
+        """How many there have been since the last check. It is 0 on a full batch."""
+        return len(self._state.values) if self._opt.info.minibatch else 0
 
-    def _validate(self) -> Report:
+    def _observe(self, info: StepInfo) -> None:
+        state, seen = self._state, self._control.seen
+        if not info.minibatch:
+            state = replace(state, tally=None, values=(), limits=None)
+        if seen is None:
+            self._state = replace(state, values=(*state.values, info.value))
+            return
+        tally, limits = state.tally, state.limits
+        if seen.groups is not None:
+            tally = GroupTally.of(seen.groups, seen.means).plus(tally)
+        if count := len(seen.constraints):
+            once = Labels(seen.constraint_labels, sizes=np.ones(count))
+            limits = GroupTally.of(once, seen.constraints).plus(limits)
+        self._state = replace(state, tally=tally, values=(*state.values, seen.value), limits=limits)
+
+    def _along_the_path(self, check: Check, losses: Measurement, tally: GroupTally | None) -> None:
+        """The losses choose the decay and the offsets. Any metric chooses the checkpoint."""
+        state, path, first = self._state, self._state.path, self._state.checks[0].validation
+        if not (had_ended := path.has_ended):
+            squared_norm, floor = sum(self._squared_norms()), self._floor(losses, first)
+            reading = Reading(self._estimate(losses, tally), check.training, squared_norm)
+            path = path.after(reading, floor, first - self._reliable(losses), self._minibatches)
+        # Until the first plateau the model improves too fast for an average to keep up.
+        live = self._snapshot()
+        average = halfway(self._average, live) if path.strength > 1 else live
+        with loaded(self._model, average, live):
+            if self._metric is not None or losses.constraints is not None:
+                check = self._judged(check)
+            else:
+                averaged = losses if average is live else self._measure(self._fn)
+                check = replace(check, estimate=self._estimate(averaged, tally))
+        tuning = state.tuning if path.has_ended else self._retuned(path, losses, tally)
+        self._record(check, average, path=path, tuning=tuning)
+        if path.has_ended and not had_ended and self._can_steer(tally):
+            self._begin_to_steer()
+
+    def _can_steer(self, tally: GroupTally | None) -> bool:
+        return self._state.limits is not None or (self._metric is not None and tally is not None)
+
+    def _begin_to_steer(self) -> None:
+        """Go back to the best checkpoint, and on from there under a decay that can last."""
+        state = self._state
+        load(self._model, self._checkpoint)
+        self._average, tuning = self._checkpoint, state.checks[max(state.best, 1)].tuning
+        decay = max(tuning.weight_decay, state.tuning.weight_decay / _BELOW_THE_END)
+        steering = Steering(state.best, len(state.checks))
+        self._state = replace(state, tuning=replace(tuning, weight_decay=decay), steering=steering)
+
+    def _steer(
+        self, check: Check, losses: Measurement, tally: GroupTally | None, steering: Steering
+    ) -> None:
+        """The decay stays. The metric sets the offsets, and the limits' shifts."""
+        state, offsets = self._state, self._state.tuning.offsets or Offsets()
+        weight = min(self._minibatches / FEWEST_BATCHES, 1.0) or 1.0
+        forecast = self._forecast(losses if self._metric is None else self._measure(self._metric))
+        if tally and losses.pieces and forecast.groups and self._metric is not None:
+            offsets = followed_groups(offsets, tally, losses.pieces, forecast.groups, weight)
+        if state.limits and losses.constraints and forecast.limits:
+            offsets = followed_limits(offsets, state.limits, losses.constraints, forecast, weight)
+        # Rates swing, and training on overfits. So it stays near the best, if that is allowed.
+        anchor = self._average if state.checks[state.best].violation else self._checkpoint
+        live = self._snapshot()
+        with loaded(self._model, average := halfway(anchor, live), live):
+            check = self._judged(check)
+        load(self._model, average)
+        tuning = replace(state.tuning, offsets=offsets) if self._control.takes_offsets else None
+        steering = replace(steering, progress=steering.progress + weight)
+        self._record(check, average, tuning=tuning or state.tuning, steering=steering)
+
+    def _record(self, check: Check, average: Snapshot, **changes: Any) -> None:
+        state, best = self._state, self._state.best
+        if state.beats_the_best(check):
+            self._checkpoint, best = average, len(state.checks)
+        self._average = average
+        self._state = replace(state, checks=(*state.checks, check), best=best, **changes)
+
+    def _judged(self, check: Check) -> Check:
+        """Judge the model as it is by the metric, or failing that by `fn`."""
+        measured = self._measure(self._metric or self._fn)
+        forecast, is_finite = self._forecast(measured), math.isfinite(check.validation)
+        if self._metric is not None:
+            self._latest["metric"] = measured.report
+            check = replace(check, metric=measured.report.value)
+        if measured.constraints is not None:
+            check = replace(check, violation=forecast.violation if is_finite else math.inf)
+        return replace(check, estimate=forecast.value if is_finite else math.inf)
+
+    def _forecast(self, validation: Measurement) -> Forecast:
+        # The training rows tell only of groups and limits.
+        helps = self._train is not None and (validation.pieces or validation.constraints)
+        training = self._measure(self._metric or self._fn, on_training=True) if helps else None
+        return Forecast.of(validation, training, self._opt.objective)
+
+    def _measure(self, fn: Function, on_training: bool = False) -> Measurement:
+        batches = self._train if on_training and self._train is not None else self._batches
         modes = [(module, module.training) for module in self._model.modules()]
         try:
             self._model.eval()
-            collected = collect(self._fn, self._batches, self._opt.distributed)
+            collected = collect(fn, batches, self._opt.distributed)
         finally:
             set_modes(modes)
-        if collected.has_constraints:
-            raise ValueError(_CONSTRAINED)
-        self._has_groups = collected.has_plain_groups
         try:
-            return collected.report(self._opt.objective)
+            return collected.measure(self._opt.objective)
         except ValueError as error:
-            raise ValueError(f"on the validation data, {error}") from None
+            which = "training" if on_training else "validation"
+            raise ValueError(f"on the {which} data, {error}") from None
 
-    def _is_by_groups(self, report: Report) -> bool:
-        """Whether training and validation both return group means, and share some groups."""
-        tally = self._state.tally
-        if tally is None or not (self._has_groups and math.isfinite(report.value)):
-            return False
-        return not set(tally.labels.tolist()).isdisjoint(report.means)
+    def _doubt(self) -> str | None:
+        """Return what is wrong with the best checkpoint, which the model must hold."""
+        state = self._state
+        if state.best == 0 and len(state.checks) > 1:
+            return (
+                "no checkpoint did better on the validation data than the start, so the model is "
+                "left untrained. Check that fn returns losses, and that the two sets are alike."
+            )
+        if state.checks[state.best].violation is None:
+            return None
+        forecast = self._forecast(self._measure(self._metric or self._fn))
+        if forecast.is_broken:
+            return (
+                "no checkpoint meets the limits on the validation data, so the model is the one "
+                "that came nearest. Loosen them, or train for longer."
+            )
+        if forecast.is_sure:
+            return None
+        assert forecast.limits is not None
+        noise = np.nan_to_num(forecast.limits.errors).max()
+        return (
+            "the validation rows are too few to tell whether the limits hold on new data: their "
+            f"rates have standard errors of up to {noise:.2g}."
+        )
 
-    def _training_objective(self, tally: GroupTally | None, norms: list[float]) -> float:
-        if tally is not None:
-            return float(self._opt.objective(torch.from_numpy(tally.means)))
-        pairs = zip(self._opt.param_groups, norms)
-        penalty = sum(group["weight_decay"] / 2 * norm for group, norm in pairs)
-        return float(np.mean(self._state.values)) - penalty
+    def _objective(self, pieces: np.ndarray) -> float:
+        return float(self._opt.objective(torch.from_numpy(pieces)))
 
-    def _estimate(self, report: Report, tally: GroupTally | None) -> float:
-        if not math.isfinite(report.value):
+    def _estimate(self, losses: Measurement, tally: GroupTally | None) -> float:
+        if not math.isfinite(losses.report.value):
             return math.inf
-        if tally is None:
-            return report.value
-        return float(self._opt.objective(torch.from_numpy(estimated_losses(tally, report))))
+        if tally is None or losses.pieces is None:
+            return losses.report.value
+        return self._objective(estimated_losses(tally, losses.pieces))
 
-    def _retuned(self, path: DecayPath, report: Report, tally: GroupTally | None) -> Tuning:
-        offsets = self._state.tuning.offsets
-        if tally is not None and self._control.takes_offsets:
-            old = offsets.of(tally.labels) if offsets else np.zeros(len(tally.labels))
-            gaps = estimated_gaps(tally, report, _OWN_GAP)
+    def _reliable(self, losses: Measurement) -> float:
+        """Return the objective over the groups that have rows enough."""
+        groups = losses.pieces
+        if groups is None or not (judged := is_judged(groups.counts)).any():
+            return losses.report.value
+        return self._objective(groups.values[judged])
+
+    def _floor(self, losses: Measurement, first: float) -> float:
+        """Return the least that the objective could be, going by these losses."""
+        if not self._control.takes_level:
+            return 0.0
+        value = losses.report.value
+        guess = math.inf if losses.has_samples else value - _LEFT_TO_FALL * abs(first - value)
+        return min(losses.least, guess) if math.isfinite(value) else math.inf
+
+    def _retuned(self, path: DecayPath, losses: Measurement, tally: GroupTally | None) -> Tuning:
+        old, offsets = self._state.tuning, self._state.tuning.offsets or Offsets()
+        if tally is not None and losses.pieces is not None:
+            before, gaps = offsets.of(tally.labels), estimated_gaps(tally, losses.pieces, _OWN_GAP)
             # Only their differences matter, and the objective should stay a loss.
-            offsets = Offsets(tally.labels, old + _OFFSET_RATE * (gaps - gaps.min() - old))
-        old_decay, decay = self._state.tuning.weight_decay, path.weight_decay
+            values = before + _OFFSET_RATE * (gaps - gaps.min() - before)
+            offsets = replace(offsets, labels=tally.labels, values=values)
+        # The optimizer takes the losses' size for a scale, so a constant in them must go.
+        span = self._state.checks[0].validation - path.floor
+        level = 0.0 if 0 <= path.floor <= _FAR_FROM_ZERO * span else -path.floor
+        if abs(level - offsets.level) > path.unit / _LEAST_CHANGE:
+            offsets = replace(offsets, level=level)
         # A new decay costs the optimizer its last curvature pair, so small changes wait.
-        waits = path.strength == self._state.path.strength and decay > old_decay / _LEAST_CHANGE
-        return Tuning(old_decay if waits else decay, offsets)
+        is_same_stage = path.strength == self._state.path.strength
+        decays = path.weight_decay, old.weight_decay
+        waits = is_same_stage and max(decays) < _LEAST_CHANGE * min(decays)
+        decay = old.weight_decay if waits else path.weight_decay
+        return Tuning(decay, offsets if self._control.takes_offsets else old.offsets)
 
     def _apply(self, tuning: Tuning) -> None:
         tuning.apply_to(self._opt, self._state.ratios)
@@ -286,8 +390,10 @@ class ValidationTuner:
 
         return [sum(of(p) for p in g["params"] if p.requires_grad) for g in self._opt.param_groups]
 
-    def _warn_of_few_rows(self, tally: GroupTally, report: Report) -> None:
-        counts = dict.fromkeys(tally.labels.tolist(), 0) | report.counts
+    def _warn_of_few_rows(self, tally: GroupTally, losses: Measurement) -> None:
+        if not losses.has_samples:
+            return
+        counts = dict.fromkeys(tally.labels.tolist(), 0) | losses.report.counts
         few = {g: n for g, n in counts.items() if n < FEW_ROWS and g not in self._warned}
         if few:
             self._warned.update(few)
@@ -310,12 +416,65 @@ class ManagedTuner(ValidationTuner):
     @property
     def best_path(self) -> list[Tuning]:
         """What each epoch trained under, as far as the best checkpoint."""
-        return [check.tuning for check in self._state.checks[1 : self._state.best + 1]]
+        state, steering = self._state, self._state.steering
+        checks = state.checks[: state.best + 1]
+        if steering is not None and state.best >= steering.first:
+            checks = checks[: steering.origin + 1] + checks[steering.first :]
+        return [check.tuning for check in checks[1:]]
 
-    def validate(self) -> Report:
-        return self._validate()
+    @property
+    def best_epoch(self) -> int:
+        return self._state.best
+
+    @property
+    def latest_reports(self) -> dict[str, Report]:
+        """The last check's: that of `fn` under "validation", and any other under "metric"."""
+        return dict(self._latest)
+
+    @property
+    def unit(self) -> float:
+        """How far the best validation objective is above the least that it could be."""
+        return self._state.path.unit
+
+    def validate(self, fn: Function) -> Report:
+        return self._measure(fn).report
+
+    def leave_room_to_steer(self, checks_left: int) -> None:
+        """Call it before a check. If few are left after that, the path ends with it."""
+        state = self._state
+        tally = state.tally if self._metric is not None else None
+        # The path gets two thirds of a short run.
+        is_late = 0 < checks_left <= min(_STEERED_CHECKS, len(state.checks) // 2)
+        if is_late and state.steering is None and self._can_steer(tally):
+            self._state = replace(state, path=replace(state.path, is_cut_short=True))
+
+    def conclude(self) -> str | None:
+        """Restore the best checkpoint without a warning, and return what is wrong with it."""
+        self._put_back()
+        return self._doubt()
+
+    def abandon(self) -> None:
+        """Restore the best checkpoint after an error, without another call of `fn`."""
+        self._put_back()
 
     def finish(self) -> None:
         """Restore the best checkpoint, and stop watching the optimizer."""
         self.restore()
         self._hook.remove()
+
+
+def _share_groups(tally: GroupTally | None, losses: Measurement) -> bool:
+    """Whether training and validation both return groups, and have some in common."""
+    if tally is None or losses.pieces is None or not math.isfinite(losses.report.value):
+        return False
+    return not set(tally.labels.tolist()).isdisjoint(losses.pieces.labels.tolist())
+
+
+def _check_same_form(losses: Measurement, rates: Measurement) -> None:
+    if not math.isfinite(rates.report.value):
+        raise ValueError(f"the metric is {rates.report.value} before any training.")
+    if losses.equal.tolist() != rates.equal.tolist():
+        raise ValueError(
+            f"fn returns {len(losses.equal)} constraints and metric {len(rates.equal)}. Return the "
+            "same limits from both, in the same order: smooth ones from fn, true ones from metric."
+        )
