@@ -154,12 +154,6 @@ class Collector:
     def has_constraints(self) -> bool:
         return any(result.constraints for result in self._results)
 
-    @property
-    def has_plain_groups(self) -> bool:
-        """Whether the pieces are the groups' means, and nothing else."""
-        each = (list(under(result.entries, 0).values()) for result in self._results)
-        return all(len(entries) == 1 and entries[0].call is not None for entries in each)
-
     def report(self, objective: Objective) -> Report:
         return self._merged(objective).report(objective)
 
@@ -245,7 +239,7 @@ class _Merged:
     def least(self) -> tuple[float, bool]:
         """The least sample, and True; or if none are seen, the least piece."""
         samples = [samples_of(entry)[0] for entry in self.own.values() if holds_samples(entry)]
-        samples += [table.values for table in self._behind]
+        samples += [table.judged_values for table in self._behind]
         numbers = samples or [samples_of(entry)[0] for entry in self.own.values()]
         return float(np.concatenate(numbers).min()), bool(samples)
 

@@ -15,11 +15,10 @@ from ..pieces.identity import Labels
 from ..pieces.labels import joined
 from ..records import record
 from .estimates import Estimates
+from .group_table import FEW_ROWS, is_judged
 
 # A group's own variance counts against the pooled one as if that came from this many samples.
 _POOLED_SAMPLES = 20
-# With fewer validation rows than this, one odd row would steer the run.
-FEW_ROWS = 10
 # How far a group's true gap may be from C/√n, as a fraction of it.
 _MISFIT = 0.5
 
@@ -103,12 +102,6 @@ def estimated_losses(training: GroupTally, validation: Estimates) -> np.ndarray:
     shrinkage = FEW_ROWS / (FEW_ROWS + own.counts) * np.nan_to_num(guesses - own.values)
     losses = np.where(is_judged(own.counts), own.values + shrinkage, guesses)
     return losses[~np.isnan(losses)]
-
-
-def is_judged(counts: np.ndarray) -> np.ndarray:
-    """If most rows are in tiny groups, there is nothing else to go by."""
-    enough = counts >= FEW_ROWS
-    return enough if 2 * counts[enough].sum() > counts.sum() else counts > 0
 
 
 def _variances(own: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -10,6 +10,9 @@ import numpy as np
 from ..pieces.groups import GroupSamples
 from ..pieces.labels import distinct, joined
 
+# With fewer validation rows than this, one odd row would steer the run.
+FEW_ROWS = 10
+
 
 class GroupTable:
     """Each group's mean, count, total weight and standard error, in the order of `labels`."""
@@ -42,6 +45,11 @@ class GroupTable:
             return math.nan
         return float(np.average(self.values[once], weights=self._weights[once]))
 
+    @property
+    def judged_values(self) -> np.ndarray:
+        """The samples of the groups that have rows enough to be judged by."""
+        return self.values[is_judged(self.counts)[self._index]]
+
     def influences(self, gradient: np.ndarray) -> np.ndarray:
         """Return what each row adds to the error of `gradient @ means`."""
         slopes = gradient[self._index]
@@ -50,6 +58,12 @@ class GroupTable:
 
     def _by_group(self, numbers: np.ndarray) -> np.ndarray:
         return np.bincount(self._index, numbers, len(self.labels))
+
+
+def is_judged(counts: np.ndarray) -> np.ndarray:
+    """If most rows are in tiny groups, there is nothing else to go by."""
+    enough = counts >= FEW_ROWS
+    return enough if 2 * counts[enough].sum() > counts.sum() else counts > 0
 
 
 def standard_error(tables: Sequence[GroupTable], gradients: Mapping[int, np.ndarray]) -> float:

@@ -17,7 +17,8 @@ from ..objectives.base import Objective
 from ..pieces.offsets import Offsets
 from .estimates import Estimates
 from .evaluation import Measurement
-from .gaps import FEW_ROWS, GroupTally, aligned, estimated_gaps, estimated_losses
+from .gaps import GroupTally, aligned, estimated_gaps, estimated_losses
+from .group_table import FEW_ROWS
 
 # An offset or a shift goes this far toward its aim at each check, as the rates answer in turn.
 _RATE = 0.5

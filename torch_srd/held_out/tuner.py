@@ -21,7 +21,8 @@ from ..pieces.identity import Labels
 from ..pieces.offsets import Offsets
 from .data import reusable_batches
 from .evaluation import Measurement, Report, collect
-from .gaps import FEW_ROWS, GroupTally, estimated_gaps, estimated_losses, is_judged
+from .gaps import GroupTally, estimated_gaps, estimated_losses
+from .group_table import FEW_ROWS, is_judged
 from .path import FEWEST_BATCHES, DecayPath, Reading
 from .snapshots import Snapshot, check_fit, halfway, load, loaded, set_modes, snapshot
 from .steering import Forecast, followed_groups, followed_limits
