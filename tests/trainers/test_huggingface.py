@@ -126,3 +126,16 @@ def test_the_tuner_resumes_with_the_trainer(tmp_path):
     assert [row["step"] for row in callbacks[1].tuner.history] == [4, 8, 12, 16, 20, 24]
     assert max(site_losses(whole.model)) < before
     torch.testing.assert_close(flat(resumed.model.parameters()), flat(whole.model.parameters()))
+
+
+def test_the_tuner_keeps_the_model_that_is_best_by_the_metric(tmp_path):
+    def contrary(model, batch):
+        assert "site" not in batch and not model.training
+        return 9 - sample_losses(model, batch)
+
+    options = {"num_train_epochs": 4, "lr_scheduler_type": "constant"}
+    ends = []
+    for metric in sample_losses, contrary:
+        (own := trainer(tmp_path, callbacks=[TunerCallback(metric)], **options)).train()
+        ends.append(max(site_losses(own.model)))
+    assert ends[0] < ends[1]

@@ -90,3 +90,34 @@ def test_the_tuner_stops_a_net_that_can_then_be_pickled():
     net = classifier(max_epochs=200, callbacks=[TunerCallback()]).fit(x, y)
     assert len(net.history) < 100 and net.history[-1, "weight_decay"] > 0
     assert pickle.loads(pickle.dumps(net)).partial_fit(x, y).score(x, y) > 0.9
+
+
+def misclassified(y_pred, y_true):
+    return y_pred.argmax(dim=1) != y_true
+
+
+def grouped_rows():
+    x = np.random.default_rng(0).normal(size=(160, 3)).astype(np.float32)
+    return {"features": x, "groups": x[:, 1] > 0}, (x[:, 0] > 0).astype(np.int64)
+
+
+def test_the_tuner_keeps_the_model_that_is_best_by_the_metric():
+    x, y = grouped_rows()
+    scores = []
+    for metric in misclassified, lambda y_pred, y_true: ~misclassified(y_pred, y_true):
+        scores.append(classifier(max_epochs=8, callbacks=[TunerCallback(metric)]).fit(x, y))
+    right, reversed_ = scores
+    assert pickle.loads(pickle.dumps(right)).score(x, y) > 0.9 > reversed_.score(x, y)
+
+
+@pytest.mark.parametrize(
+    "metric, cause",
+    [
+        ("accuracy", "must be a function"),
+        (lambda y_pred, y_true: 0.5, "one error for each sample"),
+        (lambda y_pred, y_true: y_pred[:, :1] - y_true, "have one shape"),
+    ],
+)
+def test_a_metric_that_is_no_error_for_each_sample_is_refused(metric, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        classifier(max_epochs=2, callbacks=[TunerCallback(metric)]).fit(*grouped_rows())

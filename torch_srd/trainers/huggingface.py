@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import dataclasses
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,11 +28,14 @@ from ..objectives.extremes import Max
 from ..optimizer import Control, SRDescent, SteppedEarly
 from ..pieces.groups import group_means
 from .group_column import KeepGroups, labels_in
+from .metric import sample_errors
 
 __all__ = ["SRDTrainer", "TunerCallback"]
 
 #: Pickles of a trainer's optimizer may look for its class here.
 _SteppedEarly = SteppedEarly
+#: Takes the model and a batch, and returns one number for each sample.
+_BySample = Callable[[nn.Module, dict[str, Any]], Tensor]
 _TUNER_FILE = "srd_tuner.pt"
 _MEASURED = "SRDescent measures its own steps"
 #: The training arguments that must keep their defaults, with the value that is also harmless.
@@ -69,7 +73,7 @@ class SRDTrainer(Trainer):
     def __init__(
         self,
         *arguments: Any,
-        sample_losses: Callable[[nn.Module, dict[str, Any]], Tensor],
+        sample_losses: _BySample,
         objective: Objective | None = None,
         group_column: str | None = None,
         options: Mapping[str, Any] | None = None,
@@ -134,7 +138,7 @@ class SRDTrainer(Trainer):
         if not self.accelerator.sync_gradients:
             return torch.zeros((), device=self.args.device)
         batches, self._batches = self._batches, []
-        pieces = lambda batch: self._pieces(model, batch)
+        pieces = lambda batch: self._pieces(self.sample_losses, model, batch)
         closure = Chunked(pieces, batches) if len(batches) > 1 else lambda: pieces(batches[0])
         return self.srd.step(closure).to(self.args.device)
 
@@ -182,7 +186,7 @@ class SRDTrainer(Trainer):
     ) -> Any:
         needed = {*self.label_names, self._group_key} - {None}
         if self._collector is not None and needed <= set(inputs):
-            self._collector.add(lambda: self._held_out_pieces(model, inputs))
+            self._collector.add(lambda: self._held_out_pieces(self.sample_losses, model, inputs))
         return super().prediction_step(model, self._for_model(inputs), *rest, **others)
 
     def _set_signature_columns_if_needed(self) -> None:
@@ -195,7 +199,7 @@ class SRDTrainer(Trainer):
     def _training_objective(self) -> Objective:
         return (self._searching[0] if self._searching else self.objective) or Max()
 
-    def _held_out_pieces(self, model: nn.Module, batch: dict[str, Any]) -> Tensor:
+    def _held_out_pieces(self, fn: _BySample, model: nn.Module, batch: dict[str, Any]) -> Tensor:
         """Accelerate fills the ranks' last batches up with repeated rows, which must not count."""
         batch, state = self._prepare_inputs(batch), self.accelerator.gradient_state
         if (
@@ -203,22 +207,24 @@ class SRDTrainer(Trainer):
             or not state.end_of_dataloader
             or state.remainder <= 0
         ):
-            return self._pieces(model, batch)
+            return self._pieces(fn, model, batch)
         size = len(next(value for value in batch.values() if isinstance(value, Tensor)))
         real = max(state.remainder - self.accelerator.process_index * size, 0)
-        return self._pieces(model, batch, slice(real))
+        return self._pieces(fn, model, batch, slice(real))
 
     def _for_model(self, batch: dict[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in batch.items() if name != self._group_key}
 
-    def _pieces(self, model: nn.Module, batch: dict[str, Any], rows: slice | None = None) -> Tensor:
+    def _pieces(
+        self, fn: _BySample, model: nn.Module, batch: dict[str, Any], rows: slice | None = None
+    ) -> Tensor:
         if self._group_key not in (None, *batch):
             raise ValueError(
                 f"group_column={self.group_column!r} is not among the batch's {sorted(batch)}. "
                 "Check its name, or set remove_unused_columns=False."
             )
         with self.compute_loss_context_manager():
-            losses = self.sample_losses(model, self._for_model(batch))
+            losses = fn(model, self._for_model(batch))
         losses = losses if rows is None else losses[rows]
         if self._group_key is None:
             return losses
@@ -230,11 +236,20 @@ class TunerCallback(TrainerCallback):
 
     Training stops when the tuner is done, and ends with its best model. `num_train_epochs` is only
     a limit. The tuner, which is `self.tuner`, is saved in the trainer's checkpoints.
+
+    Args:
+        metric: takes the model and a batch, as `sample_losses` does, and returns each sample's
+            error, lower being better. It is grouped as the losses are, and the groups' offsets
+            and the best model follow it.
     """
 
+    metric: _BySample | None = None
     tuner: ManagedTuner | None = None
     _trainer: SRDTrainer | None = None
     _resumed_from: Any = None
+
+    def __init__(self, metric: _BySample | None = None) -> None:
+        self.metric = metric
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         trainer = self._trainer
@@ -244,8 +259,15 @@ class TunerCallback(TrainerCallback):
             or isinstance(trainer.eval_dataset, dict)
         ):
             raise ValueError("TunerCallback needs an SRDTrainer with one eval_dataset.")
-        fn = lambda batch: trainer._held_out_pieces(trainer.model, batch)
-        self.tuner = ManagedTuner(trainer.srd, trainer.model, fn, trainer.get_eval_dataloader())
+        grouped = lambda fn: partial(trainer._held_out_pieces, fn, trainer.model)
+        metric = train = None
+        if self.metric is not None:
+            metric = grouped(partial(sample_errors, self.metric))
+            # A stream may have no end.
+            if isinstance(trainer.train_dataset, Sized):
+                train = trainer.get_test_dataloader(trainer.train_dataset)
+        losses, validation = grouped(trainer.sample_losses), trainer.get_eval_dataloader()
+        self.tuner = ManagedTuner(trainer.srd, trainer.model, losses, validation, metric, train)
         named = isinstance(self._resumed_from, (str, Path))
         file = Path(self._resumed_from, _TUNER_FILE) if named else _tuner_file(args, state)
         if state.global_step and file.exists():
@@ -260,6 +282,7 @@ class TunerCallback(TrainerCallback):
 
     def on_epoch_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         if self.tuner is not None and self.tuner.has_new_steps:
+            self.tuner.leave_room_to_steer(int(state.num_train_epochs - state.epoch))
             self.tuner.step()
             control.should_training_stop |= self.tuner.done
 

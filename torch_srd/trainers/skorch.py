@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -26,6 +27,7 @@ from ..optimizer import Control, SRDescent
 from ..pieces.groups import group_means
 from ..pieces.layout import flatten_result
 from ..pieces.wrappers import Weighted
+from .metric import sample_errors
 
 __all__ = ["SRDClassifier", "SRDMixin", "SRDRegressor", "TunerCallback"]
 _GROUPS, _DEFAULT = "groups", Max()
@@ -157,7 +159,32 @@ class SRDMixin:
             raise ValueError(
                 'the criterion must return a loss for each sample: set reduction="none".'
             )
-        losses, kept = _by_sample(losses, y, getattr(self.criterion_, "ignore_index", None))
+        return self._grouped(losses, y, x)
+
+    def _metric_pieces(self, metric: Callable[[Any, Any], Any], x: Any, y: Any) -> Any:
+        predicted = self.infer(x)
+        if not isinstance(y, Tensor):
+            return self._grouped(sample_errors(metric, predicted, y), y, x)
+        y = y.to(self.device)  # type: ignore[attr-defined]
+        errors = sample_errors(metric, predicted, y)
+        shapes = [each.shape for each in (y, predicted) if isinstance(each, Tensor)]
+        if len(errors) != len(y) or (
+            errors.shape == (len(y), len(y)) and errors.shape not in shapes
+        ):
+            raise ValueError(
+                f"metric must return one error for each of the {len(y)} samples, got shape "
+                f"{tuple(errors.shape)}. Check that the predictions and the targets have one shape."
+            )
+        if self._ignored is not None and errors.shape == y.shape:
+            errors = errors.to(y.device).masked_fill(y == self._ignored, 0.0)
+        return self._grouped(errors, y, x)
+
+    @property
+    def _ignored(self) -> int | None:
+        return getattr(self.criterion_, "ignore_index", None)
+
+    def _grouped(self, losses: Tensor, y: Any, x: Any) -> Any:
+        losses, kept = _by_sample(losses, y, self._ignored)
         if isinstance(x, Mapping) and _GROUPS in x:
             return group_means(losses, _labels(x[_GROUPS]), kept)
         return losses if kept is None else Weighted(losses, kept)
@@ -190,14 +217,27 @@ class TunerCallback(Callback):
 
     Training stops when the tuner is done, and ends with its best model. `max_epochs` is only a
     limit. Each epoch's decay is recorded as `weight_decay`, and `partial_fit` goes on tuning.
+
+    Args:
+        metric: takes the module's output and the targets, as a criterion does, and returns each
+            sample's error, lower being better. It is grouped as the losses are, and the groups'
+            offsets and the best model follow it.
     """
+
+    #: For pickles that have none.
+    metric: Callable[[Any, Any], Any] | None = None
+
+    def __init__(self, metric: Callable[[Any, Any], Any] | None = None) -> None:
+        self.metric = metric
 
     def initialize(self) -> TunerCallback:
         self._tuner: ManagedTuner | None = None
         self._saved: dict[str, Any] | None = None
         return self
 
-    def on_epoch_begin(self, net: Any, dataset_valid: Any = None, **_: Any) -> None:
+    def on_epoch_begin(
+        self, net: Any, dataset_valid: Any = None, dataset_train: Any = None, **_: Any
+    ) -> None:
         if self._tuner is not None:
             return
         if dataset_valid is None or not isinstance(net, SRDMixin):
@@ -207,14 +247,23 @@ class TunerCallback(Callback):
             x, y = unpack_data(batch)
             return net._pieces(net.infer(x), y, x, training=False)
 
-        batches = net.get_iterator(dataset_valid, training=False)  # type: ignore[attr-defined]
+        batches = partial(net.get_iterator, training=False)  # type: ignore[attr-defined]
+        errors = train = None
+        if (metric := self.metric) is not None:
+            errors = lambda batch: net._metric_pieces(metric, *unpack_data(batch))
+            train = batches(dataset_train)
         net.optimizer_.objective = net._objective
-        self._tuner = ManagedTuner(net.optimizer_, net.module_, pieces, batches)
+        self._tuner = ManagedTuner(
+            net.optimizer_, net.module_, pieces, batches(dataset_valid), errors, train
+        )
+        self._epochs_left: int = net.max_epochs  # type: ignore[attr-defined]
         if self._saved is not None:
             self._tuner.load_state_dict(self._saved)
 
     def on_epoch_end(self, net: Any, **_: Any) -> None:
         assert self._tuner is not None
+        self._epochs_left -= 1
+        self._tuner.leave_room_to_steer(self._epochs_left)
         self._tuner.step()
         net.history.record("weight_decay", self._tuner.history[-1]["weight_decay"])
         if self._tuner.done:
