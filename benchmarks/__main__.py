@@ -8,6 +8,7 @@ from pathlib import Path
 
 SECTIONS = [
     "held_out",
+    "inferred",
     "small",
     "quadratics",
     "rosenbrock",
