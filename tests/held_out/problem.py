@@ -28,7 +28,10 @@ def network(scale=1.0):
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(30, 12), nn.Tanh(), nn.Linear(12, 2)).double()
     losses = lambda batch: scale * F.cross_entropy(model(batch[0]), batch[1], reduction="none")
-    return model, lambda batch: group_means(losses(batch), batch[2])
+    fn = lambda batch: group_means(losses(batch), batch[2])
+    fn.losses = losses
+    fn.errors = lambda batch: group_means(model(batch[0]).argmax(dim=1) != batch[1], batch[2])
+    return model, fn
 
 
 class Run:

@@ -1,6 +1,7 @@
 """`fit` and `ValidationTuner`."""
 
 import io
+import warnings
 from pathlib import Path
 
 import matplotlib
@@ -50,6 +51,47 @@ def test_the_losses_scale_changes_nothing(train):
     torch.testing.assert_close(
         flat(first.parameters()), flat(second.parameters()), atol=1e-3, rtol=0
     )
+
+
+@both_kinds
+@pytest.mark.parametrize("offset", [-300.0, 300.0])
+def test_a_constant_in_the_losses_changes_little(train, offset):
+    (first, fn), (second, other) = network(), network()
+    shifted = lambda b: group_means(other.losses(b) + offset, b[2])
+    plain = fit(first, fn, train, VALIDATION, progress=False, max_epochs=8)
+    result = fit(second, shifted, train, VALIDATION, progress=False, max_epochs=8)
+    assert result.weight_decay == pytest.approx(plain.weight_decay, rel=0.2)
+    assert result.validation.value - offset == pytest.approx(plain.validation.value, rel=0.05)
+
+
+@pytest.mark.parametrize("scale, columns", [(1e5, 1.0), (1.0, [1.0, 1, 100, 1000])])
+def test_a_network_learns_raw_targets_and_raw_columns(scale, columns):
+    x, model = torch.randn(900, 4), nn.Sequential(nn.Linear(4, 16), nn.ReLU(), nn.Linear(16, 1))
+    y = scale * (x[:, :1] + x[:, 1:2] + 0.3 * torch.randn(900, 1))
+    train, validation, test = zip((x * torch.tensor(columns)).split(300), y.split(300))
+    fn = lambda b: (model(b[0]) - b[1]) ** 2
+    fit(model, fn, train, validation, Mean(), progress=False)
+    # The noise is 0.09, and predicting 0 gives 2.09.
+    assert evaluate(fn, test, Mean()).value < 0.2 * scale**2
+
+
+def test_an_untrained_result_is_named():
+    (model, fn), (x, y, groups) = network(), VALIDATION
+    fit(model, fn, TRAIN, VALIDATION, progress=False, max_epochs=5)
+    with pytest.warns(UserWarning, match="untrained"):
+        result = fit(model, fn, (x, 1 - y, groups), VALIDATION, progress=False, max_epochs=3)
+    assert "untrained" in result.message and "max_epochs" in result.message
+
+
+@pytest.mark.parametrize("objective, is_coin", [(CVaR(0.1), True), (Mean(), False)])
+def test_a_classifier_that_ends_as_a_coin_is_named(objective, is_coin):
+    x, model = torch.randn(1200, 3), nn.Linear(3, 2)
+    y = (x[:, 0] + torch.randn(1200) > 0).long()
+    fn = lambda b: nn.functional.cross_entropy(model(b[0]), b[1], reduction="none")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = fit(model, fn, *zip(x.split(600), y.split(600)), objective, progress=False)
+    assert ("same output" in result.message) == bool(caught) == is_coin
 
 
 @both_kinds
@@ -172,3 +214,6 @@ def test_the_plot_and_the_curves():
     curve = [row["validation"] for row in result.history]
     assert [value for tag, value in w if tag == "srd_fit/validation"] == curve
     assert list(result.plot().axes[0].lines[1].get_ydata()) == curve
+    chosen_by = [row["estimate"] for row in result.history]
+    assert list(result.plot().axes[0].lines[2].get_ydata()) == chosen_by
+    assert len([value for tag, value in w if tag == "srd_fit_validation/3"]) == 3

@@ -30,7 +30,8 @@ _STRONGEST = 2.0**16
 # new decay takes so many to show.
 _UNSETTLED_BATCHES = 48
 FEWEST_BATCHES = 16
-# Under the first decay, a model that does not overfit gets this many checks for each such gain.
+# Under the first decay, a model that does not overfit may have this many checks that gain less.
+# There is no more, since separable classes would gain a little for ever.
 _PATIENCE = 8
 _OVERFIT = 0.1  # The held-out objective's lead over the training one has grown by this fraction.
 _GROWING = 1.1  # Weights that are far too small gain little, while norm² grows by this a check.
@@ -66,7 +67,7 @@ class DecayPath:
     failures: int = 0
     #: The minibatch steps under this decay.
     age: int = -_UNSETTLED_BATCHES
-    #: The checks since the last that gained.
+    #: The checks that did not gain, but were waited out.
     slow_checks: int = 0
     #: The least that the objective could be, as far as has been seen.
     floor: float = 0.0
@@ -114,7 +115,7 @@ class DecayPath:
         may_learn = self.strength <= 1 and not path._overfits(now)
         is_growing = may_learn and now.squared_norm > _GROWING * self.last.squared_norm
         if is_growing or path._gains(now, self.last):
-            return replace(path, last=now, slow_checks=0)
+            return replace(path, last=now)
         if may_learn and self.slow_checks < _PATIENCE:
             return replace(path, slow_checks=self.slow_checks + 1)
         path = replace(path, last=now)
