@@ -69,17 +69,17 @@ def test_offsets_go_to_the_pieces_by_name_or_position(label, closure):
     x, opt = steered(Offsets(np.array([label]), np.array([2.0]), level=-7.0))
     seen = run(opt, closure(x))
     assert x.item() == pytest.approx(1.5)
-    assert opt.info.value == pytest.approx(2.25 - 7)
+    assert opt.info.value == pytest.approx(2.25)
     assert seen.groups.names[1] == label
     assert [*seen.means, seen.value] == pytest.approx([2.25, 0.25, 2.25])
 
 
-def test_samples_take_the_level_alone():
+def test_samples_take_no_offsets_and_reports_no_level():
     x, opt = steered(Offsets(np.array([0]), np.array([5.0]), level=3.0), weight_decay=1e-3)
     seen = run(opt, lambda: losses(x))
     assert seen.groups is None
     assert seen.value == pytest.approx(1)
-    assert opt.info.value == pytest.approx(1 + 3 + 1e-3 / 2)
+    assert opt.info.value == pytest.approx(1 + 1e-3 / 2)
 
 
 def test_a_list_of_worst_groups_is_not_named_after_the_groups():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -163,6 +163,12 @@ def empty_report(last: StepInfo | None, counts: Counts, device: torch.device) ->
         multipliers=last.multipliers if last else None,
         _groups=last._groups if last else None,
     )
+
+
+def without_level(info: StepInfo, level: float, added: float) -> StepInfo:
+    """Take out a constant that was added to each piece, and so `added` to the objective."""
+    groups = info._groups and replace(info._groups, losses=info._groups.losses - level)
+    return replace(info, value=info.value - added, _groups=groups)
 
 
 def _common_fields(

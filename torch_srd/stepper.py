@@ -14,7 +14,7 @@ from .autodiff.evaluation import Evaluation
 from .closure.calls import ClosureCache
 from .closure.ranks import Ranks
 from .closure.runner import BatchRunner, ClosureRunner
-from .info import StepInfo, batch_report, empty_report, report
+from .info import StepInfo, batch_report, empty_report, report, without_level
 from .interrupts import Interrupts
 from .methods.driver import Circumstances, RunState, take_step
 from .methods.minibatch.repeats import Repeats
@@ -65,6 +65,8 @@ class Stepper:
         self._empty_batches = 0
         #: Gives the last step's last evaluation. It holds no graph.
         self._seen: Callable[[], Seen] | None = None
+        #: The sum of its pieces' weights.
+        self._total_weight = 1.0
 
     def step(
         self, closure: Callable[[], Any], options: Options, ranks: Ranks | None, proceed: Proceed
@@ -84,7 +86,13 @@ class Stepper:
             self.info = empty_report(self.info, self._cache.counts, self._device)
             return 0.0, self.groups.parameters.tensors[0].dtype
         self._empty_batches = 0
-        return result
+        if options.offsets is None or not (level := options.offsets.level):
+            return result
+        # The level serves the method alone, so the reports keep the losses' own zero.
+        assert self.info is not None
+        added = level * self._total_weight
+        self.info = without_level(self.info, level, added)
+        return result[0] - added, result[1]
 
     @property
     def takes_offsets(self) -> bool:
@@ -96,7 +104,8 @@ class Stepper:
     def seen(self) -> Seen | None:
         return self._seen() if self._seen else None
 
-    def _note(self, last: Evaluation, objective: Composite) -> None:
+    def _note(self, last: Evaluation, objective: Composite, weights: np.ndarray) -> None:
+        self._total_weight = float(weights[: last.piece_count].sum())
         plain = Evaluation(last.plain_values, last.layout, last.dtype, last.identity)
         self._seen = partial(_seen, plain, last.piece_names, objective)
 
@@ -161,7 +170,7 @@ class Stepper:
                 outcome.state,
                 batch_report(outcome, cache.counts, self._device, step),
             )
-        self._note(outcome.reached, bind(outcome.reached.layout))
+        self._note(outcome.reached, bind(outcome.reached.layout), outcome.batch.reported)
         return outcome.start_value, outcome.evaluation.dtype
 
     def _full_batch(
@@ -202,7 +211,7 @@ class Stepper:
                     break
                 start = outcome.point
         self.state, self.info = last, info
-        self._note(outcome.point.evaluation, bound)
+        self._note(outcome.point.evaluation, bound, outcome.direction.weights)
         return start.value, start.evaluation.dtype
 
 

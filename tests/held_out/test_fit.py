@@ -55,18 +55,32 @@ def test_the_losses_scale_changes_nothing(train):
 
 @both_kinds
 @pytest.mark.parametrize("offset", [-300.0, 300.0])
-def test_a_constant_in_the_losses_changes_little(train, offset):
+def test_a_constant_in_the_losses_changes_nothing(train, offset):
     (first, fn), (second, other) = network(), network()
     shifted = lambda b: group_means(other.losses(b) + offset, b[2])
     plain = fit(first, fn, train, VALIDATION, progress=False, max_epochs=8)
     result = fit(second, shifted, train, VALIDATION, progress=False, max_epochs=8)
-    assert result.weight_decay == pytest.approx(plain.weight_decay, rel=0.2)
-    assert result.validation.value - offset == pytest.approx(plain.validation.value, rel=0.05)
+    if train is BATCHES:
+        # The first epoch's step sizes see the constant, so the runs part.
+        assert result.validation.value - offset < 1.05 * plain.validation.value
+    else:
+        assert result.validation.value - offset == pytest.approx(plain.validation.value, rel=1e-4)
+        assert result.weight_decay == pytest.approx(plain.weight_decay, rel=1e-4)
+
+
+def test_the_reports_keep_the_losses_own_zero():
+    model, fn = network()
+    opt = SRDescent(model.parameters(), batches="full")
+    ValidationTuner(opt, model, fn, VALIDATION)
+    before = fn(TRAIN)
+    assert opt.step(lambda: fn(TRAIN)).item() == pytest.approx(before.max().item())
+    assert list(opt.info.group_losses.values()) == pytest.approx(before.tolist())
+    assert opt.info.value == pytest.approx(fn(TRAIN).max().item())
 
 
 @pytest.mark.parametrize("scale, columns", [(1e5, 1.0), (1.0, [1.0, 1, 100, 1000])])
 def test_a_network_learns_raw_targets_and_raw_columns(scale, columns):
-    x, model = torch.randn(900, 4), nn.Sequential(nn.Linear(4, 16), nn.ReLU(), nn.Linear(16, 1))
+    x, model = torch.randn(900, 4), nn.Sequential(nn.Linear(4, 64), nn.ReLU(), nn.Linear(64, 1))
     y = scale * (x[:, :1] + x[:, 1:2] + 0.3 * torch.randn(900, 1))
     train, validation, test = zip((x * torch.tensor(columns)).split(300), y.split(300))
     fn = lambda b: (model(b[0]) - b[1]) ** 2

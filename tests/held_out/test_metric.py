@@ -14,13 +14,13 @@ from torch_srd import Constrained, Mean, SRDescent, ValidationTuner, evaluate, f
 NORMAL = NormalDist()
 
 
-def rows(count, seed, spread=1.0):
-    """Class 0 is N(−1, 1) and class 1 is N(1, spread²). At site 1, class 1 is the commoner."""
+def rows(count, seed):
+    """Class 0 is N(−1, 1) and class 1 is N(1, 1). At site 1, class 1 is the commoner."""
     generator = torch.Generator().manual_seed(seed)
     site = torch.arange(count) % 2
     y = (torch.rand(count, generator=generator) < 0.3 + 0.4 * site).long()
     noise = torch.randn(count, generator=generator, dtype=torch.float64)
-    return torch.stack([2 * y - 1 + noise * spread**y, site.double()], dim=1), y, site
+    return torch.stack([2 * y - 1 + noise, site.double()], dim=1), y, site
 
 
 def in_batches(data):
@@ -58,15 +58,16 @@ def parity(positive, batch):
 
 @pytest.mark.parametrize("form", [tuple, in_batches])
 def test_the_metric_evens_out_errors_that_the_losses_do_not(form):
-    # With spreads 1 and 4, the threshold −0.6 gives both classes the error Φ(−0.4).
-    train, validation, test = (rows(n, seed, 4.0) for seed, n in enumerate((3000, 1500, 20_000)))
+    # The threshold 0 gives both classes the error Φ(−1). Doubling one class's loss moves it.
+    train, validation, test = rows(2000, 0), rows(1000, 1), rows(20_000, 2)
     model, worst = nn.Linear(1, 2).double(), []
-    fn = lambda b: group_means(F.cross_entropy(model(b[0][:, :1]), b[1], reduction="none"), b[1])
+    losses = lambda b: F.cross_entropy(model(b[0][:, :1]), b[1], reduction="none")
+    fn = lambda b: group_means(losses(b) * (1 + b[1]), b[1])
     errors = lambda b: group_means(model(b[0][:, :1]).argmax(dim=1) != b[1], b[1])
     for metric in None, errors:
         result = fit(model, fn, form(train), validation, metric=metric, progress=False)
         worst.append(evaluate(errors, test).value)
-    assert worst[1] < NORMAL.cdf(-0.4) + 0.02 < worst[0]
+    assert worst[1] < NORMAL.cdf(-1) + 0.02 < worst[0]
     assert result.metric == evaluate(errors, validation)
     assert result.validation == evaluate(fn, validation)
 

@@ -30,11 +30,15 @@ _STRONGEST = 2.0**16
 # new decay takes so many to show.
 _UNSETTLED_BATCHES = 48
 FEWEST_BATCHES = 16
-# Under the first decay, a model that does not overfit may have this many checks that gain less.
-# There is no more, since separable classes would gain a little for ever.
+# A model that neither overfits nor is held back by the decay may gain less for so many checks.
 _PATIENCE = 8
-_OVERFIT = 0.1  # The held-out objective's lead over the training one has grown by this fraction.
+# A full-batch check on fewer calls than a network's usual step counts for that much less.
+_USUAL_CALLS = 8
+# It overfits once the held-out objective's lead has grown by this fraction, and by this much noise.
+_OVERFIT = 0.1
+_STANDARD_ERRORS = 2
 _GROWING = 1.1  # Weights that are far too small gain little, while norm² grows by this a check.
+_LARGER = 1.01
 
 
 @record("reading", "held_out training squared_norm")
@@ -43,6 +47,24 @@ class Reading:
     held_out: float
     training: float
     squared_norm: float
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What else a check has found."""
+
+    #: The least that the objective could be, and how far it has fallen on the validation rows.
+    floor: float
+    gain: float
+    #: Its standard error there, or NaN.
+    noise: float
+    #: The minibatch steps since the last check, or 0, and the calls of the closure in the last.
+    batches: int
+    calls: int
+
+    @property
+    def effort(self) -> float:
+        return min(self.batches / FEWEST_BATCHES or self.calls / _USUAL_CALLS, 1.0)
 
 
 @record(
@@ -68,7 +90,7 @@ class DecayPath:
     #: The minibatch steps under this decay.
     age: int = -_UNSETTLED_BATCHES
     #: The checks that did not gain, but were waited out.
-    slow_checks: int = 0
+    slow_checks: float = 0
     #: The least that the objective could be, as far as has been seen.
     floor: float = 0.0
     #: The held-out objective's lead over the training one, at the first check.
@@ -97,14 +119,13 @@ class DecayPath:
     def has_ended(self) -> bool:
         return self.failures >= _MOST_FAILURES or self.strength > _STRONGEST
 
-    def after(self, now: Reading, floor: float, gain: float, batches: int) -> DecayPath:
-        """`batches` counts the minibatch steps since the last check. It is 0 on a full batch."""
+    def after(self, now: Reading, progress: Progress) -> DecayPath:
         path = replace(
             self,
             best=min(self.best, now.held_out),
-            floor=min(self.floor, floor),
-            gain=max(self.gain, gain),
-            age=self.age + batches,
+            floor=min(self.floor, progress.floor),
+            gain=max(self.gain, progress.gain),
+            age=self.age + progress.batches,
         )
         if self.is_cut_short:
             return replace(path, failures=_MOST_FAILURES)
@@ -112,14 +133,16 @@ class DecayPath:
             path = replace(path, first_gap=max(now.held_out - now.training, 0.0))
         if self.strength <= 1 and now.held_out < self.best:
             path = replace(path, reference=max(now.squared_norm, _LEAST_SQUARED_NORM))
-        may_learn = self.strength <= 1 and not path._overfits(now)
+        may_learn = now.training < self.previous.training and not path._overfits(now, progress)
         is_growing = may_learn and now.squared_norm > _GROWING * self.last.squared_norm
         if is_growing or path._gains(now, self.last):
-            return replace(path, last=now)
+            # Separable classes gain for ever as the weights grow, so that buys no more patience.
+            is_larger = now.squared_norm > _LARGER * self.last.squared_norm
+            return replace(path, last=now, slow_checks=self.slow_checks if is_larger else 0)
         if may_learn and self.slow_checks < _PATIENCE:
-            return replace(path, slow_checks=self.slow_checks + 1)
+            return replace(path, slow_checks=self.slow_checks + progress.effort)
         path = replace(path, last=now)
-        if batches and path.age < FEWEST_BATCHES:
+        if progress.batches and path.age < FEWEST_BATCHES:
             return path
         failures = 0 if path._gains(now, self.previous) else self.failures + 1
         if failures >= _MOST_UNDERFITTED and now.training > max(path.best, self.previous.training):
@@ -130,5 +153,6 @@ class DecayPath:
     def _gains(self, new: Reading, old: Reading) -> bool:
         return new.held_out + _GAIN * abs(new.held_out - self.floor) < old.held_out
 
-    def _overfits(self, now: Reading) -> bool:
-        return now.held_out - now.training - (self.first_gap or 0.0) > _OVERFIT * self.unit
+    def _overfits(self, now: Reading, progress: Progress) -> bool:
+        lead = now.held_out - now.training - (self.first_gap or 0.0)
+        return lead > _OVERFIT * self.unit and not lead <= _STANDARD_ERRORS * progress.noise

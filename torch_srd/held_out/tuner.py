@@ -23,7 +23,7 @@ from .data import reusable_batches
 from .evaluation import Measurement, Report, collect
 from .gaps import GroupTally, estimated_gaps, estimated_losses
 from .group_table import FEW_ROWS, is_judged
-from .path import FEWEST_BATCHES, DecayPath, Reading
+from .path import FEWEST_BATCHES, DecayPath, Progress, Reading
 from .snapshots import Snapshot, check_fit, halfway, load, loaded, set_modes, snapshot
 from .steering import Forecast, followed_groups, followed_limits
 from .tuning import Check, Steering, TunerState, Tuning
@@ -93,7 +93,7 @@ class ValidationTuner:
         given = max(decays)
         path = DecayPath.at(given, value, self._floor(losses, value), sum(self._squared_norms()))
         ratios = tuple(decay / given if given else 1.0 for decay in decays)
-        tuning = Tuning(path.weight_decay, Offsets(level=-min(path.floor, 0.0)))
+        tuning = Tuning(path.weight_decay, Offsets(level=self._level(path, math.inf)))
         first = Check(self._steps, tuning, math.nan, value, value)
         if metric is not None:
             first = self._judged(first)
@@ -220,9 +220,12 @@ class ValidationTuner:
         """The losses choose the decay and the offsets. Any metric chooses the checkpoint."""
         state, path, first = self._state, self._state.path, self._state.checks[0].validation
         if not (had_ended := path.has_ended):
-            squared_norm, floor = sum(self._squared_norms()), self._floor(losses, first)
-            reading = Reading(self._estimate(losses, tally), check.training, squared_norm)
-            path = path.after(reading, floor, first - self._reliable(losses), self._minibatches)
+            reading = Reading(
+                self._estimate(losses, tally), check.training, sum(self._squared_norms())
+            )
+            floor, gain = self._floor(losses, first), first - self._reliable(losses)
+            work = self._minibatches, self._opt.info.closure_calls
+            path = path.after(reading, Progress(floor, gain, self._noise(losses), *work))
         # Until the first plateau the model improves too fast for an average to keep up.
         live = self._snapshot()
         average = halfway(self._average, live) if path.strength > 1 else live
@@ -350,6 +353,12 @@ class ValidationTuner:
             return losses.report.value
         return self._objective(groups.values[judged])
 
+    def _noise(self, losses: Measurement) -> float:
+        groups = losses.pieces
+        if groups is None or not (judged := is_judged(groups.counts)).any():
+            return losses.error
+        return float(np.median(groups.errors[judged]))
+
     def _floor(self, losses: Measurement, first: float) -> float:
         """Return the least that the objective could be, going by these losses."""
         if not self._control.takes_level:
@@ -358,6 +367,14 @@ class ValidationTuner:
         guess = math.inf if losses.has_samples else value - _LEFT_TO_FALL * abs(first - value)
         return min(losses.least, guess) if math.isfinite(value) else math.inf
 
+    def _level(self, path: DecayPath, first: float) -> float:
+        """Return what to add to the losses. The optimizer takes their size for a scale.
+
+        A change would jolt the running means of minibatches, so they keep a zero that may be true.
+        """
+        may_be_true = 0 <= path.floor <= _FAR_FROM_ZERO * (first - path.floor)
+        return 0.0 if may_be_true and self._opt.batches in ("auto", "mini") else -path.floor
+
     def _retuned(self, path: DecayPath, losses: Measurement, tally: GroupTally | None) -> Tuning:
         old, offsets = self._state.tuning, self._state.tuning.offsets or Offsets()
         if tally is not None and losses.pieces is not None:
@@ -365,9 +382,7 @@ class ValidationTuner:
             # Only their differences matter, and the objective should stay a loss.
             values = before + _OFFSET_RATE * (gaps - gaps.min() - before)
             offsets = replace(offsets, labels=tally.labels, values=values)
-        # The optimizer takes the losses' size for a scale, so a constant in them must go.
-        span = self._state.checks[0].validation - path.floor
-        level = 0.0 if 0 <= path.floor <= _FAR_FROM_ZERO * span else -path.floor
+        level = self._level(path, self._state.checks[0].validation)
         if abs(level - offsets.level) > path.unit / _LEAST_CHANGE:
             offsets = replace(offsets, level=level)
         # A new decay costs the optimizer its last curvature pair, so small changes wait.
