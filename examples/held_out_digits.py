@@ -45,16 +45,19 @@ def losses(model, batch):
     return F.cross_entropy(model(batch[0]), batch[1], reduction="none")
 
 
+def errors_of(model):
+    return lambda batch: group_means(model(batch[0]).argmax(dim=1) != batch[1], batch[2])
+
+
 def worst_accuracy(model, data):
-    errors = lambda batch: group_means(model(batch[0]).argmax(dim=1) != batch[1], batch[2])
-    return 1 - evaluate(errors, data).value
+    return 1 - evaluate(errors_of(model), data).value
 
 
 def with_fit():
     model = network()
     group_losses = lambda batch: group_means(losses(model, batch), batch[2])
     with SummaryWriter(OUTPUT) as writer:
-        result = fit(model, group_losses, train, validation, writer=writer)
+        result = fit(model, group_losses, train, validation, metric=errors_of(model), writer=writer)
     result.plot().savefig(OUTPUT / "fit.png")
     return model
 
