@@ -82,7 +82,7 @@ def take_step(
     """Return the outcome, whose state is a `RunState`. `streak` counts if there is no `last`."""
     if last is not None and not _same_variables(last, start, now.table):
         last = None
-    if start.is_constrained:
+    if method != "accelerated" and start.is_constrained:
         check_takes_constraints(method, "constraints or bounds")
     if start.settings.rate == 0:
         return _frozen(start, now, last)
@@ -118,10 +118,11 @@ def _resumed(start: Point, now: Circumstances, last: RunState) -> tuple[State, T
     same_pieces = retuned or repeats(there, last.values)
 
     regime, streak = last.streak.advance(same_pieces, on_batches=False)
-    # Collocation points that are drawn anew every few steps are no minibatches.
-    redrawn = state.model == "gauss-newton" and last.streak.repeats > 0
-    if regime is Regime.BATCHES and now.watches_for_batches and not redrawn:
-        raise Handover(streak)
+    if regime is Regime.BATCHES and now.watches_for_batches:
+        # Collocation points that are drawn anew every few steps are no minibatches.
+        is_redrawn = state.model == "gauss-newton" and last.streak.repeats > 0
+        if not is_redrawn:
+            raise Handover(streak)
 
     if not (same_pieces and (retuned or last.table != now.table or _same_objective(there, last))):
         gauss_newton = state.gauss_newton and state.gauss_newton.on_new_points()

@@ -86,6 +86,10 @@ class Model:
         """Learn from the last of `misses` failures that no correction mended, as `learn_atom`."""
         return False
 
+    def detour(self, failed: Trial) -> Direction | None:
+        """Return another direction for the same ε, after a trial where pieces were not finite."""
+        return None
+
     def shorter(self, failed: Trial) -> float:
         """Return the ε that a parabola through the failed trial suggests."""
         factor = min(max(0.5 / (1 - failed.ratio), _MOST_SHRINK), _LEAST_SHRINK)

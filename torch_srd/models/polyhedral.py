@@ -13,6 +13,7 @@ from ..metrics.base import Metric, preconditioned_and_gram
 from ..problem.point import Point
 from ..qp import DenseGram, FactoredGram, solve_qp
 from ..tensors import to_array, to_tensor
+from .base import Trial
 from .direction import Direction
 from .exact import ExactModel
 from .state import ModelState
@@ -50,13 +51,27 @@ class Polyhedral(ExactModel):
     def propose(self, epsilon: float, trial: Point | None = None) -> Direction:
         point = self.point
         values = point.values if trial is None else trial.values - self._slopes(trial.x)
+        return self._solve(epsilon, values)
+
+    def detour(self, failed: Trial) -> Direction | None:
+        """Treat the pieces that left their domain as active, so that the step lowers them too.
+
+        Otherwise a piece that is far from active, such as -sqrt(x), can jam the search at its edge.
+        """
+        finite, here = np.isfinite(failed.point.values), self.point.values
+        if finite.all() or not finite.any():
+            return None
+        direction = self._solve(failed.direction.epsilon, np.where(finite, here, here.max()))
+        return None if np.array_equal(direction.weights, failed.direction.weights) else direction
+
+    def _solve(self, epsilon: float, values: np.ndarray) -> Direction:
         self._variables = solve_qp(
             self._gram,
             self._set.lift(values),
             epsilon,
             self._set,
             self._variables,
-            point.settings.solver,
+            self.point.settings.solver,
         )
         return self._direction(epsilon, self._variables)
 

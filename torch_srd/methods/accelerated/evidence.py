@@ -5,6 +5,7 @@ from __future__ import annotations
 import enum
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -90,6 +91,7 @@ class Evidence:
         #: Whether the gradients cancel in every direction.
         self.cancels_everywhere = False
         self._slope: Slope | None = None
+        self._size = 0.0
 
     def note(self, direction: Direction) -> bool:
         """Record a direction. Return whether it meets the tolerance."""
@@ -99,6 +101,7 @@ class Evidence:
             fraction = max(roundoff, FINEST) if tol is None else roundoff
             self.resolution = fraction * self.scale(direction, 1.0, math.sqrt(roundoff))
         self.directions.append(direction)
+        self._size = 0.0
         if tol is None or not max(direction.gap, direction.stationarity) <= tol:
             return False
         # A penalty answers for its own constraints.
@@ -108,12 +111,14 @@ class Evidence:
 
     def best(self) -> Direction:
         """Return the smallest gradient among the directions whose gap is negligible."""
+        if len(self.directions) == 1:
+            return self.directions[0]
         slack = max(self.slack, self.tol or 0.0)
         return min(self.directions, key=lambda d: (max(d.gap, slack), d.stationarity))
 
     def reported(self) -> Direction:
         """Return the smallest gap among the directions that are about as good as the best."""
-        if self.within_tolerance:
+        if self.within_tolerance or len(self.directions) == 1:
             return self.directions[-1]
         best = self.best()
         close = (d for d in self.directions if d.stationarity <= 2 * best.stationarity)
@@ -128,7 +133,8 @@ class Evidence:
     @property
     def size(self) -> float:
         """The size of f's terms, and of their change as the parameters go back to their peaks."""
-        return self.scale(self.directions[-1], 0.0, 1.0)
+        self._size = self._size or self.scale(self.directions[-1], 0.0, 1.0)
+        return self._size
 
     def terms(self, direction: Direction) -> float:
         """Return the size of the terms in f."""
@@ -155,15 +161,21 @@ class Evidence:
 
         An entry near 0 shows no size of its own. Unless `strict`, it takes that of the others.
         """
-        magnitude, gradient, peaks = direction.magnitude, direction.gradient, self.peak_sizes
+        # On few entries, a call into torch would cost more than all the arithmetic.
+        library: Any = np if self.point.is_small else torch
+        view: Any = Tensor.numpy if self.point.is_small else lambda vector: vector
+        magnitude, gradient = view(direction.magnitude), view(direction.gradient)
+        peaks = view(self.peak_sizes)
         # The QP leaves stray weights at the rounding level of float64. That a tiny entry is steep
         # says nothing of what they add to a large one.
-        in_own_units = torch.where(peaks > 0, (magnitude * peaks).max() / peaks, math.inf)
-        stray = 1e-15 * in_own_units.clamp_(max=magnitude.max())
-        if strict:
-            stray.clamp_(max=_STRAY * direction.unweighted_magnitude)
-        limit = fraction * magnitude + stray
-        return gradient - gradient.clamp(-limit, limit)
+        with np.errstate(all="ignore"):
+            in_own_units = library.where(peaks > 0, (magnitude * peaks).max() / peaks, math.inf)
+            stray = 1e-15 * library.minimum(in_own_units, magnitude.max())
+            if strict:
+                stray = library.minimum(stray, _STRAY * view(direction.unweighted_magnitude))
+            limit = fraction * magnitude + stray
+            excess = gradient - library.minimum(library.maximum(gradient, -limit), limit)
+        return torch.from_numpy(excess) if self.point.is_small else excess
 
     def slope(self) -> Slope:
         """Measure the best direction's, over a distance long enough that a kink looks flat."""
@@ -176,7 +188,7 @@ class Evidence:
         roundoff = self.point.roundoff
         excess = self.uncancelled(direction, math.sqrt(roundoff))
         left, nothing = norm(excess), torch.zeros_like(excess)
-        if left * _FARTHEST * max(norm(self.peak_sizes), 1.0) <= self.resolution:
+        if not left or left * _FARTHEST * max(norm(self.peak_sizes), 1.0) <= self.resolution:
             return Slope(direction, nothing, nothing, 1.0)
         unit = excess / left
         length = roundoff**0.25 * (float(self.peak_sizes @ unit.abs()) or 1.0)

@@ -212,6 +212,8 @@ class Probes:
         if evidence.within_tolerance or evidence.best().gap > evidence.slack:
             return None
         slope, target = evidence.slope(), _CLEARANCE * evidence.resolution
+        if not slope.excess.any():
+            return None
         least = target / (_LONGEST_IN_OWN_UNITS * max(norm(evidence.peak_sizes), 1.0))
         if not (entries := unexplained(evidence) & (slope.excess.abs() > least)).any():
             return None

@@ -60,6 +60,9 @@ class Search(Generic[_Model]):
                 del best
                 if model.refine(trial, len(shortfalls)):
                     continue
+            elif self.has_shrunk and (direction := model.detour(trial)) is not None:
+                if not (detour := self.attempt(direction, predicted)).has_failed:
+                    return detour
             epsilon, self.has_shrunk = model.shorter(trial), True
             # Its graph is as large as the next one's.
             del trial

@@ -46,7 +46,7 @@ def _begin(point: Point, state: State) -> Step:
     if state.gauss_newton is not None and Method.GAUSS_NEWTON not in point.plan.methods:
         state = replace(state, gauss_newton=None)
     # A Newton step is too dear to repeat for a verdict, so each one is checked.
-    if is_checked := state.model == "newton":
+    if is_checked := state.model_state.model == "newton":
         point.function.runner.forget_checks()
     return Step(point, state, updated_peak_sizes(state.peak_sizes, point), is_checked)
 
