@@ -32,6 +32,7 @@ _UNSETTLED_BATCHES = 48
 FEWEST_BATCHES = 16
 # A model that neither overfits nor is held back by the decay may gain less for so many checks.
 _PATIENCE = 8
+_COST_OF_NO_GAIN = 8  # A check that is no better than the best counts for this many.
 # A full-batch check on fewer calls than a network's usual step counts for that much less.
 _USUAL_CALLS = 8
 # It overfits once the held-out objective's lead has grown by this fraction, and by this much noise.
@@ -140,7 +141,8 @@ class DecayPath:
             is_larger = now.squared_norm > _LARGER * self.last.squared_norm
             return replace(path, last=now, slow_checks=self.slow_checks if is_larger else 0)
         if may_learn and self.slow_checks < _PATIENCE:
-            return replace(path, slow_checks=self.slow_checks + progress.effort)
+            cost = progress.effort * (1 if now.held_out < self.best else _COST_OF_NO_GAIN)
+            return replace(path, slow_checks=self.slow_checks + cost)
         path = replace(path, last=now)
         if progress.batches and path.age < FEWEST_BATCHES:
             return path
