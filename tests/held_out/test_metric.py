@@ -9,7 +9,19 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from torch_srd import Constrained, Mean, SRDescent, ValidationTuner, evaluate, fit, group_means
+from torch_srd import (
+    L1,
+    AtMost,
+    Constrained,
+    Max,
+    Mean,
+    SRDescent,
+    Sum,
+    ValidationTuner,
+    evaluate,
+    fit,
+    group_means,
+)
 
 NORMAL = NormalDist()
 
@@ -125,3 +137,25 @@ def test_limits_on_the_losses_themselves_need_no_metric():
         warnings.simplefilter("error", UserWarning)
         fit(model, fn, rows(3000, 0), rows(3000, 1), Mean(), progress=False)
     assert -0.03 < evaluate(fn, rows(40_000, 2), Mean()).constraints[0] < 0.005
+
+
+def test_a_limit_on_the_parameters_gets_no_margin():
+    model = linear()
+    losses = lambda batch: F.cross_entropy(model(batch[0]), batch[1], reduction="none")
+    fn = lambda batch: Constrained(losses(batch), AtMost(L1(), model.weight, 0.5))
+    with pytest.raises(ValueError, match="refit"):
+        fit(model, fn, rows(200, 0), rows(200, 1), Mean(), refit=True)
+    fit(model, fn, rows(200, 0), rows(200, 1), Mean(), max_epochs=12, progress=False)
+    assert model.weight.abs().sum().item() == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.parametrize("objective", [Max(), Sum(Max(), Max())])
+def test_scalar_losses_and_metrics(objective):
+    model, validation = linear(), rows(2000, 1)
+    fn = lambda b: [F.cross_entropy(model(b[0]), b[1]), 1e-3 * model.weight.square().sum()]
+    error = lambda b: (model(b[0]).argmax(dim=1) != b[1]).double().mean()
+    # A plain number, as other libraries' metrics give, or one tensor for each term.
+    metric = lambda b: error(b).item() if isinstance(objective, Max) else [error(b), 0 * error(b)]
+    result = fit(model, fn, rows(500, 0), validation, objective, metric=metric, max_epochs=9)
+    assert result.metric.value == pytest.approx(error(validation).item())
+    assert result.metric.value < NORMAL.cdf(-1) + 0.01

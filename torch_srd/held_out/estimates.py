@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..closure.results import label_constraints
-from ..objectives.base import Objective
+from ..objectives.base import Objective, takes_level
 from ..pieces.groups import GroupSums
 from ..pieces.wrappers import Weighted
 from .batch_result import INSIDE, LIMIT, Constraint, Entry, Path
@@ -91,7 +91,9 @@ def objective_estimate(
             gradients[call] = gradients.get(call, 0.0) + gradient
     error, count = standard_error(tables, gradients), fewest_rows(tables, gradients)
     if not all(map(calls_behind, entries.values())):
-        is_risk = len(entries) == 1 and holds_samples(pairs[0][0]) and not gradients
+        # A norm's pieces are no sample of rows: they may be the parameters themselves.
+        is_risk = len(entries) == 1 and holds_samples(pairs[0][0]) and takes_level(objective)
+        is_risk = is_risk and not gradients
         error, count = _risk_error(*pairs[0]) if is_risk else (math.nan, 0)
     excess = value.item() - (limit.values.item() if limit else 0.0)
     return Estimates(np.arange(1), np.array([excess]), np.array([error]), np.array([count]))

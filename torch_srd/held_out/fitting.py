@@ -20,9 +20,10 @@ from ..objectives.base import Objective
 from ..optimizer import SRDescent
 from .data import guarded, is_one_batch, reusable_batches
 from .evaluation import Report
+from .judge import Function
 from .resuming import RunFile
 from .snapshots import Snapshot, load, set_modes, snapshot
-from .tuner import Function, ManagedTuner
+from .tuner import ManagedTuner
 
 _EMPTY = "the training data is empty."
 # A model must lead a constant by one of these fractions: in the objective, or in the rows' mean.
@@ -171,6 +172,8 @@ class _Run:
         # A model in training mode may hold layers that the user has frozen in evaluation mode.
         self._modes = [(each, each.training or not model.training) for each in model.modules()]
         self.tuner = ManagedTuner(opt, model, fn, validation, metric, train)
+        if refit and self.tuner.has_limits:
+            raise ValueError("refit=True would leave no rows on which to check the limits.")
         self._start = snapshot(model, self._trainable) if refit else None
         #: The tuning's last save, and that of any refit.
         self._saved: dict[str, Any] = {}

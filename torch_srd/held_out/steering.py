@@ -29,6 +29,7 @@ _MARGIN = 1.3
 _LEEWAY = 0.3
 # Between a gap and its negative this many are left, since the rest would only chase noise.
 _LEAST_ROOM = 0.2
+_ROUNDING = 1e-5  # A limit that binds is met only this closely in float32.
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,8 @@ class Forecast:
         values, errors = self.limits.values, np.nan_to_num(self.limits.errors)
         # An equality can hold only up to its noise.
         excess = np.where(self.equal, np.abs(values) - errors, values + margins)
-        return float(np.nan_to_num(excess, nan=math.inf).max(initial=0.0))
+        worst = float(np.nan_to_num(excess, nan=math.inf).max(initial=0.0))
+        return worst if worst > _ROUNDING else 0.0
 
 
 def followed_groups(

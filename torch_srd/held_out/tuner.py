@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -20,12 +19,13 @@ from ..optimizer import Control, SRDescent
 from ..pieces.identity import Labels
 from ..pieces.offsets import Offsets
 from .data import reusable_batches
-from .evaluation import Measurement, Report, collect
-from .gaps import GroupTally, estimated_gaps, estimated_losses
-from .group_table import FEW_ROWS, is_judged
+from .evaluation import Measurement, Report
+from .gaps import GroupTally, estimated_gaps
+from .group_table import FEW_ROWS
+from .judge import Function, Judge, check_same_form
 from .path import FEWEST_BATCHES, DecayPath, Progress, Reading
-from .snapshots import Snapshot, check_fit, halfway, load, loaded, set_modes, snapshot
-from .steering import Forecast, followed_groups, followed_limits
+from .snapshots import Snapshot, check_fit, halfway, load, loaded, snapshot
+from .steering import followed_groups, followed_limits
 from .tuning import Check, Steering, TunerState, Tuning
 
 # The offsets go this far toward their new estimate, as the gaps answer to the offsets in turn.
@@ -34,8 +34,6 @@ _OFFSET_RATE = 0.5
 # offset follows only this fraction of what the group's own gap says.
 _OWN_GAP = 0.3
 _LEAST_CHANGE = 2.0
-# Without samples, the objective is taken to lie this fraction of its fall above its floor.
-_LEFT_TO_FALL = 0.05
 # A floor this many times the objective's range above 0 is a constant in the losses.
 _FAR_FROM_ZERO = 10
 # The metric steers for so many checks, and while a limit is broken, for up to so many.
@@ -43,8 +41,6 @@ _STEERED_CHECKS = 8
 _MOST_STEERED_CHECKS = 20
 # Its decay is at least the path's last over this. Under a weak one each further step overfits.
 _BELOW_THE_END = 16
-
-Function = Callable[[Any], Any]
 
 
 class ValidationTuner:
@@ -83,15 +79,17 @@ class ValidationTuner:
         self._warned: set[int | str] = set()
         #: The last check's reports on the validation data.
         self._latest: dict[str, Report] = {}
-        losses = self._measure(fn)
+        losses = self._judge.measure(fn)
         if not math.isfinite(value := losses.report.value):
             raise ValueError(f"the validation objective is {value} before any training.")
-        value = self._reliable(losses)
+        value = self._judge.reliable(losses)
         if metric is not None:
-            _check_same_form(losses, self._measure(metric))
+            check_same_form(losses, self._judge.measure(metric))
         decays = [float(group["weight_decay"]) for group in self._opt.param_groups]
         given = max(decays)
-        path = DecayPath.at(given, value, self._floor(losses, value), sum(self._squared_norms()))
+        path = DecayPath.at(
+            given, value, self._judge.floor(losses, value), sum(self._squared_norms())
+        )
         ratios = tuple(decay / given if given else 1.0 for decay in decays)
         tuning = Tuning(path.weight_decay, Offsets(level=self._level(path, math.inf)))
         first = Check(self._steps, tuning, math.nan, value, value)
@@ -135,10 +133,10 @@ class ValidationTuner:
         state = self._state
         if not state.values:
             raise RuntimeError("the optimizer has taken no step since the tuner's last one.")
-        losses = self._measure(self._fn)
+        losses = self._judge.measure(self._fn)
         self._latest["validation"] = losses.report
         tally = state.tally if _share_groups(state.tally, losses) else None
-        training = self._objective(tally.means) if tally else float(np.mean(state.values))
+        training = self._judge.objective(tally.means) if tally else float(np.mean(state.values))
         check = Check(self._steps, state.tuning, training, losses.report.value, math.inf)
         if tally is not None:
             self._warn_of_few_rows(tally, losses)
@@ -193,6 +191,10 @@ class ValidationTuner:
         return Control(self._opt)
 
     @property
+    def _judge(self) -> Judge:
+        return Judge(self._opt, self._model, self._fn, self._batches, self._metric, self._train)
+
+    @property
     def _steps(self) -> int:
         return self._opt.info.step if self._opt.info else 0
 
@@ -221,11 +223,11 @@ class ValidationTuner:
         state, path, first = self._state, self._state.path, self._state.checks[0].validation
         if not (had_ended := path.has_ended):
             reading = Reading(
-                self._estimate(losses, tally), check.training, sum(self._squared_norms())
+                self._judge.estimate(losses, tally), check.training, sum(self._squared_norms())
             )
-            floor, gain = self._floor(losses, first), first - self._reliable(losses)
+            floor, gain = self._judge.floor(losses, first), first - self._judge.reliable(losses)
             work = self._minibatches, self._opt.info.closure_calls
-            path = path.after(reading, Progress(floor, gain, self._noise(losses), *work))
+            path = path.after(reading, Progress(floor, gain, self._judge.noise(losses), *work))
         # Until the first plateau the model improves too fast for an average to keep up.
         live = self._snapshot()
         average = halfway(self._average, live) if path.strength > 1 else live
@@ -233,8 +235,8 @@ class ValidationTuner:
             if self._metric is not None or losses.constraints is not None:
                 check = self._judged(check)
             else:
-                averaged = losses if average is live else self._measure(self._fn)
-                check = replace(check, estimate=self._estimate(averaged, tally))
+                averaged = losses if average is live else self._judge.measure(self._fn)
+                check = replace(check, estimate=self._judge.estimate(averaged, tally))
         tuning = state.tuning if path.has_ended else self._retuned(path, losses, tally)
         self._record(check, average, path=path, tuning=tuning)
         if path.has_ended and not had_ended and self._can_steer(tally):
@@ -258,7 +260,9 @@ class ValidationTuner:
         """The decay stays. The metric sets the offsets, and the limits' shifts."""
         state, offsets = self._state, self._state.tuning.offsets or Offsets()
         weight = min(self._minibatches / FEWEST_BATCHES, 1.0) or 1.0
-        forecast = self._forecast(losses if self._metric is None else self._measure(self._metric))
+        forecast = self._judge.forecast(
+            losses if self._metric is None else self._judge.measure(self._metric)
+        )
         if tally and losses.pieces and forecast.groups and self._metric is not None:
             offsets = followed_groups(offsets, tally, losses.pieces, forecast.groups, weight)
         if state.limits and losses.constraints and forecast.limits:
@@ -282,34 +286,14 @@ class ValidationTuner:
 
     def _judged(self, check: Check) -> Check:
         """Judge the model as it is by the metric, or failing that by `fn`."""
-        measured = self._measure(self._metric or self._fn)
-        forecast, is_finite = self._forecast(measured), math.isfinite(check.validation)
+        measured = self._judge.measure(self._metric or self._fn)
+        forecast, is_finite = self._judge.forecast(measured), math.isfinite(check.validation)
         if self._metric is not None:
             self._latest["metric"] = measured.report
             check = replace(check, metric=measured.report.value)
         if measured.constraints is not None:
             check = replace(check, violation=forecast.violation if is_finite else math.inf)
         return replace(check, estimate=forecast.value if is_finite else math.inf)
-
-    def _forecast(self, validation: Measurement) -> Forecast:
-        # The training rows tell only of groups and limits.
-        helps = self._train is not None and (validation.pieces or validation.constraints)
-        training = self._measure(self._metric or self._fn, on_training=True) if helps else None
-        return Forecast.of(validation, training, self._opt.objective)
-
-    def _measure(self, fn: Function, on_training: bool = False) -> Measurement:
-        batches = self._train if on_training and self._train is not None else self._batches
-        modes = [(module, module.training) for module in self._model.modules()]
-        try:
-            self._model.eval()
-            collected = collect(fn, batches, self._opt.distributed)
-        finally:
-            set_modes(modes)
-        try:
-            return collected.measure(self._opt.objective)
-        except ValueError as error:
-            which = "training" if on_training else "validation"
-            raise ValueError(f"on the {which} data, {error}") from None
 
     def _doubt(self) -> str | None:
         """Return what is wrong with the best checkpoint, which the model must hold."""
@@ -321,51 +305,7 @@ class ValidationTuner:
             )
         if state.checks[state.best].violation is None:
             return None
-        forecast = self._forecast(self._measure(self._metric or self._fn))
-        if forecast.is_broken:
-            return (
-                "no checkpoint meets the limits on the validation data, so the model is the one "
-                "that came nearest. Loosen them, or train for longer."
-            )
-        if forecast.is_sure:
-            return None
-        assert forecast.limits is not None
-        noise = np.nan_to_num(forecast.limits.errors).max()
-        return (
-            "the validation rows are too few to tell whether the limits hold on new data: their "
-            f"rates have standard errors of up to {noise:.2g}."
-        )
-
-    def _objective(self, pieces: np.ndarray) -> float:
-        return float(self._opt.objective(torch.from_numpy(pieces)))
-
-    def _estimate(self, losses: Measurement, tally: GroupTally | None) -> float:
-        if not math.isfinite(losses.report.value):
-            return math.inf
-        if tally is None or losses.pieces is None:
-            return losses.report.value
-        return self._objective(estimated_losses(tally, losses.pieces))
-
-    def _reliable(self, losses: Measurement) -> float:
-        """Return the objective over the groups that have rows enough."""
-        groups = losses.pieces
-        if groups is None or not (judged := is_judged(groups.counts)).any():
-            return losses.report.value
-        return self._objective(groups.values[judged])
-
-    def _noise(self, losses: Measurement) -> float:
-        groups = losses.pieces
-        if groups is None or not (judged := is_judged(groups.counts)).any():
-            return losses.error
-        return float(np.median(groups.errors[judged]))
-
-    def _floor(self, losses: Measurement, first: float) -> float:
-        """Return the least that the objective could be, going by these losses."""
-        if not self._control.takes_level:
-            return 0.0
-        value = losses.report.value
-        guess = math.inf if losses.has_samples else value - _LEFT_TO_FALL * abs(first - value)
-        return min(losses.least, guess) if math.isfinite(value) else math.inf
+        return self._judge.doubt_of_limits()
 
     def _level(self, path: DecayPath, first: float) -> float:
         """Return what to add to the losses. The optimizer takes their size for a scale.
@@ -439,6 +379,10 @@ class ManagedTuner(ValidationTuner):
         return [check.tuning for check in checks[1:]]
 
     @property
+    def has_limits(self) -> bool:
+        return self._judge.measure(self._fn).constraints is not None
+
+    @property
     def best_epoch(self) -> int:
         return self._state.best
 
@@ -453,7 +397,7 @@ class ManagedTuner(ValidationTuner):
         return self._state.path.unit
 
     def validate(self, fn: Function) -> Report:
-        return self._measure(fn).report
+        return self._judge.measure(fn).report
 
     def leave_room_to_steer(self, checks_left: int) -> None:
         """Call it before a check. If few are left after that, the path ends with it."""
@@ -484,13 +428,3 @@ def _share_groups(tally: GroupTally | None, losses: Measurement) -> bool:
     if tally is None or losses.pieces is None or not math.isfinite(losses.report.value):
         return False
     return not set(tally.labels.tolist()).isdisjoint(losses.pieces.labels.tolist())
-
-
-def _check_same_form(losses: Measurement, rates: Measurement) -> None:
-    if not math.isfinite(rates.report.value):
-        raise ValueError(f"the metric is {rates.report.value} before any training.")
-    if losses.equal.tolist() != rates.equal.tolist():
-        raise ValueError(
-            f"fn returns {len(losses.equal)} constraints and metric {len(rates.equal)}. Return the "
-            "same limits from both, in the same order: smooth ones from fn, true ones from metric."
-        )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass
 
 from ..optimizer import Control, SRDescent
@@ -80,4 +81,6 @@ class TunerState:
         best = self.checks[self.best]
         if self.steering is not None and check.violation != best.violation:
             return (check.violation or 0.0) < (best.violation or 0.0)
-        return check.estimate < best.estimate
+        # Error rates often tie, as at 0. The losses then tell which model has the wider margin.
+        tie = check.metric is not None and check.estimate == best.estimate < math.inf
+        return check.validation < best.validation if tie else check.estimate < best.estimate

@@ -60,9 +60,8 @@ class Search(Generic[_Model]):
                 del best
                 if model.refine(trial, len(shortfalls)):
                     continue
-            elif self.has_shrunk and (direction := model.detour(trial)) is not None:
-                if not (detour := self.attempt(direction, predicted)).has_failed:
-                    return detour
+            elif (detour := self._detour(trial, predicted)) is not None:
+                return detour
             epsilon, self.has_shrunk = model.shorter(trial), True
             # Its graph is as large as the next one's.
             del trial
@@ -100,6 +99,13 @@ class Search(Generic[_Model]):
             merits.append(trial.merit)
             best = trial if trial.merit < best.merit else best
         return best
+
+    def _detour(self, failed: Trial, predicted: float) -> Trial | None:
+        """Go around the edge of a piece's domain, once a shorter step has not been enough."""
+        if not self.has_shrunk or (direction := self.model.detour(failed)) is None:
+            return None
+        trial = self.attempt(direction, predicted)
+        return None if trial.has_failed else trial
 
     def _note_miss(self, failed: Trial, shortfalls: list[float]) -> None:
         if shortfalls and 1 - failed.ratio > _KINK_SHORTFALL * shortfalls[-1]:
