@@ -12,7 +12,7 @@ from ..info import StepInfo
 from ..methods.driver import RunState
 from ..methods.minibatch.state import MinibatchState
 from . import format_1, format_2, format_3
-from .packing import pack, unpack
+from .packing import pack, state_dtype, unpack
 
 FORMAT_VERSION = 4
 #: Each turns its version into the next.
@@ -63,10 +63,8 @@ def unpack_state(
 def _unpack_run(packed: Any, tensors: list[Tensor]) -> RunState | MinibatchState | None:
     if packed is None or packed["kind"] != "batches":
         return unpack(packed, vector_device(tensors))
-    states = tuple(
-        unpack(state, tensors[state["index"]].device, tensors[state["index"]].dtype)
-        for state in packed["tensors"]
-    )
+    owned = ((state, tensors[state["index"]]) for state in packed["tensors"])
+    states = tuple(unpack(state, owner.device, state_dtype(owner)) for state, owner in owned)
     return replace(unpack({**packed, "tensors": ()}, tensors[0].device), tensors=states)
 
 

@@ -38,6 +38,11 @@ def pack(value: Any) -> Any:
     raise TypeError(f"{type(value).__name__} is in the state, but is not declared as a record.")
 
 
+def state_dtype(parameter: Tensor) -> torch.dtype:
+    """A bfloat16 parameter has float32 state, in which small steps add up."""
+    return torch.promote_types(parameter.dtype, torch.float32)
+
+
 def unpack(value: Any, device: torch.device, dtype: torch.dtype | None = None) -> Any:
     if isinstance(value, (list, tuple)):
         return type(value)(unpack(item, device, dtype) for item in value)
