@@ -200,7 +200,9 @@ class SRDescent(internals.SeesGradScaler, torch.optim.Optimizer):
             tensors = self._tensors()
             packed = pack_state(self._stepper.state, self._stepper.info)
             state_dict["srd"] = packed | describe(self.method, tensors)
-            if vars(self).pop("_probed", False) or any(map(is_sharded, tensors)):
+            # `torch.distributed.checkpoint` makes no probe if there is any `state` or `.grad`.
+            may_be_asking = self.state or any(tensor.grad is not None for tensor in tensors)
+            if vars(self).pop("_probed", False) or may_be_asking or any(map(is_sharded, tensors)):
                 embed(state_dict, tensors)
 
         # Hooks of ours, so that the user's see all of the state.
@@ -214,9 +216,9 @@ class SRDescent(internals.SeesGradScaler, torch.optim.Optimizer):
 
         def unpack(_: object, state_dict: dict[str, Any]) -> None:
             tensors = self._tensors()
-            loaded[:] = unpack_state(
-                extract(state_dict, tensors), tensors, describe(self.method, tensors)
-            )
+            expected = describe(self.method, tensors)
+            packed = extract(state_dict, tensors, pack_state(None, None) | expected)
+            loaded[:] = unpack_state(packed, tensors, expected)
 
         def adopt(_: object) -> None:
             self._stepper = Stepper(*loaded)

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from .autodiff.evaluation import Evaluation
 from .checkpoint import FORMAT_VERSION, check_version
-from .checkpoint.packing import pack, unpack
+from .checkpoint.packing import from_byte_tensor, pack, to_byte_tensor, unpack
 from .closure.ranks import GatheredEvaluation, Ranks
 from .closure.results import GroupCalls
 from .methods.minibatch.weights import WeightState, batch_weights
@@ -105,16 +105,22 @@ class RobustLoss(nn.Module):
     def extra_repr(self) -> str:
         return repr(self.objective)
 
-    def get_extra_state(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, "state": pack((self._state, self._report))}
+    def get_extra_state(self) -> Tensor:
+        """One tensor of bytes, since safetensors stores nothing but tensors."""
+        return to_byte_tensor(self._packed())
 
     def set_extra_state(self, state: Any) -> None:
+        # A pickle, or a state_dict in format 3, holds the containers themselves.
+        state = from_byte_tensor(state) if isinstance(state, Tensor) else state
         check_version(state)
         self._state, self._report = unpack(state["state"], torch.device("cpu"))
 
+    def _packed(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "state": pack((self._state, self._report))}
+
     def __getstate__(self) -> dict[str, Any]:
         kept = {k: v for k, v in vars(self).items() if k not in ("_state", "_report", "_binder")}
-        return {**kept, "srd": self.get_extra_state()}
+        return {**kept, "srd": self._packed()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({name: value for name, value in state.items() if name != "srd"})

@@ -74,6 +74,14 @@ def test_shards_resume_from_a_distributed_checkpoint(ranks):
 
 
 @needs_shards
+@pytest.mark.parametrize("name", ["gathered", "split"])
+def test_a_checkpoint_moves_between_sharded_and_plain_models(ranks, name):
+    for rank in ranks:
+        runs = rank["fsdp"]
+        torch.testing.assert_close(runs[name][0], runs["plain"][0], atol=1e-7, rtol=0)
+
+
+@needs_shards
 def test_full_batch_steps_on_shards_are_refused(ranks):
     assert "FSDP" in ranks[0]["fsdp"]["full"]
 

@@ -182,21 +182,24 @@ def traffic(rank):
     return sizes
 
 
-def sharded_run(rank, folder=None, **options):
-    """Minibatch steps on a model with rotated, plain and unevenly split tensors."""
+def sharded_run(rank, folder=None, shards=(True, True), **options):
+    """Minibatch steps on a model with rotated, plain and unevenly split tensors.
+
+    With a folder it resumes midway. `shards` says whether the model is sharded before and after.
+    """
     torch.manual_seed(0)
     x, groups = torch.randn(12, 20, 3, dtype=torch.float64), torch.arange(20) % 3
     rows = slice(None) if rank is None else (slice(7), slice(7, None))[rank]
 
-    def build():
+    def build(sharded):
         torch.manual_seed(1)
         model = nn.Sequential(nn.Linear(3, 211), nn.Tanh(), nn.Linear(211, 1)).double()
-        if rank is not None:
+        if rank is not None and sharded:
             mesh = init_device_mesh("cpu", (2,))
             fully_shard(model[0], mesh=mesh), fully_shard(model, mesh=mesh)
         return model, SRDescent(model.parameters(), weight_decay=0.01, **options)
 
-    model, opt = build()
+    model, opt = build(shards[0])
     for step, batch in enumerate(x[:, rows]):
         errors = lambda m=model, b=batch: (m(b).squeeze(1) - b.prod(dim=1)).square()
         opt.step(lambda errors=errors: group_means(errors(), groups[rows]))
@@ -205,19 +208,21 @@ def sharded_run(rank, folder=None, **options):
             predicted = model(x[0])
         if step == 6 and folder:
             dcp.save(dict(zip("mo", get_state_dict(model, opt))), checkpoint_id=folder)
-            model, opt = build()
+            model, opt = build(shards[1])
             dcp.load(state := dict(zip("mo", get_state_dict(model, opt))), checkpoint_id=folder)
             set_state_dict(model, opt, model_state_dict=state["m"], optim_state_dict=state["o"])
-    state = opt.state_dict()["state"]
-    return predicted, [
-        state[0][name].to_local().shape for name in ("total", "squares", "iterate") if state
-    ]
+    if rank is None or not shards[1]:
+        return predicted, []
+    stack = opt.state_dict()["state"][0]["srd"]
+    return predicted, [layer.shape for layer in stack.to_local().unbind(-1)]
 
 
 def sharded(rank, folder):
     runs = {
         "plain": sharded_run(rank, batches="mini"),
         "resumed": sharded_run(rank, folder / "dcp"),
+        "gathered": sharded_run(rank, folder / "gathered", (True, False), batches="mini"),
+        "split": sharded_run(rank, folder / "split", (False, True), batches="mini"),
     }
     runs["bounded"] = sharded_run(rank, batches="mini", bounds=(-0.3, 0.3))
     try:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import io
+import pickle
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,10 @@ from torch import Tensor
 from ..methods.outcome import Status
 from ..records import BY_CLASS, BY_KIND
 from ..tensors import has_float64
+
+# Loaders want a stored tensor to have the shape of a new module's. This holds 2,000 groups.
+_LEAST_BYTES = 1 << 18
+_LENGTH_BYTES = 8
 
 
 def pack(value: Any) -> Any:
@@ -64,3 +70,29 @@ def unpack(value: Any, device: torch.device, dtype: torch.dtype | None = None) -
     return schema.cls(
         **{schema.attributes[name]: unpack(value[name], device, dtype) for name in stored}
     )
+
+
+def to_bytes(packed: Any) -> bytes:
+    torch.save(packed, buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+def from_bytes(stored: bytes) -> Any:
+    return torch.load(io.BytesIO(stored), map_location="cpu", weights_only=True)
+
+
+def to_byte_tensor(packed: Any) -> Tensor:
+    """Return the length, the bytes, and zeros."""
+    stored = to_bytes(packed)
+    stored = len(stored).to_bytes(_LENGTH_BYTES, "little") + stored
+    return torch.frombuffer(bytearray(stored.ljust(_LEAST_BYTES, b"\0")), dtype=torch.uint8).clone()
+
+
+def from_byte_tensor(tensor: Tensor) -> Any:
+    # Scripts that convert a checkpoint cast every tensor, and any float holds a byte exactly.
+    stored = tensor.cpu().to(torch.uint8).numpy().tobytes()
+    length = int.from_bytes(stored[:_LENGTH_BYTES], "little")
+    try:
+        return from_bytes(stored[_LENGTH_BYTES:][:length])
+    except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, OSError) as error:
+        raise ValueError(f"this state_dict is damaged: {error!r}.") from error

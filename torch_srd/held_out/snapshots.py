@@ -59,7 +59,9 @@ def halfway(old: Snapshot, new: Snapshot) -> Snapshot:
 def check_fit(model: nn.Module, saved: Snapshot) -> None:
     own = model.state_dict()
     for name, entry in saved.items():
-        if name not in own or getattr(entry, "shape", None) != getattr(own[name], "shape", None):
+        shapes = {getattr(each, "shape", None) for each in (entry, own.get(name))}
+        # A module's extra state may take any form.
+        if name not in own or (len(shapes) > 1 and not name.endswith("_extra_state")):
             raise ValueError(f"this state_dict is for another model: {name} does not fit.")
 
 
