@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -53,6 +54,28 @@ def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:
     if like.is_cpu and like.dtype is tensor.dtype:
         return tensor.clone()
     return tensor.to(like.device, like.dtype, copy=True)
+
+
+def as_tensor(numbers: Any) -> Tensor:
+    """Return a tensor as it is, and any other numbers in float64 on the host."""
+    if isinstance(numbers, Tensor):
+        return numbers
+    return torch.tensor(np.asarray(numbers, dtype=np.float64), device="cpu")
+
+
+def converted(tensor: Tensor, like: Tensor) -> Tensor:
+    """`tensor.to(like)`, with any cast made on the host, in the backward pass too.
+
+    MPS has no float64, and fails at a cast to it even in a copy that leaves the device.
+    """
+    if tensor.is_cpu:
+        return tensor.to(like.dtype).to(like.device)
+    return tensor.to(like.device).to(like.dtype)
+
+
+def host_by_default() -> AbstractContextManager[Any]:
+    """Within this, new tensors are on the host, whatever the user's default device."""
+    return nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
 
 
 def patternless(count: int) -> np.ndarray:

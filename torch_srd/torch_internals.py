@@ -10,6 +10,7 @@ import math
 import re
 import sys
 from collections.abc import Callable, MutableMapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, Protocol
 
@@ -47,6 +48,11 @@ def base_of(tensor: Tensor) -> Tensor | None:
     return getattr(tensor, "_base", None)
 
 
+def is_plain(tensor: Tensor) -> bool:
+    """Whether it can be joined to others of its dtype: it is not sharded, quantised or nested."""
+    return not (hasattr(tensor, "__tensor_flatten__") or tensor.is_quantized or tensor.is_nested)
+
+
 def is_flattened_by_fsdp1(parameter: Tensor) -> bool:
     """Without the mark, such a parameter is refused later, as one that the pieces do not use."""
     return hasattr(parameter, "_fsdp_flattened")
@@ -74,12 +80,27 @@ def set_buffer(module: nn.Module, name: str, buffer: Tensor | None) -> None:
         table[name] = buffer
 
 
+def children(module: nn.Module) -> list[nn.Module]:
+    """The fallback, `children`, takes five times as long."""
+    table = getattr(module, "_modules", None)
+    return [m for m in (module.children() if table is None else table.values()) if m is not None]
+
+
 def is_initialised(module: nn.Module) -> bool:
     """Whether `nn.Module.__init__` has run. If the name is gone, a public attribute tells."""
     return ("_modules" if "_modules" in vars(_PLAIN_MODULE) else "training") in vars(module)
 
 
 _PLAIN_MODULE = nn.Module()
+
+
+def outside_dispatch_modes() -> AbstractContextManager[Any]:
+    """Selective checkpointing wants the same operations in both of its passes, so hide ours.
+
+    Without the name they are not hidden.
+    """
+    modes = sys.modules.get("torch.utils._python_dispatch")
+    return getattr(modes, "_disable_current_modes", nullcontext)()
 
 
 def compiler_has_run() -> bool:
@@ -109,6 +130,33 @@ class SeesGradScaler:
         """Remove what `GradScaler` set on the optimizer, and return whether there was any."""
         marks = [vars(self).pop(name) for name in ("found_inf", "grad_scale") if name in vars(self)]
         return bool(marks)
+
+
+# Precision.
+
+
+def own_matmul_precision(name: str, matmul: Any) -> str:
+    """Return a back end's setting for matrix products, which is "none" if it only inherits one.
+
+    Reading gives the inherited one, so the levels above are cleared for a moment. One of those has
+    no public setter. Without the private ones, a setting equal to the inherited one counts as that.
+    """
+    read, write = (getattr(torch._C, f"_{w}_fp32_precision_{w}ter", None) for w in ("get", "set"))
+    seen = matmul.fp32_precision
+    if read is None or write is None:
+        matmul.fp32_precision = "none"
+        own = "none" if matmul.fp32_precision == seen else seen
+        matmul.fp32_precision = own
+        return str(own)
+    above = {}
+    try:
+        for level in "generic", name:
+            above[level] = read(level, "all")
+            write(level, "all", "none")
+        return str(matmul.fp32_precision)
+    finally:
+        for level, precision in above.items():
+            write(level, "all", precision)
 
 
 # The texts of errors and warnings. If one changes, the user gets PyTorch's message as it is.
@@ -147,6 +195,13 @@ ADD = "AddBackward0"
 ADDMM = "AddmmBackward0"
 BATCH_NORM = "NativeBatchNormBackward0"
 CONVOLUTION = "ConvolutionBackward0"
+#: BatchNorm on NVIDIA's and AMD's GPUs.
+GPU_BATCH_NORMS = "CudnnBatchNormBackward0", "MiopenBatchNormBackward0"
+#: On MPS, `F.linear` is one operation, and so is its backward pass.
+FUSED_LINEAR = "LinearBackward0"
+FUSED_LINEAR_SLOPE = "LinearBackwardBackward0"
+#: On CUDA.
+FUSED_RMS_NORM = "FusedRmsNormBackward0"
 EMBEDDING = "EmbeddingBackward0"
 EXPAND = "ExpandBackward0"
 GROUP_NORM = "NativeGroupNormBackward0"
@@ -203,16 +258,17 @@ def may_communicate(node: Node, name: str) -> bool:
 # What nodes hold. A missing attribute raises `UnsupportedGraph`, and one that means something else
 # fails the comparison with autograd.
 
+_OF_BATCH_NORM = {
+    "input": "input",
+    "training": "training",
+    "mean": "running_mean",
+    "variance": "running_var",
+}
 #: For each kind of node, the attribute `_saved_*` behind each of our words.
 _SAVED = {
     ADDMM: {"left": "mat1", "alpha": "alpha", "beta": "beta"},
-    BATCH_NORM: {
-        "input": "input",
-        "training": "training",
-        "mean": "running_mean",
-        "variance": "running_var",
-        "epsilon": "eps",
-    },
+    BATCH_NORM: {**_OF_BATCH_NORM, "epsilon": "eps"},
+    **{name: {**_OF_BATCH_NORM, "epsilon": "epsilon"} for name in GPU_BATCH_NORMS},
     CONVOLUTION: {
         "input": "input",
         "weight": "weight",
@@ -224,6 +280,9 @@ _SAVED = {
         "groups": "groups",
     },
     EMBEDDING: {"input": "indices", "padding_index": "padding_idx"},
+    FUSED_LINEAR: {"left": "input"},
+    FUSED_LINEAR_SLOPE: {"left": "grad_output"},
+    FUSED_RMS_NORM: {"input": "input", "scale": "result1", "shape": "normalized_shape"},
     GROUP_NORM: {"input": "input", "mean": "result1", "scale": "result2"},
     LAYER_NORM: {
         "input": "input",

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..pieces.layout import Layout
 from ..pieces.wrappers import Jacobian
-from ..tensors import to_array, to_tensor
+from ..tensors import converted, to_array, to_tensor
 from .evaluation import Evaluation
 from .parameters import FlatParameters
 
@@ -62,7 +62,9 @@ class GivenEvaluation(Evaluation):
                 f"for each of the {parameters.size} trainable numbers, got shape "
                 f"{' and '.join(str(tuple(block.shape)) for block in blocks)}."
             )
-        matrix = torch.cat([b.detach().reshape(count, -1).to(self._x) for b in blocks], dim=1)
+        matrix = torch.cat(
+            [converted(b.detach().reshape(count, -1), self._x) for b in blocks], dim=1
+        )
         return matrix if kept is None else matrix[torch.from_numpy(kept).to(matrix.device)]
 
     def gradients(self, weights: np.ndarray) -> Tensor:
@@ -70,7 +72,9 @@ class GivenEvaluation(Evaluation):
 
     def tensor_gradients(self, weights: np.ndarray) -> list[Tensor]:
         parts = self.gradients(weights[None])[0].split_with_sizes(self._parameters.sizes)
-        return [part.view(t.shape).to(t) for part, t in zip(parts, self._parameters.tensors)]
+        return [
+            converted(part.view(t.shape), t) for part, t in zip(parts, self._parameters.tensors)
+        ]
 
     def jacobian(self) -> Tensor:
         return self._matrix

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .. import torch_internals as internals
-from ..tensors import children_first, patternless, to_array, to_tensor
+from ..tensors import children_first, converted, patternless, to_array, to_tensor
 from ..torch_internals import UnsupportedGraph
 from .engine import backward, batched_gradients
 from .parameters import FlatParameters
@@ -293,7 +293,7 @@ class Passes:
                         return columns
             return torch.stack([column(direction) for direction in directions])
 
-        return torch.cat([block(start) for start in range(0, count, size)]).to(product).T
+        return converted(torch.cat([block(start) for start in range(0, count, size)]), product).T
 
 
 class SecondOrder:

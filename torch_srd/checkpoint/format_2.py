@@ -91,7 +91,7 @@ def _groups(old: dict[str, Any]) -> dict[str, Any]:
 
 def _by_rows(kind: str, old: dict[str, Any], names: list[str]) -> dict[str, Any]:
     table = old["table"]["value"]
-    rows = [*table, *torch.zeros(len(names) - len(table), table.shape[1], dtype=table.dtype)]
+    rows = [*table, *table.new_zeros(len(names) - len(table), table.shape[1])]
     return {"kind": kind, "labels": old["labels"], **dict(zip(names, map(_array, rows)))}
 
 

@@ -16,6 +16,8 @@ from typing import Any
 import torch
 from threadpoolctl import ThreadpoolController
 
+from .. import torch_internals as internals
+
 #: How to write a setting, the user's value, and ours.
 _Switch = tuple[Callable[[Any], object], object, object]
 _HOST = torch.device("cpu")
@@ -65,18 +67,19 @@ def _autocasts(devices: Iterable[torch.device]) -> Iterator[_Switch]:
 
 def _precisions() -> Iterator[_Switch]:
     backends = _matmul_backends()
-    for backend in backends:
-        if (theirs := backend.fp32_precision) in ("tf32", "bf16"):
+    for name, backend in backends.items():
+        if backend.fp32_precision in ("tf32", "bf16"):
+            theirs = internals.own_matmul_precision(name, backend)
             yield partial(setattr, backend, "fp32_precision"), theirs, "ieee"
     if not backends and (theirs := torch.get_float32_matmul_precision()) != "highest":
         yield torch.set_float32_matmul_precision, theirs, "highest"
 
 
 @cache
-def _matmul_backends() -> list[Any]:
+def _matmul_backends() -> dict[str, Any]:
     """Before PyTorch 2.9 there are none, and one setting serves all."""
     backend = getattr(torch.backends.mkldnn, "matmul", None)
-    return [] if backend is None else [backend, torch.backends.cuda.matmul]
+    return {} if backend is None else {"mkldnn": backend, "cuda": torch.backends.cuda.matmul}
 
 
 def _threads() -> Iterator[_Switch]:

@@ -16,7 +16,7 @@ from ..autodiff.evaluation import Evaluation
 from ..autodiff.parameters import vector_device
 from ..autodiff.passes import SecondOrder
 from ..autodiff.shards import local_rows
-from ..tensors import to_array, to_tensor
+from ..tensors import as_tensor, to_array, to_tensor
 
 #: A low and a high bound. Each is a number, a tensor that broadcasts, or None.
 Bounds = tuple[Any, Any]
@@ -30,7 +30,7 @@ def check_bounds(bounds: object, tensors: Sequence[Tensor]) -> Bounds | None:
         raise TypeError(f"bounds must be a pair (low, high), got {bounds!r}.")
     plain = lambda each: each is None or type(each) in (int, float) or isinstance(each, Tensor)
     try:
-        low, high = (e if plain(e) else torch.tensor(np.asarray(e, dtype=float)) for e in bounds)
+        low, high = (e if plain(e) else as_tensor(e) for e in bounds)
     except (TypeError, ValueError) as error:
         raise TypeError(f"bounds must be numbers, tensors or None, got {bounds!r}.") from error
     for tensor in tensors:
@@ -50,7 +50,7 @@ def local_bounds(bounds: Bounds | None, tensor: Tensor) -> tuple[Tensor, Tensor]
 def _ends(bounds: Bounds | None, tensor: Tensor) -> tuple[Tensor, Tensor]:
     """Return both bounds on the host, rounded inward to what the parameter can hold."""
     low, high = (
-        torch.as_tensor(far if given is None else given, device="cpu", dtype=torch.float64).detach()
+        as_tensor(far if given is None else given).detach().cpu().double()
         for given, far in zip(bounds or (None, None), (-math.inf, math.inf))
     )
     try:

@@ -15,6 +15,7 @@ from ..closure.results import label_constraints
 from ..objectives.base import Objective, takes_level
 from ..pieces.groups import GroupSums
 from ..pieces.wrappers import Weighted
+from ..tensors import as_tensor
 from .batch_result import INSIDE, LIMIT, Constraint, Entry, Path
 from .group_table import GroupTable, fewest_rows, standard_error
 
@@ -69,7 +70,7 @@ def entry_estimates(entry: Entry, tables: Sequence[GroupTable]) -> Estimates:
 
 
 def objective_value(objective: Objective, entries: Mapping[Path, Entry]) -> float:
-    return float(objective(_as_result(entries, [torch.tensor(e.values) for e in entries.values()])))
+    return float(objective(_as_result(entries, [as_tensor(e.values) for e in entries.values()])))
 
 
 def objective_estimate(
@@ -80,7 +81,7 @@ def objective_estimate(
 ) -> Estimates:
     """Return the objective of the entries, less any limit, as one number."""
     with torch.inference_mode(False), torch.enable_grad():
-        leaves = [torch.tensor(entry.values, requires_grad=True) for entry in entries.values()]
+        leaves = [as_tensor(entry.values).requires_grad_() for entry in entries.values()]
         value = objective(_as_result(entries, leaves))
         slopes = [each.numpy().ravel() for each in torch.autograd.grad(value, leaves)]
     pairs = [*zip(entries.values(), slopes), *([(limit, -np.ones(1))] if limit else [])]

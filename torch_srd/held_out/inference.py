@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..arguments import check_count
 from ..pieces.labels import as_array
+from ..tensors import host_by_default
 from .logistic import fit_classifier
 
 _FEW_ROWS = 10
@@ -56,7 +57,7 @@ def infer_groups(features: Any, labelled_features: Any, labelled_groups: Any, se
     if isinstance(labelled_groups, Mapping) or _is_frame(labelled_groups) or len(columns) == 1:
         _warn_of_missing_groups(columns, groups)
     _warn_of_few_rows(names, counts)
-    with torch.no_grad():
+    with torch.no_grad(), host_by_default():
         classifier = fit_classifier(_checked("labelled_features", labelled), torch.tensor(classes))
         blocks = rows.split(max(_BLOCK_NUMBERS // rows.shape[1], 1))
         logits = torch.cat([classifier.logits(_checked("features", block)) for block in blocks])
@@ -114,7 +115,9 @@ def _matrix(name: str, features: Any) -> Tensor:
     if not isinstance(features, Tensor):
         try:
             array = np.asarray(features)
-            features = torch.tensor(np.ascontiguousarray(array, np.result_type(array, np.float32)))
+            features = torch.from_numpy(
+                np.array(array, np.result_type(array, np.float32), order="C")
+            )
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(
                 f"{name} must be one tensor, array or DataFrame of numbers, with a row for each "

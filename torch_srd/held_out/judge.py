@@ -113,7 +113,11 @@ def _taking_numbers(metric: Function) -> Function:
 
     def as_tensor(batch: Any) -> Any:
         result = metric(batch)
-        return torch.tensor(float(result)) if isinstance(result, (float, np.floating)) else result
+        return (
+            torch.tensor(float(result), device="cpu")
+            if isinstance(result, (float, np.floating))
+            else result
+        )
 
     return as_tensor
 

@@ -21,7 +21,7 @@ from ..autodiff.reader.owners import NOBODY
 from ..autodiff.reader.residuals import ResidualJacobian
 from ..problem.point import Point
 from ..records import record
-from ..tensors import to_array, to_tensor
+from ..tensors import converted, to_array, to_tensor
 from .base import NEAR_ROUNDING, NEWEST_PROGRESS, MeritModel, Rounding, Trial
 from .direction import Direction
 from .least_squares import LeastSquares
@@ -214,7 +214,7 @@ class GaussNewton(MeritModel[GaussNewtonState]):
 
     def _along(self, step: Tensor, epsilon: float) -> Direction:
         self._steps.append(step)
-        preconditioned = (step / -epsilon).to(self.point.x)
+        preconditioned = converted(step / -epsilon, self.point.x)
         return replace(self.direction, epsilon=epsilon, preconditioned=preconditioned)
 
     def _after(self, residuals: np.ndarray, gain: float) -> GaussNewtonState:
@@ -249,7 +249,7 @@ class _Sketch:
         rows = jacobian.rows(self._pools, self._scales, count)
         self._system = LeastSquares(_movable(rows, point))
         decay = torch.zeros_like(point.x) if point.function.decay is None else point.function.decay
-        self._decay = _movable(decay.clone(), point).to(self._system.rows)
+        self._decay = converted(_movable(decay.clone(), point), self._system.rows)
         self._trace = float(torch.linalg.vector_norm(rows)) ** 2
 
     def solve(self, damping: float, centre: Tensor | None) -> Tensor | None:
@@ -260,11 +260,13 @@ class _Sketch:
         point, like = self._point, self._system.rows
         pull = like.new_full([len(point.x)], damping * self._trace)
         if (lr_scales := point.settings.lr_scales) is not None:
-            scales = lr_scales.to(like)
+            scales = converted(lr_scales, like)
             pull /= torch.where(scales > 0, scales, 1.0)
         self._diagonal, zero = pull + self._decay, torch.zeros_like(pull)
-        self._pull = zero if centre is None else pull * _movable(centre.clone(), point).to(like)
-        self._origin = (self._pull - self._decay * point.x.to(like)) / self._diagonal
+        self._pull = (
+            zero if centre is None else pull * converted(_movable(centre.clone(), point), like)
+        )
+        self._origin = (self._pull - self._decay * converted(point.x, like)) / self._diagonal
         if not (0 < self._trace < math.inf and self._system.factorise(self._diagonal)):
             return None
         keeps_digits = damping > _LEAST_DAMPING_FOR_GRADIENT or not self._system.is_wide
@@ -284,7 +286,7 @@ class _Sketch:
         """Whether the pools have mistaken residuals that no step can lower for ones that it can."""
         if not self._is_pooled or self._by_gradient:
             return False
-        slope = self._gradient(self._jacobian.values) + self._decay * self._point.x.to(step)
+        slope = self._gradient(self._jacobian.values) + self._decay * converted(self._point.x, step)
         # Along a true Gauss-Newton step, the slope is up to twice the decrease.
         return -float(slope @ step) < self.predicted(step)
 
@@ -302,7 +304,7 @@ class _Sketch:
         """Return Jᵀ W r, with this point's J."""
         self._point.evaluation.restore()
         gradient = self._jacobian.gradient(self._squares.slopes(residuals))
-        return _movable(gradient, self._point).to(self._diagonal)
+        return converted(_movable(gradient, self._point), self._diagonal)
 
 
 def _movable(rows: Tensor, point: Point) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..pieces.groups import as_measured
 from ..pieces.wrappers import Limit
+from ..tensors import as_tensor, converted
 from .base import Objective, bind_to_result, check_objective
 
 
@@ -53,7 +54,7 @@ class AtMost(Limit):
 
     @property
     def _offset(self) -> Tensor:
-        return -torch.as_tensor(self.limit, dtype=self._flat.dtype).to(self._flat).reshape(1)
+        return -converted(as_tensor(self.limit), self._flat).reshape(1)
 
     def _exposed(self) -> tuple[Tensor, Any] | None:
         # Nearly everywhere these are smooth, and an ordinary constraint is all that they need.

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import torch_internals as internals
 from ..pieces.layout import Layout, flatten_result
-from ..tensors import to_array
+from ..tensors import as_tensor, converted, host_by_default, to_array
 from .terms.base import Term
 
 _METHODS = "value", "maximiser", "penalty"
@@ -47,7 +47,7 @@ class Objective:
         """Return h(pieces), 0-d. The default is y·c − p(y) at the maximiser."""
         if type(self).maximiser is Objective.maximiser:
             raise NotImplementedError(f"{type(self).__name__} must define value or maximiser.")
-        weights = self.maximiser(pieces).to(pieces)
+        weights = converted(self.maximiser(pieces), pieces)
         return weights @ pieces - (self.penalty(weights) or 0.0)
 
     def maximiser(self, pieces: Tensor) -> Tensor:
@@ -65,24 +65,8 @@ class Objective:
         return None
 
     def __call__(self, pieces: Tensor | Sequence[Tensor] | Mapping[Any, Tensor]) -> Tensor:
-        term, flat = bind_to_result(self, pieces)
-        values = _numbers(flat)
-        if np.isnan(values).any():
-            return flat.sum()
-        term.check(values)
-        # Infinite pieces give an infinite value or NaN, as they do in torch, with no warning.
-        with np.errstate(all="ignore"):
-            if users_value := term.overrides.get("value"):
-                # It may have a graph to parameters of its own.
-                value = torch.as_tensor(users_value(torch.from_numpy(values))).to(flat)
-            else:
-                value = _scalar(term.value(values)).to(flat)
-            if not flat.requires_grad:
-                return value
-            weights = torch.from_numpy(term.maximiser(values)).to(flat)
-        # By Danskin's theorem the gradient is the maximiser; the added term is zero.
-        finite = torch.where(flat.isfinite(), flat, 0.0)
-        return value + (weights * (finite - finite.detach())).sum()
+        with host_by_default():
+            return _value_with_gradient(*bind_to_result(self, pieces))
 
     def __repr__(self) -> str:
         settings: dict[str, Any] = vars(self)
@@ -126,14 +110,17 @@ class BuiltIn(Objective):
     _bound_term: Term | None = None
 
     def value(self, pieces: Tensor) -> Tensor:
-        return _scalar(self._term_for(pieces).value(to_array(pieces).ravel()))
+        with host_by_default():
+            return _scalar(self._term_for(pieces).value(to_array(pieces).ravel()))
 
     def maximiser(self, pieces: Tensor) -> Tensor:
-        weights = self._term_for(pieces).maximiser(_numbers(pieces).ravel())
-        return torch.from_numpy(weights).view(pieces.shape).to(pieces)
+        with host_by_default():
+            weights = self._term_for(pieces).maximiser(_numbers(pieces).ravel())
+        return converted(torch.from_numpy(weights).view(pieces.shape), pieces)
 
     def penalty(self, weights: Tensor) -> float | None:
-        return self._term_for(weights).penalty(_numbers(weights).ravel())
+        with host_by_default():
+            return self._term_for(weights).penalty(_numbers(weights).ravel())
 
     def _term(self, layout: Layout) -> Term:
         """Return the term for pieces that all count alike."""
@@ -171,6 +158,26 @@ class BuiltIn(Objective):
         return known and not self._replaced_methods()
 
 
+def _value_with_gradient(term: Term, flat: Tensor) -> Tensor:
+    values = _numbers(flat)
+    if np.isnan(values).any():
+        return flat.sum()
+    term.check(values)
+    # Infinite pieces give an infinite value or NaN, as they do in torch, with no warning.
+    with np.errstate(all="ignore"):
+        if users_value := term.overrides.get("value"):
+            # It may have a graph to parameters of its own.
+            value = converted(as_tensor(users_value(torch.from_numpy(values))), flat)
+        else:
+            value = converted(_scalar(term.value(values)), flat)
+        if not flat.requires_grad:
+            return value
+        weights = converted(torch.from_numpy(term.maximiser(values)), flat)
+    # By Danskin's theorem the gradient is the maximiser; the added term is zero.
+    finite = torch.where(flat.isfinite(), flat, 0.0)
+    return value + (weights * (finite - finite.detach())).sum()
+
+
 def _overridden(term: Term, objective: Objective, names: Sequence[str]) -> Term:
     """Make `term` call these methods of `objective`, which take tensors, in place of its own."""
 
@@ -206,7 +213,8 @@ def bind_to_result(objective: Objective, pieces: object) -> tuple[Term, Tensor]:
         )
     if layout.constrained:
         raise TypeError(f"{objective!r} takes the pieces alone, and not a Constrained.")
-    return objective._bind(layout), flat
+    with host_by_default():
+        return objective._bind(layout), flat
 
 
 def takes_level(objective: Objective) -> bool:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..arguments import check_number
 from ..pieces.layout import Layout
+from ..tensors import to_array
 from .divergences.shift_cost import MayCostShifts, Ranked
 from .terms.base import Term
 
@@ -139,7 +140,7 @@ class _Sorted(Term):
 
 def _check_weights(given: Weights) -> np.ndarray:
     if isinstance(given, Tensor):
-        given = given.detach().to("cpu", torch.float64).numpy()
+        given = to_array(given)
     try:
         weights = np.array(given, dtype=np.float64)
     except (TypeError, ValueError) as error:

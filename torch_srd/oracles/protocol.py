@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..models.direction import Direction
 from ..problem.point import Point
+from ..tensors import converted
 
 
 class ScalarFunction:
@@ -32,7 +33,7 @@ class ScalarFunction:
         x, units = self._point.x, self._units
         if torch.equal(z, x):
             return self.visited[0][1:]
-        point = self._point.at(z.to(x) if units is None else x + units * (z - x))
+        point = self._point.at(converted(z, x) if units is None else x + units * (z - x))
         return self._visit(point.x if units is None else z, point)
 
     def _visit(self, z: Tensor, point: Point) -> tuple[float, Tensor]:
@@ -75,7 +76,7 @@ def consult(oracle: Oracle, point: Point) -> Callable[[float], Direction]:
             raise ValueError(
                 f"the oracle must return a finite vector of {len(subgradient)} numbers, got {g!r}."
             )
-        g = g.detach().to(subgradient)
+        g = converted(g.detach(), subgradient)
         preconditioned = rate * g
         if units is not None:
             g, preconditioned = torch.where(units > 0, g / units, 0.0), preconditioned * units

@@ -355,7 +355,11 @@ def _joined(parts: Sequence[Tensor]) -> Tensor:
     if len(parts) > FEW_PIECES and (whole := _common_base(parts)) is not None:
         return whole
     vectors = [p if p.ndim == 1 else p.reshape(-1) for p in parts]
-    return torch.cat([v.to(parts[0].device) for v in vectors]) if parts else torch.empty(0)
+    return (
+        torch.cat([v.to(parts[0].device) for v in vectors])
+        if parts
+        else torch.empty(0, device="cpu")
+    )
 
 
 def _common_base(parts: Sequence[Tensor]) -> Tensor | None:

@@ -17,5 +17,5 @@ def sample_errors(metric: Callable[..., Any], *arguments: Any) -> Tensor:
     result = metric(*arguments)
     if not len(getattr(result, "shape", ())):
         raise TypeError(f"metric must return a tensor with {_WANTED}. It returned {result!r}.")
-    errors = torch.as_tensor(result)
+    errors = result if isinstance(result, Tensor) else torch.as_tensor(result, device="cpu")
     return errors if errors.is_floating_point() else errors.float()

@@ -10,6 +10,7 @@ from torch import nn
 from torch.nn.utils.parametrizations import weight_norm
 from torch.utils.checkpoint import checkpoint
 
+from tests.closure.gpu_kernels import KERNELS, gpu_graphs
 from tests.support import flat
 from torch_srd import Constrained, group_means
 from torch_srd import torch_internals as internals
@@ -19,6 +20,7 @@ from torch_srd.autodiff.reader.owners import find_owners
 from torch_srd.closure.calls import ClosureCache
 from torch_srd.closure.runner import ClosureRunner
 from torch_srd.pieces.layout import flatten_result
+from torch_srd.tensors import children_first
 
 SAMPLES, TOKENS, WIDTH = 70, 4, 6
 
@@ -148,6 +150,29 @@ def test_each_kind_of_layer_takes_one_pass(layer, form):
     for _ in range(3):
         counts = network.compare(lambda: FORMS[form](network.losses()))
         assert (counts.backward_passes, counts.by_layers, counts.by_autograd) == (1, True, False)
+
+
+ON_A_GPU = {
+    "linear": (linear, "LinearBackward0"),
+    "no bias": (READABLE["no bias"], "LinearBackward0"),
+    "transposed": (lambda: Apply(lambda x, w: F.linear(x, w.t()), (WIDTH, 3)), "TBackward0"),
+    "encoder": (READABLE["encoder"], "LinearBackward0"),
+    "batch norm": (READABLE["batch norm, eval"], "CudnnBatchNormBackward0"),
+    "rms norm": (READABLE["rms norm"], "FusedRmsNormBackward0"),
+}
+
+
+@pytest.mark.parametrize("layer", ON_A_GPU)
+def test_the_nodes_of_cuda_and_mps_take_one_pass(layer):
+    if layer == "rms norm" and "_fused_rms_norm" not in KERNELS:
+        pytest.skip("this PyTorch has no such node")
+    build, node = ON_A_GPU[layer]
+    with gpu_graphs():
+        network = Network(build())
+        assert node in {name for _, name, _ in children_first(network.losses().grad_fn)}
+        for _ in range(2):
+            counts = network.compare(network.losses)
+            assert (counts.backward_passes, counts.by_autograd) == (1, False)
 
 
 @pytest.mark.parametrize("form", ["samples", "group_means"])

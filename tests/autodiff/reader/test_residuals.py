@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import nn
 from torch.nn.utils.parametrizations import weight_norm
 
+from tests.closure.gpu_kernels import gpu_graphs
 from tests.support import flat
 from torch_srd import group_means
 from torch_srd.autodiff.parameters import FlatParameters
@@ -99,6 +100,13 @@ def test_the_rows_and_their_pools_are_autograds(form, layers):
         mixes = torch.from_numpy((pools == np.arange(2)[:, None]) * scales)
         torch.testing.assert_close(jacobian.rows(pools, scales, 2), mixes @ expected)
     assert passes <= most_passes
+
+
+@pytest.mark.parametrize("form", list(FORMS)[:5])
+def test_so_are_those_of_the_graph_on_mps(form):
+    with gpu_graphs():
+        assert Setting().net(torch.ones(1, 2).double()).grad_fn.name() == "LinearBackward0"
+        test_the_rows_and_their_pools_are_autograds(form, {})
 
 
 @pytest.mark.parametrize("layers", LAYERS)

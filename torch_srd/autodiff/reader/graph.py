@@ -13,7 +13,7 @@ from torch.autograd.graph import GradientEdge
 
 from ... import torch_internals as internals
 from ...tensors import children_first
-from .rules import BROADCASTS, RULES, Embedding, LeftProduct, Linear, MatrixProduct, Rule, readable
+from .rules import BROADCASTS, RULES, Embedding, LeftProduct, Rule, VectorProduct, readable
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,9 @@ class Use:
     @property
     def stores_inputs_first(self) -> bool:
         """As in `x @ weight`, where `nn.Linear` has the outputs first."""
-        return type(self.rule) in (Linear, MatrixProduct) and not (
-            self.weight and self.weight.transposed
-        )
+        if isinstance(self.rule, VectorProduct) or not self.rule.is_matrix:
+            return False
+        return self.rule.inputs_first != bool(self.weight and self.weight.transposed)
 
     @property
     def parameters(self) -> frozenset[int]:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...limits import NARROW_LAYER
 from ...pieces.join import Share
-from ...tensors import to_array, to_tensor
+from ...tensors import converted, to_array, to_tensor
 from .owners import NOBODY
 from .sums import Rows, Sums
 
@@ -48,7 +48,9 @@ class Request:
     def probe(self, place: int, side: int, width: int, like: Tensor) -> Tensor:
         known = self.probes.get((place, side))
         return (
-            known.to(like) if known is not None and len(known) == width else scattered(width, like)
+            converted(known, like)
+            if known is not None and len(known) == width
+            else scattered(width, like)
         )
 
 
@@ -189,4 +191,4 @@ def _add_block(
         traces.append(trace)
     weight = b.new_tensor(float(scales[INPUTS] @ scales[INPUTS]) * a.shape[1])
     parts.append(torch.stack([*traces, weight]))
-    moments.add_block(block, [part.to(moments.diagonal) for part in parts])
+    moments.add_block(block, [converted(part, moments.diagonal) for part in parts])

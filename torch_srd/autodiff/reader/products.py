@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tensors import to_array, to_tensor
+from ...tensors import converted, to_array, to_tensor
 from .graph import Operand, Use
 from .owners import NOBODY
-from .rules import Convolution, LeftProduct, MatrixProduct
 
 _BLOCK = 1 << 18  # Products are made in blocks of about this many numbers, which stay in the cache.
 
@@ -35,7 +34,7 @@ class Products:
         """The same as `squared_sizes`, with each entry of the gradient multiplied by its size."""
         # Squares of the sizes themselves could overflow.
         largest = float(sizes.abs().max()) or 1.0
-        left, right = (side.to(sizes).square() for side in (self.left, self.right))
+        left, right = (converted(side, sizes).square() for side in (self.left, self.right))
         squares = (sizes / largest).square_().view(left.shape[2], right.shape[2])
         return to_array((left @ squares).mul_(right).sum(dim=(1, 2))) * largest * largest
 
@@ -47,13 +46,15 @@ class Products:
     def add_to(self, matrix: Tensor, pools: np.ndarray, scales: np.ndarray) -> None:
         """Add each row's gradient, times its owner's scale, to that owner's pool in `matrix`."""
         if len(matrix) == 1:
-            matrix.add_(self.weighted_sum(scales * (pools == 0)).to(matrix))
+            matrix.add_(converted(self.weighted_sum(scales * (pools == 0)), matrix))
             return
         index, targets = _slots(np.append(pools, NOBODY)[self.owners])
         factors = np.where(index == NOBODY, 0.0, scales[self.owners[index]])
         size = max(_BLOCK // matrix.shape[1], 1)
         for block in (slice(first, first + size) for first in range(0, len(index), size)):
-            left, right = (_take(side, index[block]).to(matrix) for side in (self.left, self.right))
+            left, right = (
+                converted(_take(side, index[block]), matrix) for side in (self.left, self.right)
+            )
             left = left * to_tensor(factors[block], left)[:, :, None, None]
             product = torch.bmm(left.flatten(1, 2).mT, right.flatten(1, 2)).flatten(1)
             if (run := _as_slice(targets[block])) is not None:
@@ -74,8 +75,7 @@ def factors_of(use: Use, b: Tensor) -> Iterator[tuple[Operand, Tensor, Tensor]]:
         rows = torch.vmap(rule.weight_gradient)(rule.inputs[:, None], b[:, None])
         yield use.weight, ones, rows.reshape(len(b), 1, -1)
     else:
-        assert isinstance(rule, (MatrixProduct, LeftProduct, Convolution))
-        yield use.weight, *(pair if isinstance(rule, MatrixProduct) else pair[::-1])
+        yield use.weight, *(pair if rule.inputs_first else pair[::-1])
 
 
 def _slots(targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

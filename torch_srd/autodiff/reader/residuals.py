@@ -66,8 +66,8 @@ class ResidualJacobian:
     @property
     def differentiates(self) -> bool:
         """Whether the closure takes derivatives of the network: some weight is used both ways."""
-        weights = (use.weight for use in self._graph.uses if use.weight and use.rule.is_matrix)
-        ways = {(weight.parameters, weight.transposed) for weight in weights}
+        uses = (use for use in self._graph.uses if use.rule.is_matrix)
+        ways = {(use.weight.parameters, use.stores_inputs_first) for use in uses if use.weight}
         return len(ways) > len({parameters for parameters, _ in ways})
 
     def find_colours(self, shapes: Sequence[tuple[int, ...]]) -> list[Colour] | None:

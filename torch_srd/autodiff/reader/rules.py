@@ -28,6 +28,8 @@ class Rule:
     bias: int | None = None
     #: Whether it multiplies by a matrix: that costs most, and has Kronecker factors.
     is_matrix = False
+    #: Whether its matrix has the inputs along its rows, as in `x @ weight`.
+    inputs_first = False
     #: Which of the tensors that the node saved is its input.
     source = "input"
 
@@ -66,10 +68,10 @@ class Rule:
 
 
 class MatrixProduct(Rule):
-    weight, source, is_matrix = 1, "left", True
+    weight, source, is_matrix, inputs_first = 1, "left", True, True
 
     def weight_gradient(self, a: Tensor, b: Tensor) -> Tensor:
-        return (b.T @ a).T
+        return (b.T @ a).T if self.inputs_first else b.T @ a
 
     def matrices(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         return a[:, None], b[:, None]
@@ -83,6 +85,35 @@ class Linear(MatrixProduct):
         has_bias = self.node.next_functions[0][0] is not None
         vector = not has_bias or self.shape_of(0) == (internals.form_of(self.node).shape[1],)
         return plain and vector and super().applies()
+
+
+class FusedProduct(MatrixProduct):
+    """`x @ weight` with any number of leading dimensions, in the derivative of a `FusedLinear`."""
+
+    weight = 2
+
+    def applies(self) -> bool:
+        assert self.weight is not None
+        is_constant = self.node.next_functions[self.weight][0] is None
+        return (is_constant or len(self.shape_of(self.weight)) == 2) and super().applies()
+
+    @cached_property
+    def inputs(self) -> Tensor:
+        return self.rows(readable(self.saved(self.source)).detach())
+
+    def rows(self, gradient: Tensor) -> Tensor:
+        return gradient.reshape(-1, gradient.shape[-1])
+
+
+class FusedLinear(FusedProduct):
+    """`x @ weight.T + bias` as one node."""
+
+    weight, bias, inputs_first = 1, 2, False
+
+    def applies(self) -> bool:
+        has_bias = self.node.next_functions[2][0] is not None
+        outputs = tuple(internals.form_of(self.node).shape[-1:])
+        return (not has_bias or self.shape_of(2) == outputs) and super().applies()
 
 
 class VectorProduct(MatrixProduct):
@@ -173,6 +204,18 @@ class LayerNorm(Elementwise):
         return gradient.reshape(-1, math.prod(self.saved("shape")))
 
 
+class RMSNorm(Elementwise):
+    weight = 1
+
+    @cached_property
+    def inputs(self) -> Tensor:
+        inputs = self.rows(self.saved("input").detach())
+        return inputs * self.saved("scale").detach().reshape(-1, 1)
+
+    def rows(self, gradient: Tensor) -> Tensor:
+        return gradient.reshape(-1, math.prod(self.saved("shape")))
+
+
 class GroupNorm(Elementwise):
     weight, bias = 1, 2
 
@@ -254,6 +297,10 @@ RULES: dict[str, type[Rule]] = {
     internals.LAYER_NORM: LayerNorm,
     internals.GROUP_NORM: GroupNorm,
     internals.BATCH_NORM: BatchNorm,
+    **dict.fromkeys(internals.GPU_BATCH_NORMS, BatchNorm),
+    internals.FUSED_LINEAR: FusedLinear,
+    internals.FUSED_LINEAR_SLOPE: FusedProduct,
+    internals.FUSED_RMS_NORM: RMSNorm,
 }
 #: These take the repeated tensor at any position.
 BROADCASTS: dict[str, type[Broadcast]] = {

@@ -14,6 +14,7 @@ from torch.autograd.functional import jacobian
 
 from ...pieces.layout import Layout
 from ...qp.general import NoSolution
+from ...tensors import as_tensor, to_array
 from ..terms.base import Term
 from .base import MarginalObjective, OptimalValue
 
@@ -58,7 +59,7 @@ class Marginal(MarginalObjective):
             if not callable(value):
                 raise TypeError(f"{name} must be callable, got {value!r}.")
         self._function, self._constraints, self._solver = function, constraints, solver
-        self._start = torch.as_tensor(start, dtype=torch.float64, device="cpu").detach().clone()
+        self._start = as_tensor(start).detach().cpu().double().clone()
         if self._start.ndim != 1 or not len(self._start):
             raise ValueError(f"start must be a vector, got shape {tuple(self._start.shape)}.")
 
@@ -96,7 +97,7 @@ class _Smooth:
             solution = solver(cost, lambda y: self._limits(self._data, y), start.clone())
         if solution is None:
             raise NoSolution("infeasible or unbounded")
-        y, multipliers = (torch.as_tensor(part).double().numpy(force=True) for part in solution)
+        y, multipliers = (to_array(as_tensor(part)) for part in solution)
         wanted = tuple(start.shape), tuple(self._limits(self._data, start).shape)
         if (y.shape, multipliers.shape) != wanted:
             raise ValueError(
