@@ -25,7 +25,7 @@ from .objectives.terms.composite import Binder
 from .pieces.groups import Groups, group_means, keys_as_groups
 from .pieces.layout import flatten_result
 from .pieces.wrappers import Constrained, Weighted
-from .tensors import to_array, to_tensor
+from .tensors import host_by_default, to_array, to_tensor
 
 
 class RobustLoss(nn.Module):
@@ -77,7 +77,7 @@ class RobustLoss(nn.Module):
         if not self.training:
             return self.objective(_pieces(losses, groups, weights))
         ranks = Ranks.of(True, flatten_result(losses)[0].device)
-        with ranks or nullcontext():
+        with ranks or nullcontext(), host_by_default():
             calls = GroupCalls(ranks)
             with calls.listening():
                 result = keys_as_groups(_pieces(losses, groups, weights))
@@ -85,7 +85,11 @@ class RobustLoss(nn.Module):
             identity = calls.identify(result, flat, layout)
             evaluation = Evaluation(to_array(flat).copy(), layout, flat.dtype, identity)
             return self._weighed(
-                flat, evaluation if ranks is None else GatheredEvaluation(evaluation, ranks), ranks
+                flat,
+                evaluation
+                if ranks is None
+                else GatheredEvaluation(evaluation, ranks, calls.merged_means),
+                ranks,
             )
 
     def _weighed(self, flat: Tensor, evaluation: Evaluation, ranks: Ranks | None) -> Tensor:

@@ -3,13 +3,14 @@
 import copy
 import gc
 import random
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
-from torch.utils.checkpoint import checkpoint
+from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
 
 from tests.support import METHODS, assert_same, flat, run, untouched, variable
 from torch_srd import CVaR, SRDescent, Status, group_means
@@ -65,6 +66,44 @@ def test_buffers_advance_once_a_step(method, batches):
         opt.step(closure)
         assert opt.info.closure_calls > 1
         assert_same(list(model.buffers()), list(twin.buffers()))
+
+
+@pytest.mark.parametrize("selective", [False, True])
+def test_buffers_advance_once_under_checkpointing(selective):
+    model = nn.Sequential(nn.Linear(4, 8), nn.BatchNorm1d(8), nn.Dropout(), nn.Linear(8, 1))
+    contexts = partial(create_selective_checkpoint_contexts, [torch.ops.aten.addmm.default])
+    options = {"use_reentrant": False} | ({"context_fn": contexts} if selective else {})
+    opt, inputs = SRDescent(model.parameters(), batches="mini"), []
+    model[1].register_forward_pre_hook(lambda _, given: inputs.append(given[0].detach()))
+    expected = nn.BatchNorm1d(8)
+    for x in torch.randn(3, 16, 4):
+        inputs.clear()
+        opt.step(lambda x=x: checkpoint(model, x, **options).square())
+        assert len(inputs) > 1
+        expected(inputs[0])
+        assert_same(list(model[1].buffers()), list(expected.buffers()))
+
+
+def test_buffers_of_every_kind_are_put_back_and_constant_ones_left_alone():
+    model, x = nn.Linear(4, 1), torch.randn(16, 4)
+    constant = {"expanded": torch.ones(1).expand(3), "nan": torch.tensor(torch.nan), "none": None}
+    changed = {"mask": torch.eye(2, 3).bool().T, "count": torch.tensor(0), "late": None}
+    for name, buffer in {**constant, **changed, "empty": torch.zeros(0)}.items():
+        model.register_buffer(name, buffer)
+    seen = set()
+
+    def closure():
+        result = model(x).square()
+        seen.add((int(model.count), int(model.mask.sum()), model.late is None))
+        model.count += 1
+        model.mask.logical_not_()
+        model.late = torch.ones(2)
+        return result
+
+    opt = SRDescent(model.parameters(), batches="full")
+    for _ in range(2):
+        opt.step(closure)
+    assert seen == {(0, 2, True), (1, 4, False)} and model.count == 2
 
 
 @pytest.mark.parametrize("failing_call", [1, 2])

@@ -84,6 +84,9 @@ class ClosureCalls(Generic[_Place]):
     def _wrap(self, result: Any, x: _Place, recompute: Callable[[], Tensor]) -> Evaluation:
         raise NotImplementedError
 
+    def _gathered(self, local: Evaluation, ranks: Ranks) -> Evaluation:
+        return GatheredEvaluation(local, ranks)
+
     def _check_fresh(self, pieces: Tensor) -> bool:
         """Refuse a graph that overlaps the last call's. Return whether there was one to compare."""
         # The check holds a second graph, which chunks are there to avoid.
@@ -109,16 +112,22 @@ class ClosureCalls(Generic[_Place]):
     def preview(self, x: _Place, evaluation: Evaluation) -> Evaluation | None:
         """Return the pieces at `x` as the next step will find them, if buffers make them differ.
 
-        Spectral norm's do. BatchNorm's do not, so it is asked only once.
+        Spectral norm's do. BatchNorm's do not, so it is asked only until that is known.
         """
-        asked = self._cache.buffers_matter is not False and self._replay.only_buffers_changed
+        cache = self._cache
+        asked = cache.buffers_matter is not False and self._replay.only_buffers_changed
         if not (asked if self._ranks is None else self._ranks.any(asked)):
             return None
         with self._replay.advanced():
             later = self._evaluate(x)
-        same = np.array_equal(later.values, evaluation.values)
-        if self._cache.buffers_matter is None:
-            self._cache.buffers_matter = not same
+            same = np.array_equal(later.values, evaluation.values)
+            if cache.buffers_matter is None:
+                roundoff = max(self.parameters.roundoff, torch.finfo(later.dtype).eps)
+                if same or not later.matches(evaluation.values, roundoff):
+                    cache.buffers_matter = not same
+                elif not np.array_equal(self._evaluate(x).values, later.values):
+                    # The same call differs from itself, as where a GPU sums in a varying order.
+                    cache.buffers_matter, same = False, True
         return None if same else later
 
     def _evaluate(self, x: _Place) -> Evaluation:
@@ -130,8 +139,8 @@ class ClosureCalls(Generic[_Place]):
         if isinstance(found, Chunked):
             sweep = partial(self._sweep, found, x)
             found = ChunkedEvaluation(sweep, self._reader.calls.across_ranks, self._rounding(x))
+        evaluation = found if self._ranks is None else self._gathered(found, self._ranks)
         self._reader.calls.forget()
-        evaluation = found if self._ranks is None else GatheredEvaluation(found, self._ranks)
         if not evaluation.piece_count:
             raise NoPieces(partly=len(evaluation.values) > 0)
         if self._offsets is not None:
@@ -187,8 +196,7 @@ class ClosureCalls(Generic[_Place]):
                     self._replay.rewind()
                     return work()
                 self._recorded = True
-                with self._replay.recording(self._function):
-                    return work()
+                return self._replay.record(self._function, work)
         finally:
             self._as_the_user_set(False)
 

@@ -17,12 +17,17 @@ from torch import Tensor
 from ..autodiff.evaluation import Evaluation, Shaped
 from ..autodiff.reader.moments import Moments, Request
 from ..autodiff.shards import is_sharded
+from ..autodiff.shards import local as local_entries
+from ..foreach import foreach
 from ..pieces.groups import GroupSums
 from ..pieces.identity import Identity
 from ..pieces.join import Part, Whole, join, own_positions
 from ..pieces.labels import decoded, encoded
 from ..pieces.layout import Annotations, Layout
-from ..tensors import to_array, to_tensor
+from ..tensors import converted, to_array, to_tensor
+
+# Every message is padded to this many numbers. A longer one takes a second collective.
+_MESSAGE_WORDS = 1024
 
 
 class Topic(enum.IntEnum):
@@ -37,16 +42,24 @@ class Topic(enum.IntEnum):
 
 
 class Ranks:
-    """Every collective follows a small header that names its topic.
+    """Ranks talk in messages of one size, each naming its topic. Any larger collective follows one.
 
-    A rank that fails sends a failure in place of its next header, whichever that would have been,
+    A rank that fails sends a failure in place of its next message, whichever that would have been,
     so the others always hear of it. Use it as a context around the step.
     """
 
     def __init__(self, group: dist.ProcessGroup | None, device: torch.device) -> None:
-        self._group, self._device = group, device
+        self._group = group
         self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
+        # NCCL takes no tensor on the host, even where the parameters are, and gloo none on MPS.
+        kinds = [pair.split(":")[0] for pair in dist.get_backend_config(group).split(",")]
+        taken = torch.device("cpu" if "cpu" in kinds else kinds[0])
+        self._device = device if device.type in kinds else taken
+        #: Messages start and end on the host, so any other device makes them wait.
+        self._message_device = taken if "cpu" in kinds else self._device
         self._failed = False
+        #: Whether the closure may have run since the last message.
+        self.has_news = True
 
     @staticmethod
     def check(distributed: object) -> bool | dist.ProcessGroup:
@@ -62,23 +75,23 @@ class Ranks:
         return Ranks(group, device) if dist.get_world_size(group) > 1 else None
 
     def exchange(self, topic: Topic, *arrays: np.ndarray) -> list[list[np.ndarray]]:
-        """Return every rank's arrays: up to three, flat, int64 or float64, of any lengths."""
-        header = np.zeros(4, dtype=np.int64)
-        header[: 1 + len(arrays)] = [topic, *map(len, arrays)]
-        headers = self._gather(header)
-        payload = np.zeros(headers[:, 1:].sum(axis=1).max(), dtype=np.int64)
-        if arrays:
-            payload[: header[1:].sum()] = np.concatenate([a.view(np.int64) for a in arrays])
-        payloads = self._gather(payload) if len(payload) else np.zeros((self.size, 0), np.int64)
-        parts = [np.split(row, sizes.cumsum()) for row, sizes in zip(payloads, headers[:, 1:])]
-        if topic is not Topic.FAILURE and (headers[:, 0] != topic).any():
+        """Return every rank's arrays, which are flat, int64 or float64, and of any lengths."""
+        head = np.array([topic, len(arrays), sum(map(len, arrays)), *map(len, arrays)], np.int64)
+        message = np.concatenate([head, *(array.view(np.int64) for array in arrays)])
+        rows = self._gather(message[:_MESSAGE_WORDS], _MESSAGE_WORDS)
+        if (rest := 3 + int(rows[:, 1:3].sum(axis=1).max()) - _MESSAGE_WORDS) > 0:
+            rows = np.hstack([rows, self._gather(message[_MESSAGE_WORDS:], rest)])
+        self.has_news = False
+        parts = [np.split(row[3 + row[1] :], row[3 : 3 + row[1]].cumsum()) for row in rows]
+        if topic is not Topic.FAILURE and (rows[:, 0] != topic).any():
             self._failed = True
-            for rank in np.flatnonzero(headers[:, 0] == Topic.FAILURE):
+            for rank in np.flatnonzero(rows[:, 0] == Topic.FAILURE):
                 text = "".join(map(chr, parts[rank][0]))
                 raise RuntimeError(f"the step failed on rank {rank}, with {text}")
             raise RuntimeError(
                 "the ranks are out of step. Each must use the same optimizer settings, and its "
-                "closure must call group_means the same number of times."
+                "closure must call group_means the same number of times, and return nothing with "
+                "those means that differs from rank to rank."
             )
         return [[part.view(a.dtype) for part, a in zip(received, arrays)] for received in parts]
 
@@ -92,19 +105,29 @@ class Ranks:
         """One message serves them all."""
         if not tensors:
             return []
-        flat = self.sum(torch.cat([tensor.reshape(-1).to(self._device) for tensor in tensors]))
+        device = tensors[0].device
+        flat = self.sum(torch.cat([tensor.reshape(-1).to(device) for tensor in tensors]))
         parts = flat.split_with_sizes([tensor.numel() for tensor in tensors])
-        return [part.view(tensor.shape).to(tensor) for part, tensor in zip(parts, tensors)]
+        return [converted(part.view(tensor.shape), tensor) for part, tensor in zip(parts, tensors)]
 
     def any(self, flag: bool) -> bool:
         return any(vote[0] for (vote,) in self.exchange(Topic.VOTE, np.array([flag], np.int64)))
 
     def all_of(self, flags: list[bool]) -> list[bool]:
         """Whether each flag holds on every rank."""
-        votes = [vote for (vote,) in self.exchange(Topic.VOTE, np.array(flags, np.int64))]
-        if len({len(vote) for vote in votes}) > 1:
+        failing = np.flatnonzero(np.logical_not(flags)).astype(np.int64)
+        counts, places = zip(*self.exchange(Topic.VOTE, np.array([len(flags)], np.int64), failing))
+        if np.ptp(counts):
             raise RuntimeError("the ranks' trainable parameters differ in number.")
-        return list(np.all(votes, axis=0).tolist())
+        return list((np.bincount(np.concatenate(places), minlength=len(flags)) == 0).tolist())
+
+    def confirm(self) -> None:
+        """Hear of any failure in the closure or its backward pass on another rank.
+
+        The message before a gradient's reduction has usually told already.
+        """
+        if self.has_news:
+            self.any(False)
 
     def first(self, x: Tensor) -> Tensor:
         """Return the first rank's vector: `x` itself where they are equal."""
@@ -126,11 +149,13 @@ class Ranks:
         if len(set(shapes)) > 1:
             raise RuntimeError(f"the ranks' trainable parameters differ: their sizes are {shapes}.")
 
-    def _gather(self, numbers: np.ndarray) -> np.ndarray:
-        sent = torch.from_numpy(numbers).to(self._device)
-        everyone = [torch.empty_like(sent) for _ in range(self.size)]
-        dist.all_gather(everyone, sent, group=self._group)
-        return torch.stack(everyone).cpu().numpy()
+    def _gather(self, numbers: np.ndarray, length: int) -> np.ndarray:
+        padded = np.zeros(length, np.int64)
+        padded[: len(numbers)] = numbers
+        sent = torch.from_numpy(padded).to(self._message_device)
+        everyone = sent.new_empty(self.size, length)
+        dist.all_gather(list(everyone), sent, group=self._group)
+        return everyone.numpy(force=True)
 
 
 class GatheredEvaluation(Evaluation):
@@ -138,23 +163,30 @@ class GatheredEvaluation(Evaluation):
 
     Shared pieces, made from group means, are the same on every rank. There a rank's gradient
     covers its own samples, times the number of ranks, so the true gradient is the average.
+
+    Pieces that equal the `merged` means of a call of `group_means` need no message. The other
+    ranks' `layers` and `collective` then stay unknown, which only a minibatch can afford.
     """
 
     allows_jacobian = False
 
-    def __init__(self, local: Evaluation, ranks: Ranks) -> None:
+    def __init__(self, local: Evaluation, ranks: Ranks, merged: np.ndarray | None = None) -> None:
         self._local, self._ranks = local, ranks
         identity = local.identity
         own = len(local.values) if identity.shared_from is None else identity.shared_from
-        flags = [
-            identity.listed,
-            local.layers,
-            local.collective,
-            local.layout.needs_annotations,
-            own,
+        is_annotated = local.layout.needs_annotations
+        own_flags = [identity.listed, local.layers, local.collective, is_annotated, own]
+        sent = [
+            np.array(local.layout.sizes, np.int64),
+            local.values,
+            np.array(own_flags, np.int64),
+            local.layout.sample_weights if local.layout.is_weighted else np.zeros(0),
+            np.flatnonzero(local.layout.row_starts if is_annotated else []).astype(np.int64),
         ]
-        sent = np.array(local.layout.sizes, np.int64), local.values, np.array(flags, np.int64)
-        sizes, values, flags = zip(*ranks.exchange(Topic.VALUES, *sent))
+        are_means = identity.shared_from == 0 and not local.layout.constrained
+        is_known = are_means and merged is not None and np.array_equal(local.values, merged)
+        everyone = [sent] * ranks.size if is_known else ranks.exchange(Topic.VALUES, *sent)
+        sizes, values, flags, weights, starts = zip(*everyone)
         listed, layers, collective, annotated, owns = np.stack(flags).T
         self.layers, self.collective = int(layers.max()), bool(collective.any())
         common = _common([each[first:] for each, first in zip(values, owns)], local)
@@ -162,7 +194,9 @@ class GatheredEvaluation(Evaluation):
             whole = join([Part(common, Layout.of_samples(len(common)))] * ranks.size, shared=1)
             layout, labels = local.layout, identity.pieces
         else:
-            notes = _annotations(local.layout, ranks) if annotated.any() else [None] * ranks.size
+            notes: Sequence[Annotations | None] = [None] * ranks.size
+            if annotated.any():
+                notes = list(map(_annotations, sizes, weights, starts))
             whole = _join_ranks(values, sizes, notes, local)
             layout, labels = whole.layout, None
         #: How many pieces are some rank's own. The shared ones follow them.
@@ -184,10 +218,12 @@ class GatheredEvaluation(Evaluation):
         return self._share.of(weights)
 
     def tensor_gradients(self, weights: np.ndarray) -> list[Tensor]:
+        self._ranks.has_news = True
         gradients = self._local.tensor_gradients(self.local_weights(weights))
         # FSDP2 has averaged its own already.
+        foreach("mul_", [local_entries(g) for g in gradients if is_sharded(g)], self._ranks.size)
         summed = iter(self._ranks.sum_each([g for g in gradients if not is_sharded(g)]))
-        return [g.mul_(self._ranks.size) if is_sharded(g) else next(summed) for g in gradients]
+        return [g if is_sharded(g) else next(summed) for g in gradients]
 
     def jacobian(self) -> Tensor:
         if self.collective:
@@ -264,10 +300,10 @@ class GatheredEvaluation(Evaluation):
 
 
 def merge_over_ranks(local: GroupSums, ranks: Ranks) -> GroupSums:
-    """The result has no graph."""
+    """The result has no graph. It is added up on the host, where every rank gets the same bits."""
     sent = encoded(local.labels), to_array(local.sums), local.counts.astype(np.float64)
     parts = [
-        replace(local, labels=decoded(labels), sums=to_tensor(sums, local.sums), counts=counts)
+        local.with_totals(decoded(labels), torch.from_numpy(sums).to(local.sums.dtype), counts)
         for labels, sums, counts in ranks.exchange(Topic.GROUPS, *sent)
     ]
     return GroupSums.merged(parts)
@@ -287,9 +323,11 @@ def _common(everyone: list[np.ndarray], local: Evaluation) -> np.ndarray:
     )
 
 
-def _annotations(local: Layout, ranks: Ranks) -> Sequence[Annotations | None]:
-    everyone = ranks.exchange(Topic.VALUES, local.sample_weights, local.row_starts.astype(np.int64))
-    return [Annotations(weights, starts > 0) for weights, starts in everyone]
+def _annotations(sizes: np.ndarray, weights: np.ndarray, starts: np.ndarray) -> Annotations:
+    """What a rank has left out is as for plain vectors."""
+    plain = Layout(tuple((size,) for size in sizes.tolist()))
+    rows = np.isin(np.arange(sizes.sum()), starts) if len(starts) else plain.row_starts
+    return Annotations(weights if len(weights) else plain.sample_weights, rows)
 
 
 def _join_ranks(

@@ -9,23 +9,29 @@ import operator
 import random
 import threading
 import warnings
+import weakref
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import partial
 from types import FunctionType, MethodType
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.hooks import RemovableHandle
 
 from .. import torch_internals as internals
 from ..autodiff.parameters import FlatParameters
+from .buffers import Slot, Snapshot, slots_of
 
 # How to read a piece of state, write it, and compare two readings.
 Source = tuple[Callable[[], Any], Callable[[Any], Any], Callable[[Any, Any], bool]]
+#: Puts a piece of state back as it once was.
+Restore = Callable[[], object]
+_Result = TypeVar("_Result")
 
 # The Mersenne Twister's 624 words and its position among them.
 _TWISTER_BYTES = 625 * 4
@@ -42,125 +48,197 @@ class ModuleCache:
     called: bool = False
     #: The modules behind compiled code. None until they have been searched for.
     compiled: list[nn.Module] | None = None
+    #: The outermost modules that the last step called. Their buffers are copied all at once.
+    roots: list[weakref.ref[nn.Module]] = field(default_factory=list)
 
 
 class Replay:
     """Records the random generators and modules' tensors that the step's first call changes.
 
     Later calls start from the state before that call, and the step ends in the state after it.
+    Telling which buffers changed is a wait for the device, so it is put off until a module runs
+    again. In an ordinary minibatch step none does.
     """
 
     def __init__(self, parameters: FlatParameters, known: ModuleCache) -> None:
         self._parameters, self._known = parameters, known
-        self._before: list[tuple[Source, Any]] = []
-        self._after: list[tuple[Source, Any]] = []
+        self._watched: list[tuple[Source, Any]] = []
+        self._before: list[Restore] = []
+        self._after: list[Restore] = []
+        #: The buffers as they were before the call, until they have been compared.
+        self._snapshots: list[Snapshot] = []
+        self._has_drawn = False
         self._modules: dict[int, nn.Module] = {}
-        self._buffers: set[Source] = set()
+        #: Those of the last step's roots that this step has not called yet.
+        self._expected: set[int] = set()
         self._attributes: list[tuple[nn.Module, dict[str, Any]]] = []
         self._sharded: list[Any] = []
         self._thread = threading.get_ident()
         self._switches: list[tuple[nn.Module, str, bool]] = []
+        self._hook: RemovableHandle | None = None
+        self._is_recording = False
 
     @property
     def is_empty(self) -> bool:
+        self.compare_buffers()
         return not (self._before or self._switches)
 
     @property
     def only_buffers_changed(self) -> bool:
-        return bool(self._before) and self._buffers.issuperset(source for source, _ in self._before)
+        if self._has_drawn:
+            return False
+        self.compare_buffers()
+        return bool(self._before)
 
     @contextmanager
     def advanced(self) -> Iterator[None]:
         """Within this, calls start from the state that the step ends in."""
+        self.compare_buffers()
         before, self._before = self._before, self._after
         try:
             yield
         finally:
             self._before = before
 
-    @contextmanager
-    def recording(self, function: object) -> Iterator[None]:
+    def record(self, function: object, work: Callable[[], _Result]) -> _Result:
+        """Run `work`, which makes the first call of `function`."""
+        known = self._known
         self._watch(_global_generators(self._parameters.devices))
         self._watch(_generators_named_by(function))
-        self._meet_compiled()
-        with ExitStack() as stack:
-            # The optimizer is handed parameters only, so it meets the modules as they are called.
-            if not (internals.HOOKS_RECOMPILE and self._known.compiled is not None):
-                stack.enter_context(nn.modules.module.register_module_forward_pre_hook(self._meet))
+        roots = [module for root in known.roots if (module := root()) is not None]
+        known.roots, self._expected = [], set(map(id, roots))
+        self._keep(self._meet([*(known.compiled or self._newly_compiled()), *roots]))
+        # The optimizer is handed parameters only, so it meets the modules as they are called.
+        if not (internals.HOOKS_RECOMPILE and known.compiled is not None):
+            self._hook = nn.modules.module.register_module_forward_pre_hook(self._on_call)
+        self._is_recording = True
+        try:
             # Only where needed: changing the filters makes the user's own warnings repeat.
-            if not self._known.called or self._known.compiled is not None:
-                stack.enter_context(warnings.catch_warnings())
-                warnings.filterwarnings("ignore", internals.GLOBAL_HOOK_WARNING)
-            try:
-                yield
-            finally:
-                self._watch_rebound_attributes()
-        self._known.called = True
-        readings = [(source, before, source[0]()) for source, before in self._before]
-        changed = [each for each in readings if not each[0][2](each[1], each[2])]
-        self._before = [(source, before) for source, before, _ in changed]
-        self._after = [(source, after) for source, _, after in changed]
-        # If that call was the first to compile, its modules can only be held as it left them.
-        self._meet_compiled()
-        self._after += self._before[len(changed) :]
+            if known.called and known.compiled is None:
+                result = work()
+            else:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", internals.GLOBAL_HOOK_WARNING)
+                    result = work()
+        finally:
+            self._is_recording = False
+            self._note_changes()
+        known.called = True
+        self._hold(self._newly_compiled())
+        if not self._snapshots:
+            self._unhook()
+        return result
+
+    def compare_buffers(self) -> None:
+        """Find those that the first call changed, while they are still as it left them."""
+        self._unhook()
+        snapshots, self._snapshots = self._snapshots, []
+        # A buffer that two modules share must end up as the first snapshot found it.
+        for snapshot in reversed(snapshots):
+            if (changed := snapshot.changes()).slots:
+                self._before.append(changed.restore)
+                self._after.append(Snapshot.of(changed.slots).restore)
 
     def rewind(self) -> None:
-        self._reshard()
-        for (_, write, _), state in self._before:
-            write(state)
+        self.compare_buffers()
+        self._restore(self._before)
 
     def finish(self, succeeded: bool) -> None:
-        self._reshard()
-        for (_, write, _), state in self._after if succeeded else self._before:
-            write(state)
+        self._unhook()
+        if not succeeded:
+            self.compare_buffers()
+        self._restore(self._after if succeeded else self._before)
         for switch in self._switches:
             setattr(*switch)
 
-    def _watch(self, sources: Iterable[Source]) -> None:
-        self._before += [(source, source[0]()) for source in sources]
-
-    def _watch_rebound_attributes(self) -> None:
-        for module, before in self._attributes:
-            if (source := _rebound_attributes(module, before)) is not None:
-                self._before.append((source, before))
-                self._buffers.add(source)
-
-    def _reshard(self) -> None:
-        """After a pass without `backward`, FSDP2 goes on serving the values that it gathered."""
+    def _restore(self, states: list[Restore]) -> None:
+        # After a pass without `backward`, FSDP2 goes on serving the values that it gathered.
         for module in self._sharded:
             module.reshard()
+        for restore in states:
+            restore()
 
-    def _meet_compiled(self) -> None:
-        if self._known.compiled is None and internals.compiler_has_run():
-            self._known.compiled = _modules_holding(self._parameters.tensors)
-        for module in self._known.compiled or ():
-            self._meet(module)
+    def _watch(self, sources: Iterable[Source]) -> None:
+        self._watched += [(source, source[0]()) for source in sources]
 
-    def _meet(self, module: nn.Module, _inputs: object = None) -> None:
+    def _keep(self, slots: list[Slot]) -> None:
+        if slots:
+            self._snapshots.append(Snapshot.of(slots))
+
+    def _note_changes(self) -> None:
+        for (read, write, same), before in self._watched:
+            if not same(before, after := read()):
+                self._has_drawn = True
+                self._before.append(partial(write, before))
+                self._after.append(partial(write, after))
+        self._watched = []
+        for module, before in self._attributes:
+            if (rebind := _rebound_attributes(module, before)) is not None:
+                self._before.append(partial(rebind, before))
+                self._after.append(partial(rebind, vars(module).copy()))
+
+    def _newly_compiled(self) -> list[nn.Module]:
+        if self._known.compiled is not None or not internals.compiler_has_run():
+            return []
+        self._known.compiled = _modules_holding(self._parameters.tensors)
+        return self._known.compiled
+
+    def _hold(self, modules: list[nn.Module]) -> None:
+        """If a call was the first to compile, its modules can only be held as it left them."""
+        slots = self._meet(modules)
+        held: list[Restore] = [partial(write, state) for (_, write, _), state in self._watched]
+        self._has_drawn = self._has_drawn or bool(held)
+        held += [Snapshot.of(slots).restore] if slots else []
+        self._before += held
+        self._after += held
+
+    def _unhook(self) -> None:
+        if self._hook is not None:
+            self._hook.remove()
+            self._hook = None
+
+    def _on_call(self, module: nn.Module, _inputs: object) -> None:
         if torch.compiler.is_compiling():
             return
-        if id(module) in self._modules or threading.get_ident() != self._thread:
-            return
-        for inner in module.modules():
-            if id(inner) in self._modules:
+        key = id(module)
+        if not self._is_recording:
+            # Checkpointing runs modules again in the backward pass, on a thread of the device's.
+            if key in self._modules and internals.buffers(module):
+                with internals.outside_dispatch_modes():
+                    self.compare_buffers()
+        elif key in self._expected:
+            self._expected.remove(key)
+            self._known.roots.append(weakref.ref(module))
+        elif key not in self._modules and threading.get_ident() == self._thread:
+            self._known.roots.append(weakref.ref(module))
+            with internals.outside_dispatch_modes():
+                self._keep(self._meet([module]))
+
+    def _meet(self, roots: list[nn.Module]) -> list[Slot]:
+        """Return the buffers of the modules among and inside these that are new to this step."""
+        slots, stack = [], roots[::-1]
+        while stack:
+            if id(module := stack.pop()) in self._modules:
                 continue
-            self._modules[id(inner)] = inner
-            buffers = list(_buffers_of(inner))
-            self._buffers.update(buffers)
-            self._watch([*buffers, *_generators_of(inner)])
-            if isinstance(inner, DistributedDataParallel):
+            self._modules[id(module)] = module
+            stack += internals.children(module)[::-1]
+            slots += slots_of(module)
+            if not _GENERATORS.isdisjoint(map(type, vars(module).values())):
+                self._watch(_generators_in(vars(module).values()))
+            if isinstance(module, DistributedDataParallel):
                 # We reduce gradients ourselves, and the wrapper's own collectives would hang if
                 # another rank failed before reaching them.
-                for name in internals.ddp_switches(inner):
-                    self._switches.append((inner, name, getattr(inner, name)))
-                    setattr(inner, name, False)
-            if self._parameters.are_sharded and hasattr(inner, "reshard"):
-                self._sharded.append(inner)
+                for name in internals.ddp_switches(module):
+                    self._switches.append((module, name, getattr(module, name)))
+                    setattr(module, name, False)
+            if self._parameters.are_sharded and hasattr(module, "reshard"):
+                self._sharded.append(module)
                 self._sharded[-1].reshard()
-            self._attributes.append((inner, vars(inner).copy()))
+            self._attributes.append((module, vars(module).copy()))
+        return slots
 
 
-# What a closure can change besides the parameters: random generators and modules' tensors.
+# What a closure can change besides parameters and buffers: generators, and modules' attributes.
 
 
 def _global_generators(devices: Iterable[torch.device]) -> Iterator[Source]:
@@ -193,16 +271,13 @@ def _generators_named_by(function: object) -> Iterator[Source]:
     return _generators_in(values)
 
 
-def _buffers_of(module: nn.Module) -> Iterator[Source]:
-    for name, buffer in internals.buffers(module).items():
-        if buffer is None or buffer.layout == torch.strided:
-            yield _buffer(module, name)
+def _rebound_attributes(
+    module: nn.Module, before: dict[str, Any]
+) -> Callable[[dict[str, Any]], None] | None:
+    """Return what writes the attributes that differ from `before`, if one of them holds a tensor.
 
-
-def _rebound_attributes(module: nn.Module, before: dict[str, Any]) -> Source | None:
-    """The attributes that differ from `before`, if one holds a tensor, as a recurrent state does.
-
-    The others go with it, since they may describe it, as the length of a cached table does.
+    A recurrent state does. The others go with it, since they may describe it, as the length
+    of a cached table does.
     """
     now = vars(module)
     if len(now) == len(before) and all(map(operator.is_, now.values(), before.values())):
@@ -218,18 +293,13 @@ def _rebound_attributes(module: nn.Module, before: dict[str, Any]) -> Source | N
             else:
                 now.pop(name, None)
 
-    return now.copy, write, operator.is_
+    return write
 
 
 def _holds_tensor(value: object) -> bool:
     if isinstance(value, (tuple, list, dict)):
         return any(map(_holds_tensor, value.values() if isinstance(value, dict) else value))
     return isinstance(value, Tensor)
-
-
-def _generators_of(module: nn.Module) -> Iterator[Source]:
-    if not _GENERATORS.isdisjoint(map(type, vars(module).values())):
-        yield from _generators_in(vars(module).values())
 
 
 def _modules_holding(tensors: Iterable[Tensor]) -> list[nn.Module]:
@@ -247,25 +317,6 @@ def _generators_in(values: Iterable[Any]) -> Iterator[Source]:
         elif type(value) is np.random.Generator:
             read, write = (partial(f, value.bit_generator, "state") for f in (getattr, setattr))
             yield read, write, lambda first, second: repr(first) == repr(second)
-
-
-def _buffer(module: nn.Module, name: str) -> Source:
-    def read() -> tuple[Tensor | None, Tensor | None]:
-        buffers = internals.buffers(module)
-        # A scripted module's buffers have no `get`.
-        buffer = buffers[name] if name in buffers else None  # noqa: SIM401
-        return buffer, None if buffer is None else buffer.detach().clone()
-
-    def write(state: tuple[Tensor | None, Tensor | None]) -> None:
-        buffer, contents = state
-        internals.set_buffer(module, name, buffer)
-        if buffer is not None and contents is not None and buffer.shape == contents.shape:
-            buffer.data.copy_(contents)
-
-    def same(first: tuple[Any, Any], second: tuple[Any, Any]) -> bool:
-        return first[0] is second[0] and (first[0] is None or torch.equal(first[1], second[1]))
-
-    return read, write, same
 
 
 def _numpy_state() -> Any:

@@ -18,7 +18,7 @@ from ..pieces.groups import GroupSums, group_context
 from ..pieces.identity import ANONYMOUS, Identity, Labels
 from ..pieces.layout import Layout, as_given, flatten_result
 from ..pieces.wrappers import Constrained, Limit
-from ..tensors import children_first, depends_on
+from ..tensors import children_first, depends_on, to_array
 from .backend_settings import BackendSettings
 from .ranks import Ranks, merge_over_ranks
 
@@ -115,6 +115,14 @@ class GroupCalls:
         self._calls.append((total, means))
         self._local.append(local)
         return means
+
+    @property
+    def merged_means(self) -> np.ndarray | None:
+        """The last call's result, as every rank knows it. An infinite one differs among them."""
+        if self._ranks is None or not self._calls:
+            return None
+        means = to_array(self._calls[-1][0].means())
+        return means if np.isfinite(means).all() else None
 
     def across_ranks(self, local: GroupSums) -> tuple[GroupSums, int]:
         ranks = self._ranks

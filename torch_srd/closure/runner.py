@@ -22,7 +22,7 @@ from ..pieces.wrappers import WithJacobian
 from .box import Box
 from .calls import ClosureCache, ClosureCalls
 from .chunks import Chunked
-from .ranks import Ranks
+from .ranks import GatheredEvaluation, Ranks
 
 
 class ClosureRunner(ClosureCalls[Tensor]):
@@ -184,6 +184,10 @@ class BatchRunner(ClosureCalls[None]):
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         torch.clear_autocast_cache()
         super().__exit__(kind, error, trace)
+
+    def _gathered(self, local: Evaluation, ranks: Ranks) -> Evaluation:
+        ranks.has_news = True
+        return GatheredEvaluation(local, ranks, self._reader.calls.merged_means)
 
     def _wrap(self, result: Any, x: None, recompute: Callable[[], Tensor]) -> Evaluation:
         parameters = self.parameters

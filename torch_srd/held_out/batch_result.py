@@ -17,7 +17,7 @@ from ..pieces.groups import GroupSamples, GroupSums, group_context, group_means
 from ..pieces.layout import as_given, constraint_vector, flatten_result, named_losses
 from ..pieces.masks import sample_weights
 from ..pieces.wrappers import Constrained, Weighted, WithJacobian
-from ..tensors import to_array, to_tensor
+from ..tensors import as_tensor, to_array, to_tensor
 from .group_table import GroupTable
 from .tracing import PlainMeans, Traced, jacobians, traced, untraced
 
@@ -134,13 +134,11 @@ class BatchReader:
                 if isinstance(part, AtMost):
                     constraints.append(Constraint(is_equality, part.objective))
                     self._add((section, INSIDE), part.pieces)
-                    limit = part.limit
-                    limit = limit if isinstance(limit, Tensor) else torch.tensor(np.float64(limit))
-                    self._add((section, LIMIT), limit.reshape(()))
+                    self._add((section, LIMIT), as_tensor(part.limit).reshape(()))
                 else:
                     constraints.append(Constraint(is_equality))
                     name = "equalities" if is_equality else "inequalities"
-                    constraint_vector([_floating(part)], name, torch.zeros(0))
+                    constraint_vector([_floating(part)], name, torch.zeros(0, device="cpu"))
                     self._add((section,), part)
 
     def _add(self, path: Path, given: Any) -> None:
@@ -179,7 +177,7 @@ def _floating(given: Any) -> Any:
 
 def _merged_means(table: GroupTable, local: GroupSums) -> Tensor:
     sums = to_tensor(table.means * table.totals, local.sums.detach())
-    total = replace(local, labels=table.labels, sums=sums, counts=table.totals)
+    total = local.with_totals(table.labels, sums, table.totals)
     # The function may go on to differentiate them.
     has_graph = local.sums.requires_grad and np.isin(local.labels, table.labels).all()
     return total.means_through(local, 1) if has_graph else total.means()

@@ -42,6 +42,8 @@ class GroupSums:
     order: np.ndarray | None = None
     #: Whether the labels are the keys of a dict of losses.
     are_keys: bool = False
+    #: The counts again, if the device has made them itself. Sending them would be a wait.
+    device_counts: Tensor | None = None
 
     def as_labels(self) -> Labels:
         if self.are_keys:
@@ -53,16 +55,21 @@ class GroupSums:
         labels, index, _ = distinct(joined([p.labels for p in parts]), parts[0].order)
         counts = np.bincount(index, np.concatenate([p.counts for p in parts]), len(labels))
         sums = _add_up(torch.cat([p.sums for p in parts]), index, len(labels))
-        return replace(parts[0], labels=labels, sums=sums, counts=counts, samples=None)
+        return parts[0].with_totals(labels, sums, counts)
+
+    def with_totals(self, labels: np.ndarray, sums: Tensor, counts: np.ndarray) -> GroupSums:
+        return replace(self.detach(), labels=labels, sums=sums, counts=counts)
 
     def places_of(self, local: GroupSums) -> np.ndarray:
         return places_among(self.labels, local.labels.astype(self.labels.dtype))
 
     def detach(self) -> GroupSums:
-        return replace(self, sums=self.sums.detach(), samples=None)
+        return replace(self, sums=self.sums.detach(), samples=None, device_counts=None)
 
     def means(self) -> Tensor:
-        return (self.sums / to_tensor(self.counts, self.sums)).to(self.dtype)
+        counts = self.device_counts
+        means = self.sums / (to_tensor(self.counts, self.sums) if counts is None else counts)
+        return means if means.dtype is self.dtype else means.to(self.dtype)
 
     def portions_of(self, local: GroupSums) -> np.ndarray:
         """Return the fraction of each of these groups that is `local`."""
@@ -70,9 +77,11 @@ class GroupSums:
 
     def means_through(self, local: GroupSums, factor: int) -> Tensor:
         """Return these means, with `factor` times the gradient of the part that is `local`."""
-        zero = factor * (local.sums - local.sums.detach())
-        sums = self.sums + _add_up(zero, self.places_of(local), len(self.labels))
-        return replace(self, sums=sums).means()
+        zero, places = factor * (local.sums - local.sums.detach()), self.places_of(local)
+        if not np.array_equal(places, np.arange(len(self.labels))):
+            zero = _add_up(zero, places, len(self.labels))
+        sums, counts = to_tensor(np.stack([to_array(self.sums), self.counts]), zero)
+        return ((sums + zero) / counts).to(self.dtype)
 
 
 @dataclass(frozen=True)
@@ -174,10 +183,17 @@ def _group_means(
             wide * to_tensor(loss_weights, wide),
             np.bincount(index, loss_weights, len(labels)),
         )
-    sums = _add_up(wide, index, len(labels))
+    places = None if flat.is_cpu or rows is not None else _places_on_device(groups, flat, labels)
+    places = torch.from_numpy(index).to(flat.device) if places is None else places
+    zeros, device_counts = wide.new_zeros(len(labels)), None
+    sums = zeros.index_add(0, places, wide)
+    if not flat.is_cpu and loss_weights is None:
+        device_counts = zeros.index_add(0, places, torch.ones_like(wide))
     weighted, overlap = loss_weights is not None, members is not None
     means = context.means(
-        GroupSums(labels, sums, counts, flat.dtype, weighted, losses, overlap, order)
+        GroupSums(
+            labels, sums, counts, flat.dtype, weighted, losses, overlap, order, False, device_counts
+        )
     )
     if context.listener:
         each = np.ones(len(flat)) if loss_weights is None else loss_weights
@@ -249,7 +265,22 @@ def _memberships(
     return members, columns
 
 
+def _places_on_device(groups: object, flat: Tensor, labels: np.ndarray) -> Tensor | None:
+    """Return each loss's place among the sorted `labels`, if its device holds a label for each."""
+    if not isinstance(groups, Tensor) or (groups.device, groups.numel()) != (
+        flat.device,
+        len(flat),
+    ):
+        return None
+    # The graph keeps the places, and the user is free to write to the labels.
+    own = groups.flatten().to(torch.int64, copy=True)
+    if not len(labels) or (labels[0], labels[-1]) == (0, len(labels) - 1):
+        return own
+    ordered = own.sort().values
+    ranks = (ordered != torch.cat([ordered[:1], ordered[:-1]])).cumsum(0)
+    return ranks[torch.searchsorted(ordered, own)]
+
+
 def _add_up(numbers: Tensor, index: np.ndarray, count: int) -> Tensor:
-    return numbers.new_zeros(count).index_add(
-        0, torch.from_numpy(index).to(numbers.device), numbers
-    )
+    places = torch.from_numpy(index).to(numbers.device)
+    return numbers.new_zeros(count).index_add(0, places, numbers)

@@ -96,6 +96,8 @@ class MinibatchStep:
             objective = self._settings.bind(evaluation.layout)
             evaluation = self._unless_blown_up(evaluation, objective)
             check_pieces(evaluation, objective, evaluation.values)
+            # After the gradient's reduction, the other ranks would no longer hear of a Ctrl-C.
+            self._interrupts.held = self._ranks is not None
             batch, state = self._weigh(evaluation, objective, must_descend)
             gradient = self._differentiator.gradient(
                 evaluation,
@@ -263,7 +265,7 @@ class MinibatchStep:
     def _pass_the_point_of_no_return(self) -> None:
         if self._ranks is not None:
             # The last chance to hear of a failure elsewhere.
-            self._ranks.any(False)
+            self._ranks.confirm()
         self._interrupts.held = True
 
     def _settle(
