@@ -2,6 +2,7 @@
 
 python run.py example            held-out worst-group accuracy, beside Adam and group DRO
 python run.py test               lint, type-check and test; further arguments go to pytest
+python run.py test --device mps  only the tests of devices, and a step's timing, on "cuda" or "mps"
 python run.py test --torch 2.6   only the tests, on that PyTorch and this Python, in their own .venv
 python run.py docs               build the manual into site/
 """
@@ -15,6 +16,13 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 QPTH = "qpth==0.0.18"
+# A file's tests stay on one worker, so that its fixtures are made once.
+IN_PARALLEL = "-n", "2", "--dist", "loadfile"
+DEVICE_CHECK = """
+import sys, torch
+if not getattr(torch, sys.argv[1]).is_available():
+    sys.exit(f"PyTorch {torch.__version__} finds no {sys.argv[1]} device on this machine.")
+"""
 
 
 @dataclass(frozen=True)
@@ -48,6 +56,16 @@ class Environment:
         stamp.write_text(wanted)
 
 
+def run_on_device(environment: Environment, device: str, options: list[str]) -> None:
+    if device not in ("cuda", "mps"):
+        sys.exit(f"--device must be followed by cuda or mps, got {device!r}.")
+    environment.install("dev")
+    environment.python("-c", DEVICE_CHECK, device)
+    os.environ["SRD_TEST_DEVICE"] = device
+    environment.python("-m", "pytest", "-q", "tests/closure/test_devices.py", *options)
+    environment.python("-m", "benchmarks", "launches", "--device", device)
+
+
 def main() -> None:
     command, *rest = sys.argv[1:] or [""]
     own = Environment()
@@ -61,13 +79,15 @@ def main() -> None:
         python = "{}.{}".format(*sys.version_info)
         other = Environment(ROOT / f".venv-{python}-{rest[1]}", f"torch=={rest[1]}.*")
         other.install("dev")
-        other.python("-m", "pytest", "-q", "-n", "2", *rest[2:])
+        other.python("-m", "pytest", "-q", *IN_PARALLEL, *rest[2:])
+    elif command == "test" and rest[:1] == ["--device"]:
+        run_on_device(own, "".join(rest[1:2]), rest[2:])
     elif command == "test":
         own.install("dev")
         own.python("-m", "ruff", "check", ".")
         own.python("-m", "ruff", "format", "--check", ".")
         own.python("-m", "mypy")
-        own.python("-m", "pytest", "-q", "-n", "2", *rest)
+        own.python("-m", "pytest", "-q", *IN_PARALLEL, *rest)
     else:
         sys.exit(__doc__)
 

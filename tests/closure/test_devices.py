@@ -1,91 +1,88 @@
-"""Another device gives the CPU's results, and is seldom waited for."""
+"""Another device gives the CPU's results, and is seldom waited for.
 
-import multiprocessing
+It is the simulated one, unless SRD_TEST_DEVICE names a real one.
+"""
+
+import os
 from statistics import median
 
 import pytest
 import torch
-from torch import nn
 from torch.utils import backend_registration
 
-from torch_srd import KL, Chunked, Constrained, CVaR, Max, SRDescent, Weighted, group_means
-
-#: The hidden width, the objective, what the closure returns, and further options.
-CASES = {
-    "small": (3, CVaR(0.25), lambda losses, _: losses, {}),
-    "network": (60, Max(), group_means, {}),
-    "exact": (60, KL(radius=0.1), group_means, {"gram": "jacobian"}),
-    "chunks": (60, Max(), group_means, {}),
-    "minibatches": (60, Max(), group_means, {}),
-    "weights": (3, CVaR(0.25), Weighted, {"bounds": (-0.4, 0.4)}),
-    "constraints": (60, CVaR(0.25), lambda c, g: Constrained(c, group_means(c, g) - 3), {}),
-}
-
-
-def train(name, device, waits=()):
-    """Return the last value, and for each step the waits, the calls and the passes."""
-    width, objective, pieces, options = CASES[name]
-    torch.manual_seed(0)
-    model = nn.Sequential(nn.Linear(4, width), nn.Tanh(), nn.Linear(width, 1)).to(device)
-    x, groups = torch.randn(64, 4).to(device), torch.arange(64) % 3
-    build = lambda: SRDescent(model.parameters(), objective, weight_decay=0.01, **options)
-    losses = lambda rows: pieces((model(x[rows])[:, 0] - x[rows].sum(1)) ** 2, groups[rows])
-    halves, opt, counts = [slice(0, 32), slice(32, 64)], build(), []
-    for step in range({"minibatches": 80, "network": 16}.get(name, 4)):
-        rows, before = halves[step % 2] if name == "minibatches" else slice(None), len(waits)
-        opt.step(Chunked(losses, halves) if name == "chunks" else lambda rows=rows: losses(rows))
-        counts.append((len(waits) - before, opt.info.closure_calls, opt.info.backward_passes))
-        if step == 1:
-            state, opt = opt.state_dict(), build()
-            opt.load_state_dict(state)
-    assert opt.info.weights.device == x.device
-    return opt.info.value, counts
-
-
-def train_on_the_fake_device():
-    from .fake_device import DEVICE, waits
-
-    return {name: train(name, DEVICE, waits) for name in CASES}
+from . import on_a_device
+from .on_a_device import CALLS, CASES, LABELS
+from .processes import CONTEXT
 
 
 @pytest.fixture(scope="module")
-def results():
+def on_device():
+    """Runs a function of on_a_device.py, with the device as its first argument."""
+    if real := os.environ.get("SRD_TEST_DEVICE"):
+        yield lambda function, *args: function(torch.empty(0, device=real).device, *args)
+        return
     if not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
         pytest.skip("this PyTorch has no back end in Python")
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(train_on_the_fake_device)
+    with CONTEXT.Pool(1) as pool:
+        yield lambda *call: pool.apply(on_a_device.simulated, call)
 
 
-def test_the_values_are_those_of_the_cpu_and_waits_are_few(results):
-    for name in CASES:
-        # On minibatches, rounding grows from step to step.
-        accuracy = 0.3 if name == "minibatches" else 1e-2
-        assert results[name][0] == pytest.approx(train(name, "cpu")[0], rel=accuracy), name
-    assert median(waits for waits, *_ in results["minibatches"][1][40:]) <= 3
-    assert all(waits <= 3 * calls for waits, calls, _ in results["small"][1])
-    assert median(waits / moves for waits, _, moves in results["network"][1][10:]) <= 9
+@pytest.mark.parametrize("name", CASES)
+def test_the_values_are_those_of_the_cpu_and_waits_are_few(on_device, name):
+    value, counts = on_device(on_a_device.train, name)
+    # On minibatches, rounding grows from step to step.
+    accuracy = 0.3 if name == "minibatches" else 1e-2
+    assert value == pytest.approx(on_a_device.train(torch.device("cpu"), name)[0], rel=accuracy)
+    if name == "minibatches":
+        assert median(reads for reads, *_ in counts[40:]) <= 3
+    if name == "small":
+        assert all(0 < reads <= 3 * calls for reads, calls, _ in counts)
+    if name == "network":
+        assert median(reads / moves for reads, _, moves in counts[10:]) <= 9
 
 
-def test_our_products_are_exact_and_the_models_are_as_the_user_chose():
-    backend = getattr(torch.backends.mkldnn, "matmul", None)
-    read = lambda: backend.fp32_precision if backend else torch.get_float32_matmul_precision()
-    seen = {"closure": set(), "backward": set(), "ours": set()}
+@pytest.mark.parametrize("labels", LABELS)
+def test_the_closure_of_a_minibatch_step_waits_three_times(on_device, labels):
+    few, many = (on_device(on_a_device.closure_traffic, layers, labels) for layers in (1, 6))
+    assert few == many and few["waits"] == 3 and few["kernels"] <= 18
 
-    class Watched(Max):
-        def value(self, pieces):
-            seen["ours"].add(read())
-            return super().value(pieces)
 
-    def closure():
-        seen["closure"].add(read())
-        (pieces := x**2).register_hook(lambda _: seen["backward"].add(read()))
-        return pieces
+@pytest.mark.parametrize("labels", LABELS)
+def test_group_means_on_the_device(on_device, labels):
+    means, gradient = on_device(on_a_device.means_of_eight, labels)
+    names = LABELS[labels]
+    members = [[i for i, name in enumerate(names) if name == each] for each in sorted(set(names))]
+    assert means == pytest.approx([sum(rows) / len(rows) for rows in members])
+    assert gradient == pytest.approx([(i in members[-1]) / len(members[-1]) for i in range(8)])
 
-    x = torch.ones(2, requires_grad=True)
-    torch.set_float32_matmul_precision("high")
-    try:
-        users = read()
-        SRDescent([x], Watched()).step(closure)
-        assert seen["closure"] == seen["backward"] == {read()} == {users} != seen["ours"]
-    finally:
-        torch.set_float32_matmul_precision("highest")
+
+def test_buffers_advance_once_a_step_and_not_in_a_failed_one(on_device):
+    assert on_device(on_a_device.batches_tracked) == [1, 2, 2, 3]
+
+
+def test_sums_in_a_varying_order_do_not_make_buffers_matter(on_device):
+    assert on_device(on_a_device.buffers_that_matter, False) == [False] * 8
+    assert on_device(on_a_device.buffers_that_matter, True) == [True] * 8
+
+
+def test_the_devices_own_layers_take_one_pass(on_device):
+    assert on_device(on_a_device.gradients_of_layers) == "layers"
+
+
+def test_an_equation_gets_gauss_newton_steps(on_device):
+    models, value = on_device(on_a_device.equation)
+    assert "gauss-newton" in models and value < 1e-5
+
+
+@pytest.mark.parametrize("is_default", [False, True])
+@pytest.mark.parametrize("name", CALLS)
+def test_calls_give_the_numbers_of_the_cpu(on_device, name, is_default):
+    expected = on_a_device.call(torch.device("cpu"), name, False)
+    found = on_device(on_a_device.call, name, is_default)
+    assert found == pytest.approx(expected, rel=1e-3, abs=1e-4)
+
+
+@pytest.mark.parametrize("served", ["device", "host"])
+def test_a_process_group_is_given_only_tensors_that_it_takes(on_device, served):
+    alone, twinned = on_device(on_a_device.beside_a_twin, served)
+    assert twinned == pytest.approx(alone, rel=1e-4)

@@ -1,17 +1,14 @@
 """Two real gloo processes on loopback."""
 
-import os
 import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 import torch
 
 from . import two_ranks
+from .processes import run_together
 
-LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 CAUSES = ["disk on fire", "disk on fire", "by zero", "rank 1 is nan", "differs", "lr must"]
 needs_shards = pytest.mark.skipif(not two_ranks.SHARDS_ON_CPU, reason="no FSDP on the CPU")
 
@@ -19,13 +16,7 @@ needs_shards = pytest.mark.skipif(not two_ranks.SHARDS_ON_CPU, reason="no FSDP o
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    commands = [[sys.executable, two_ranks.__file__, str(rank), str(folder)] for rank in (0, 1)]
-    processes = [subprocess.Popen(command, env=LOOPBACK) for command in commands]
-    try:
-        assert [process.wait(timeout=240) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
+    run_together(*((two_ranks.main, rank, folder) for rank in (0, 1)))
     return [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
 
 
@@ -48,6 +39,25 @@ def test_a_fault_on_one_rank_ends_the_step_on_all(ranks, fault, cause):
     for rank in ranks:
         assert cause in rank[fault]["message"] and rank[fault]["kept"]
     assert torch.equal(ranks[0][fault]["after"], ranks[1][fault]["after"])
+
+
+@pytest.mark.parametrize("name", two_ranks.ORDINARY)
+def test_a_minibatch_step_has_three_small_collectives_beside_the_gradients(ranks, name):
+    assert ranks[0]["collectives"][name] == ["all_gather"] * 3 + ["all_reduce"]
+
+
+@pytest.mark.parametrize("fault", two_ranks.BATCH_FAULTS)
+def test_a_fault_in_a_minibatch_step_leaves_the_ranks_alike(ranks, fault):
+    first, second = (rank["batch faults"][fault] for rank in ranks)
+    causes = two_ranks.BATCH_FAULTS[fault]
+    assert causes[0] in first["message"] and causes[1] in second["message"]
+    assert first["kept"] == second["kept"] == (fault != "interrupt after the reduction")
+    assert torch.equal(first["after"], second["after"])
+
+
+def test_long_messages_arrive_whole(ranks):
+    for rank in ranks:
+        assert rank["long"] == [[list(range(5)), [0.5]], [list(range(3005)), [1.5]]]
 
 
 def test_traffic_is_a_few_gradients_a_step(ranks):
@@ -96,11 +106,8 @@ def test_the_torchrun_example(tmp_path):
         port = probe.getsockname()[1]
     example = Path(__file__).parents[2] / "examples" / "several_processes.py"
     options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    command = [sys.executable, "-m", "torch.distributed.run", *options, str(example)]
-    done = subprocess.run(
-        command, cwd=tmp_path, env=LOOPBACK, capture_output=True, text=True, timeout=240
-    )
-    assert done.returncode == 0 and "CONVERGED" in done.stdout, done.stderr
+    run_together((two_ranks.torchrun, [*options, str(example)], tmp_path))
+    assert "CONVERGED" in (tmp_path / "output").read_text()
 
 
 def test_fit_and_evaluate_cover_all_ranks(ranks):

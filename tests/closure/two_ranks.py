@@ -1,8 +1,10 @@
-"""The scenarios of test_distributed.py. Run as a script, it is one of two gloo processes."""
+"""The scenarios of test_distributed.py. `main` is one of two gloo processes."""
 
 import datetime
+import os
+import signal
 import sys
-from pathlib import Path
+from contextlib import ExitStack
 from unittest import mock
 
 import numpy as np
@@ -63,6 +65,7 @@ CASES = {
     "sum": ("sum", Sum(Mean(), L1()), 4, {}),
     "chunks": ("chunks", Max(), 4, {}),
     "weights": ("weights", CVaR(0.2), 4, {}),
+    "weights, minibatch": ("weights", CVaR(0.2), 4, {"batches": "mini"}),
     "weights, none on a rank": ("mask", CVaR(0.2), 4, {}),
     "weighted limits, minibatch": ("weighted limits", Mean(), 4, {"batches": "mini"}),
     "limits on groups": ("limits", CVaR(0.2), 4, {"bounds": (-1, 1)}),
@@ -73,6 +76,14 @@ CASES = {
     "empty rank": ("samples", CVaR(0.2), 4, {}),
 }
 FAULTS = ["raise at the start", "raise at a trial", "raise in backward", "nan", "mixed", "bad lr"]
+#: With what each rank must say.
+BATCH_FAULTS = {
+    "raise after the means": ["disk on fire"] * 2,
+    "raise in backward": ["by zero"] * 2,
+    "mixed": ["differs from rank to rank"] * 2,
+    "interrupt after the reduction": ["KeyboardInterrupt"] * 2,
+}
+ORDINARY = [f"{kind}, minibatch" for kind in ("groups", "samples", "names", "dict", "weights")]
 
 
 def setup(name, rank):
@@ -165,6 +176,57 @@ def fail(fault, rank):
     kept = torch.equal(before, vector(model))
     opt.step(closure)
     return {"message": message, "kept": kept, "after": vector(model)}
+
+
+def fail_on_a_batch(fault, rank):
+    model, opt, closure = setup("groups, minibatch", rank)
+    for _ in range(2):
+        opt.step(closure)
+    before, reduce = vector(model), dist.all_reduce
+
+    def faulty():
+        pieces = closure()
+        if (rank, fault) == (1, "raise after the means"):
+            raise OSError("disk on fire")
+        if (rank, fault) == (1, "raise in backward"):
+            pieces.register_hook(lambda _: 1 / 0)
+        return pieces + rank * (fault == "mixed")
+
+    def interrupted(*args, **kwargs):
+        reduce(*args, **kwargs)
+        if (rank, fault) == (1, "interrupt after the reduction"):
+            signal.raise_signal(signal.SIGINT)
+
+    message = "no error"
+    try:
+        with mock.patch.object(dist, "all_reduce", interrupted):
+            # A Ctrl-C lets the step end, so the other rank hears of it in the next.
+            for _ in range(2):
+                opt.step(faulty)
+    except (OSError, RuntimeError, ZeroDivisionError, KeyboardInterrupt) as error:
+        message = repr(error)
+    kept = torch.equal(before, vector(model))
+    opt.step(closure)
+    return {"message": message, "kept": kept, "after": vector(model)}
+
+
+def collectives(name, rank):
+    """Return those of the third step, in order."""
+    (_, opt, closure), spy = setup(name, rank), mock.Mock()
+    for _ in range(2):
+        opt.step(closure)
+    with ExitStack() as stack:
+        for kind in "all_gather", "all_reduce", "broadcast":
+            getattr(spy, kind).side_effect = getattr(dist, kind)
+            stack.enter_context(mock.patch.object(dist, kind, getattr(spy, kind)))
+        opt.step(closure)
+    return [call[0] for call in spy.mock_calls]
+
+
+def long_messages(rank):
+    arrays = np.arange(5 + 3000 * rank), np.array([rank + 0.5])
+    everyone = Ranks(None, torch.device("cpu")).exchange(Topic.VALUES, *arrays)
+    return [[array.tolist() for array in received] for received in everyone]
 
 
 def traffic(rank):
@@ -264,8 +326,24 @@ def held_out(rank):
     return torch.tensor([*vector(model), *figures, *limited.constraints])
 
 
-if __name__ == "__main__":
-    rank, folder = int(sys.argv[1]), Path(sys.argv[2])
+def _stay_on_loopback():
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+
+
+def torchrun(arguments, folder):
+    """Its workers are forked, which spares them the imports."""
+    from torch.distributed import run
+
+    _stay_on_loopback()
+    os.chdir(folder)
+    with open("output", "w") as output:
+        os.dup2(output.fileno(), sys.stdout.fileno())
+        run.main(["--run-path", "--start-method=fork", *arguments])
+
+
+def main(rank, folder):
+    _stay_on_loopback()
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     dist.init_process_group(
         "gloo", (folder / "store").as_uri(), datetime.timedelta(seconds=60), 2, rank
     )
@@ -275,6 +353,9 @@ if __name__ == "__main__":
         {
             **results,
             "traffic": traffic(rank),
+            "collectives": {name: collectives(name, rank) for name in ORDINARY},
+            "batch faults": {fault: fail_on_a_batch(fault, rank) for fault in BATCH_FAULTS},
+            "long": long_messages(rank),
             "fsdp": sharded(rank, folder) if SHARDS_ON_CPU else None,
             "robust": robust_loss(rank),
             "held out": held_out(rank),
