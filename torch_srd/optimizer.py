@@ -10,8 +10,10 @@ import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -24,8 +26,10 @@ from .autodiff.shards import is_sharded
 from .checkpoint import describe, pack_state, unpack_state
 from .checkpoint.embedded import embed, extract
 from .checkpoint.pickles import packed_from_objects
+from .closure.accumulation import Accumulated
 from .closure.box import Bounds, check_bounds
 from .closure.calls import materialise
+from .closure.chunks import Chunked
 from .closure.ranks import Ranks
 from .info import StepInfo
 from .methods.driver import METHODS, check_takes_constraints
@@ -331,6 +335,15 @@ class Control:
     def set_offsets(self, offsets: Offsets | None) -> None:
         """Have these added to the pieces and the constraints, in this optimizer's steps."""
         self.opt._offsets = offsets
+
+    def accumulated(
+        self, fn: Callable[[Any], Any], batches: list[Any], labels: list[np.ndarray] | None
+    ) -> Chunked:
+        """A closure for one step on all the batches. `labels` are those that `fn` groups by."""
+        opt = self.opt
+        if (opt.method, opt.batches) != ("accelerated", "mini"):
+            return Chunked(fn, batches)
+        return Accumulated(fn, batches, partial(opt._stepper.forecast, opt.objective), labels)
 
     def take_settings_of(self, other: SRDescent) -> None:
         """Take all arguments but those of the groups. Only a new method loses the state."""

@@ -20,6 +20,7 @@ from .methods.driver import Circumstances, RunState, take_step
 from .methods.minibatch.repeats import Repeats
 from .methods.minibatch.state import MinibatchState
 from .methods.minibatch.step import BatchSettings, MinibatchStep
+from .methods.minibatch.weights import forecast_weights
 from .methods.outcome import Status
 from .methods.paper.inner_loop import Constants
 from .methods.regime import Handover, Streak
@@ -103,6 +104,17 @@ class Stepper:
     @property
     def seen(self) -> Seen | None:
         return self._seen() if self._seen else None
+
+    def forecast(self, objective: Objective, pieces: Evaluation) -> np.ndarray | None:
+        """Return the weights that the next minibatch step would give. It changes nothing."""
+        state = self.state if isinstance(self.state, MinibatchState) else MinibatchState()
+        try:
+            bound = self._binder.bind(objective, pieces.layout, decay=False)
+            bound.check(pieces.values)
+        except ValueError:
+            # The objective may take only a whole batch. If not even that, the step will say so.
+            return None
+        return forecast_weights(pieces, bound, state.weights)
 
     def _note(self, last: Evaluation, objective: Composite, weights: np.ndarray) -> None:
         self._total_weight = float(weights[: last.piece_count].sum())

@@ -96,6 +96,11 @@ def test_full_batch_steps_on_shards_are_refused(ranks):
     assert "FSDP" in ranks[0]["fsdp"]["full"]
 
 
+def test_accumulated_batches_cover_all_ranks(ranks):
+    expected = two_ranks.accumulated(None)
+    torch.testing.assert_close(ranks[0]["accumulated"], expected, atol=1e-10, rtol=0)
+
+
 def test_robust_loss_covers_all_ranks(ranks):
     torch.testing.assert_close(ranks[0]["robust"], two_ranks.robust_loss(None), atol=1e-10, rtol=0)
 

@@ -294,6 +294,20 @@ def sharded(rank, folder):
     return runs
 
 
+def accumulated(rank):
+    """Each rank lacks a group, and has its rows in batches of its own size."""
+    torch.manual_seed(0)
+    x, model = torch.randn(4, 20, 3, dtype=torch.float64), nn.Linear(3, 1).double()
+    groups, opt = torch.arange(20) // 6, SRDescent(model.parameters(), Mean(), batches="mini")
+    batches = {None: torch.arange(20), 0: torch.arange(8), 1: torch.arange(8, 20)}[rank].chunk(2)
+    for batch in x:
+        losses = lambda rows, b=batch: (model(b[rows]).squeeze(1) - b[rows].prod(dim=1)).square()
+        fn = lambda rows, losses=losses: group_means(losses(rows), groups[rows])
+        closure = Control(opt).accumulated(fn, batches, [groups[rows].numpy() for rows in batches])
+        opt.step(Chunked(fn, batches) if rank is None else closure)
+    return vector(model)
+
+
 def robust_loss(rank):
     torch.manual_seed(0)
     x, model = torch.randn(8, 20, 3, dtype=torch.float64), nn.Linear(3, 1).double()
@@ -357,6 +371,7 @@ def main(rank, folder):
             "batch faults": {fault: fail_on_a_batch(fault, rank) for fault in BATCH_FAULTS},
             "long": long_messages(rank),
             "fsdp": sharded(rank, folder) if SHARDS_ON_CPU else None,
+            "accumulated": accumulated(rank),
             "robust": robust_loss(rank),
             "held out": held_out(rank),
         },

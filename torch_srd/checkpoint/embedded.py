@@ -92,7 +92,7 @@ def _room(tensor: Any) -> Tensor:
     from torch.distributed.tensor import DTensor
 
     whole = torch.empty(*tensor.shape, layers, device="meta")
-    form = {"shape": whole.shape, "stride": whole.stride()}
+    form: dict[str, Any] = {"shape": whole.shape, "stride": whole.stride()}
     return DTensor.from_local(stack, tensor.device_mesh, tensor.placements, **form)
 
 
@@ -118,7 +118,7 @@ def _restored(state: dict[str, Any], entry: dict[str, Any], tensor: Tensor) -> d
         if stacked:
             # The order of a sum, and so its last digits, follow the layout in memory.
             found = found[..., mark["layer"]]
-            form = {"dtype": found.dtype, "device": found.device}
+            form: dict[str, Any] = {"dtype": found.dtype, "device": found.device}
             part[name] = torch.empty_permuted(found.shape, mark["order"], **form).copy_(found)
     return state
 

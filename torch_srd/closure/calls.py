@@ -18,8 +18,9 @@ from ..autodiff.passes import STALE, Counts, GraphTraits
 from ..pieces.groups import keys_as_groups
 from ..pieces.layout import Exposed, NoPieces, flatten_result
 from ..pieces.offsets import Offsets
+from .accumulation import evaluate_chunks
 from .backend_settings import BackendSettings
-from .chunks import Chunked, ChunkedEvaluation, Grouping, run_chunk
+from .chunks import Chunked, Grouping, run_chunk
 from .ranks import GatheredEvaluation, Ranks
 from .replay import ModuleCache, Replay
 from .results import ResultReader, computed_nodes
@@ -138,7 +139,8 @@ class ClosureCalls(Generic[_Place]):
                 self._unwrap(found)
         if isinstance(found, Chunked):
             sweep = partial(self._sweep, found, x)
-            found = ChunkedEvaluation(sweep, self._reader.calls.across_ranks, self._rounding(x))
+            merge = self._reader.calls.across_ranks
+            found = evaluate_chunks(found, sweep, merge, self._rounding(x))
         evaluation = found if self._ranks is None else self._gathered(found, self._ranks)
         self._reader.calls.forget()
         if not evaluation.piece_count:

@@ -142,6 +142,7 @@ class ChunkedEvaluation(Evaluation):
             self._listed = self._listed and chunk.identity.listed
             self.layers = max(self.layers, chunk.layers)
             self.collective = self.collective or chunk.collective
+            self._meet(chunk)
 
         sweep(keep)
         if not self._parts:
@@ -150,7 +151,10 @@ class ChunkedEvaluation(Evaluation):
             raise ValueError("with Chunked, fn must return the same kind of result for each chunk.")
         whole = join(self._parts, merge)
         self._shares = whole.shares
-        super().__init__(whole.values, whole.layout, self._dtypes[0], _identity(whole))
+        super().__init__(whole.values, whole.layout, self._dtypes[0], identity_of(whole))
+
+    def _meet(self, chunk: Evaluation) -> None:
+        """The first pass shows each chunk here, while its graph is alive."""
 
     def _listed_positions(self) -> np.ndarray | None:
         return own_positions(self._shares, self.piece_count) if self._listed else None
@@ -213,7 +217,7 @@ class ChunkedEvaluation(Evaluation):
             raise ValueError(_UNSTEADY)
 
 
-def _identity(whole: Whole) -> Identity:
+def identity_of(whole: Whole) -> Identity:
     if not whole.groups:
         return ANONYMOUS
     sizes, groups = whole.layout.sizes, whole.groups.get(0)

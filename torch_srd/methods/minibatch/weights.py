@@ -121,6 +121,19 @@ def batch_weights(
     return BatchWeights(weights, reported, level, factors, report, state)
 
 
+def forecast_weights(
+    pieces: Evaluation, objective: Composite, old: WeightState
+) -> np.ndarray | None:
+    """Return the weights that pieces would get, with each group at its running loss."""
+    if (labels := pieces.identity.pieces) is not None:
+        if not objective.convex:
+            return None
+        if old.groups is not None:
+            known, place = old.groups.including(labels.names, losses=old.groups.losses.mean())
+            pieces = Evaluation(known.losses[place], pieces.layout, pieces.dtype, pieces.identity)
+    return batch_weights(pieces, objective, old).weights
+
+
 def _names(evaluation: Evaluation, objective: Composite) -> np.ndarray | None:
     """What identifies each piece from batch to batch, if that is of use."""
     if (labels := evaluation.identity.pieces) is not None:
