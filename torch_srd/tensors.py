@@ -51,8 +51,12 @@ def to_floats(*scalars: Any) -> list[float]:
 def to_tensor(array: np.ndarray, like: Tensor) -> Tensor:
     # Always a copy: NumPy aligns memory less strictly, and BLAS rounding can depend on alignment.
     tensor = torch.from_numpy(array)
-    if like.is_cpu and like.dtype is tensor.dtype:
-        return tensor.clone()
+    if like.is_cpu:
+        # Torch takes twice as long to parse the arguments of `to`.
+        if (dtype := like.dtype) is tensor.dtype:
+            return tensor.clone()
+        if dtype is torch.float32:
+            return tensor.float()
     return tensor.to(like.device, like.dtype, copy=True)
 
 

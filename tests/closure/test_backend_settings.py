@@ -36,7 +36,7 @@ def test_our_products_are_exact_and_the_models_are_as_the_user_chose():
 
 
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="one setting for all")
-@pytest.mark.parametrize("settings", itertools.product(["none", "tf32"], repeat=3))
+@pytest.mark.parametrize("settings", list(itertools.product(["none", "tf32"], repeat=3)))
 def test_a_step_neither_pins_nor_frees_an_inherited_precision(settings):
     levels = torch.backends, torch.backends.cudnn, torch.backends.cuda.matmul
     x = torch.ones(2, requires_grad=True)

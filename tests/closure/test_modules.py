@@ -276,6 +276,17 @@ def test_compiled_batch_norm_advances_once_a_step(what):
     assert model[1].num_batches_tracked == info.step == 12 and info.value < 1e-2
 
 
+def test_a_spare_normal_draw_is_replayed():
+    """Every other one leaves the generator's words as they were."""
+    x, seen, twin = variable(3.0), [], random.Random(5)
+    opt = SRDescent([x], batches="full")
+    random.seed(5)
+    for _ in range(3):
+        seen.clear()
+        opt.step(lambda: seen.append(random.gauss(0, 1)) or (x - seen[-1]) ** 2)
+        assert len(seen) > 1 and set(seen) == {twin.gauss(0, 1)}
+
+
 def test_generator_objects_are_replayed():
     first, second, x = torch.Generator(), np.random.default_rng(0), variable(3.0)
     opt, seen = SRDescent([x]), []

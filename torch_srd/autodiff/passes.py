@@ -104,7 +104,7 @@ class Passes:
         counts: Counts,
         recompute: Callable[[], Tensor],
     ) -> None:
-        self.pieces, self._count, self._recompute = pieces, len(pieces), recompute
+        self.pieces, self._count, self._recompute = pieces, pieces.shape[0], recompute
         self.x, self.parameters, self.traits, self.counts = x, parameters, traits, counts
         #: Whether the pieces are known to depend on the parameters.
         self.connected = not self._count

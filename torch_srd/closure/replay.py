@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import ctypes
 import gc
-import itertools
 import operator
-import random
 import threading
 import warnings
 import weakref
@@ -14,10 +11,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from types import FunctionType, MethodType
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
@@ -26,19 +21,13 @@ from torch.utils.hooks import RemovableHandle
 from .. import torch_internals as internals
 from ..autodiff.parameters import FlatParameters
 from .buffers import Slot, Snapshot, slots_of
+from .generators import GENERATORS, Source, generators_in, generators_named_by, global_generators
 
-# How to read a piece of state, write it, and compare two readings.
-Source = tuple[Callable[[], Any], Callable[[Any], Any], Callable[[Any, Any], bool]]
 #: Puts a piece of state back as it once was.
 Restore = Callable[[], object]
 _Result = TypeVar("_Result")
 
-# The Mersenne Twister's 624 words and its position among them.
-_TWISTER_BYTES = 625 * 4
-_GENERATORS = {torch.Generator, np.random.Generator}
-_FUNCTIONS = (partial, FunctionType, MethodType)
 _ABSENT = object()
-_numpy_states: dict[bytes, Any] = {}
 
 
 @dataclass
@@ -103,8 +92,8 @@ class Replay:
     def record(self, function: object, work: Callable[[], _Result]) -> _Result:
         """Run `work`, which makes the first call of `function`."""
         known = self._known
-        self._watch(_global_generators(self._parameters.devices))
-        self._watch(_generators_named_by(function))
+        self._watch(global_generators(self._parameters.devices))
+        self._watch(generators_named_by(function))
         roots = [module for root in known.roots if (module := root()) is not None]
         known.roots, self._expected = [], set(map(id, roots))
         self._keep(self._meet([*(known.compiled or self._newly_compiled()), *roots]))
@@ -124,7 +113,8 @@ class Replay:
             self._is_recording = False
             self._note_changes()
         known.called = True
-        self._hold(self._newly_compiled())
+        if compiled := self._newly_compiled():
+            self._hold(compiled)
         if not self._snapshots:
             self._unhook()
         return result
@@ -223,52 +213,22 @@ class Replay:
             self._modules[id(module)] = module
             stack += internals.children(module)[::-1]
             slots += slots_of(module)
-            if not _GENERATORS.isdisjoint(map(type, vars(module).values())):
-                self._watch(_generators_in(vars(module).values()))
-            if isinstance(module, DistributedDataParallel):
+            attributes = vars(module).copy()
+            self._attributes.append((module, attributes))
+            if not GENERATORS.isdisjoint(map(type, attributes.values())):
+                self._watch(generators_in(attributes.values()))
+            # `isinstance` is slow for an abstract base's heir.
+            if DistributedDataParallel in type(module).__mro__:
                 # We reduce gradients ourselves, and the wrapper's own collectives would hang if
                 # another rank failed before reaching them.
                 for name in internals.ddp_switches(module):
                     self._switches.append((module, name, getattr(module, name)))
                     setattr(module, name, False)
+                    attributes[name] = False
             if self._parameters.are_sharded and hasattr(module, "reshard"):
                 self._sharded.append(module)
                 self._sharded[-1].reshard()
-            self._attributes.append((module, vars(module).copy()))
         return slots
-
-
-# What a closure can change besides parameters and buffers: generators, and modules' attributes.
-
-
-def _global_generators(devices: Iterable[torch.device]) -> Iterator[Source]:
-    yield torch.get_rng_state, torch.set_rng_state, _same_bytes
-    yield random.getstate, random.setstate, tuple.__eq__
-    yield _numpy_state, _set_numpy_state, _same_numpy_state
-    for device in devices:
-        if device.type != "cpu":
-            module = torch.get_device_module(device)
-            write = partial(module.set_rng_state, device=device)
-            yield partial(module.get_rng_state, device), write, _same_bytes
-
-
-def _generators_named_by(function: object) -> Iterator[Source]:
-    """The generator objects among a function's own variables, and in the object that owns it."""
-    if isinstance(function, partial):
-        # As when Lightning wraps the closure.
-        held = [function.func, *function.args, *function.keywords.values()]
-        inner = (_generators_named_by(each) for each in held if isinstance(each, _FUNCTIONS))
-        return itertools.chain(_generators_in(held), *inner)
-    values = list(getattr(function, "__defaults__", None) or ())
-    for cell in getattr(function, "__closure__", None) or ():
-        try:
-            values.append(cell.cell_contents)
-        except ValueError:  # Not assigned yet.
-            continue
-    if (code := getattr(function, "__code__", None)) is not None:
-        values += map(getattr(function, "__globals__", {}).get, code.co_names)
-    values += getattr(getattr(function, "__self__", None), "__dict__", {}).values()
-    return _generators_in(values)
 
 
 def _rebound_attributes(
@@ -308,42 +268,3 @@ def _modules_holding(tensors: Iterable[Tensor]) -> list[nn.Module]:
     modules = (each for each in gc.get_objects() if issubclass(type(each), nn.Module))
     built = (module for module in modules if internals.is_initialised(module))
     return [module for module in built if not ours.isdisjoint(map(id, module.parameters()))]
-
-
-def _generators_in(values: Iterable[Any]) -> Iterator[Source]:
-    for value in values:
-        if type(value) is torch.Generator:
-            yield value.get_state, value.set_state, _same_bytes
-        elif type(value) is np.random.Generator:
-            read, write = (partial(f, value.bit_generator, "state") for f in (getattr, setattr))
-            yield read, write, lambda first, second: repr(first) == repr(second)
-
-
-def _numpy_state() -> Any:
-    """`np.random.get_state` takes as long as a small forward pass, so reuse its last answer."""
-    generator = cast(Any, np.random).get_bit_generator()  # The stubs leave it out.
-    if type(generator) is not np.random.MT19937:
-        return np.random.get_state(legacy=False)
-    memory = ctypes.string_at(generator.ctypes.state_address, _TWISTER_BYTES)
-    state = _numpy_states.get(memory)
-    # A spare normal draw is used up without touching that memory.
-    if state is None or state[3]:
-        _numpy_states.clear()
-        state = _numpy_states[memory] = np.random.get_state()
-    return state
-
-
-def _set_numpy_state(state: Any) -> None:
-    # This may bring a spare normal draw back.
-    _numpy_states.clear()
-    np.random.set_state(state)
-
-
-def _same_bytes(first: Tensor, second: Tensor) -> bool:
-    return first.numpy().tobytes() == second.numpy().tobytes()
-
-
-def _same_numpy_state(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
-    if first is second or isinstance(first, dict):
-        return first is second
-    return first[2:] == second[2:] and first[1].tobytes() == second[1].tobytes()

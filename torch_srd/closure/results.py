@@ -135,7 +135,7 @@ class GroupCalls:
             own = layout.without_constraints
             listed = sum(own.sizes) > 1 and _is_listed(result.pieces, own)
             return replace(identity, listed=True) if listed and not identity.pieces else identity
-        if len(calls) == 1 and len(calls[0][1]) == len(flat):
+        if len(calls) == 1 and calls[0][1].shape == flat.shape:
             return Identity(calls[0][0].as_labels(), shared_from=0, portions=self._portions)
         if groups := _groups_behind(flat, calls, _is_entrywise_in):
             return Identity(groups.as_labels(), shared_from=0)

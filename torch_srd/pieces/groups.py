@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
@@ -112,14 +111,17 @@ _OUTSIDE = GroupContext()
 _context: ContextVar[GroupContext] = ContextVar("group_context", default=_OUTSIDE)
 
 
-@contextmanager
-def group_context(**changes: Any) -> Iterator[None]:
+class group_context:
     """Within this, those fields of the `GroupContext` are replaced."""
-    token = _context.set(GroupContext(**vars(_context.get()) | changes))
-    try:
-        yield
-    finally:
-        _context.reset(token)
+
+    def __init__(self, **changes: Any) -> None:
+        self._changes = changes
+
+    def __enter__(self) -> None:
+        self._token = _context.set(GroupContext(**vars(_context.get()) | self._changes))
+
+    def __exit__(self, *_: object) -> None:
+        _context.reset(self._token)
 
 
 Groups = Tensor | ArrayLike | Mapping[str, Tensor | ArrayLike]
@@ -158,7 +160,8 @@ def _group_means(
     array, titles, order = read_labels(groups)
     shape = tuple(losses.shape)
     # Half precision cannot hold a long sum.
-    flat = losses.flatten() if losses.element_size() >= 4 else losses.flatten().float()
+    flat = losses if len(shape) == 1 else losses.flatten()
+    flat = flat if flat.element_size() >= 4 else flat.float()
     loss_weights = None if weights is None else sample_weights(weights, shape)
     members, names = _memberships(array, shape, groups)
     rows = members
@@ -176,15 +179,17 @@ def _group_means(
     labels = labels if titles is None else titles[labels]
     # Rounding in a long float32 sum would hide the last decreases from the line search, and
     # weights may be beyond float32's range.
-    plain = len(flat) <= _FEW and loss_weights is None
+    plain = len(index) <= _FEW and loss_weights is None
     wide = flat if plain or not has_float64(flat.device) else flat.double()
     if loss_weights is not None:
         wide, counts = (
             wide * to_tensor(loss_weights, wide),
             np.bincount(index, loss_weights, len(labels)),
         )
-    places = None if flat.is_cpu or rows is not None else _places_on_device(groups, flat, labels)
-    places = torch.from_numpy(index).to(flat.device) if places is None else places
+    places = torch.from_numpy(index)
+    if not flat.is_cpu:
+        made_there = _places_on_device(groups, flat, labels) if rows is None else None
+        places = places.to(flat.device) if made_there is None else made_there
     zeros, device_counts = wide.new_zeros(len(labels)), None
     sums = zeros.index_add(0, places, wide)
     if not flat.is_cpu and loss_weights is None:

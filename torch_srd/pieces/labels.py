@@ -15,6 +15,8 @@ def read_labels(groups: Any) -> tuple[np.ndarray, np.ndarray | None, np.ndarray 
 
     The order lists an ordered categorical's labels. Without it they are in increasing order.
     """
+    if isinstance(groups, Tensor):
+        return as_array(groups), None, None
     if is_table(groups):
         groups = _table_as_groups(groups)
     if isinstance(groups, Mapping):
@@ -134,10 +136,12 @@ def distinct(
         return found[first], first.argsort()[index], counts[first]
     if labels.dtype.kind != "U":
         labels = labels.astype(np.int64)
-        if len(labels) and labels.min() >= 0 and labels.max() < 4 * len(labels):
-            # Counting beats sorting.
+        # Counting beats sorting. Without its sign, a negative label is a huge one.
+        if len(labels) and np.maximum.reduce(labels.view(np.uint64)) < 4 * len(labels):
             counts = np.bincount(labels)
             present = counts.nonzero()[0]
+            if len(present) == len(counts):
+                return present, labels, counts
             return present, (np.cumsum(counts > 0) - 1)[labels], counts[present]
     return np.unique(labels, return_inverse=True, return_counts=True)
 
