@@ -13,6 +13,7 @@ nav:
   - residuals.md
   - minibatches.md
   - modules.md
+  - devices.md
   - trainers.md
   - distributed.md
   - troubleshooting.md

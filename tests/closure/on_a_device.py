@@ -115,11 +115,22 @@ def means_of_eight(device, labels):
     return means.tolist(), torch.autograd.grad(means[-1], losses)[0].tolist()
 
 
-def closure_traffic(device, layers, labels):
+#: What a closure makes of its losses, with the waits that the manual gives.
+RESULTS = {
+    "samples": (lambda losses, groups, mask: losses, 2),
+    "groups": (lambda losses, groups, mask: group_means(losses, groups), 3),
+    "masked samples": (lambda losses, groups, mask: Weighted(losses, mask), 5),
+    "masked groups": (group_means, 9),
+}
+
+
+def closure_traffic(device, layers, labels, result="groups"):
     """What a step's call and gradient cost beyond the model's, with no module around the layers."""
     norms = [nn.BatchNorm1d(4).to(device) for _ in range(layers)]
     x, groups = torch.randn(8, 4).to(device), _labels(device, labels)
     parameters, cache = FlatParameters([p for n in norms for p in n.parameters()]), ClosureCache()
+
+    pieces, mask = RESULTS[result][0], (torch.arange(8) > 0).to(device)
 
     def losses():
         outputs = x
@@ -128,7 +139,7 @@ def closure_traffic(device, layers, labels):
         return outputs[:, 0]
 
     for _ in range(2):
-        runner = BatchRunner(lambda: group_means(losses(), groups), parameters, cache, None)
+        runner = BatchRunner(lambda: pieces(losses(), groups, mask), parameters, cache, None)
         with Traffic() as ours, runner:
             evaluation = runner()
             evaluation.tensor_gradients(np.ones(len(evaluation.values)))

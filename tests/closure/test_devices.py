@@ -11,7 +11,7 @@ import torch
 from torch.utils import backend_registration
 
 from . import on_a_device
-from .on_a_device import CALLS, CASES, LABELS
+from .on_a_device import CALLS, CASES, LABELS, RESULTS
 from .processes import CONTEXT
 
 
@@ -45,6 +45,12 @@ def test_the_values_are_those_of_the_cpu_and_waits_are_few(on_device, name):
 def test_the_closure_of_a_minibatch_step_waits_three_times(on_device, labels):
     few, many = (on_device(on_a_device.closure_traffic, layers, labels) for layers in (1, 6))
     assert few == many and few["waits"] == 3 and few["kernels"] <= 18
+
+
+@pytest.mark.parametrize("result", RESULTS)
+def test_other_results_wait_as_the_manual_says(on_device, result):
+    traffic = on_device(on_a_device.closure_traffic, 2, "all present", result)
+    assert traffic["waits"] == RESULTS[result][1]
 
 
 @pytest.mark.parametrize("labels", LABELS)

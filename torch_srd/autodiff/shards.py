@@ -35,7 +35,8 @@ def as_sharded(rows: Tensor, like: Any) -> Any:
 
 
 def gathered(rows: Tensor, like: Tensor) -> Tensor:
-    return as_sharded(rows, like).full_tensor() if is_sharded(like) else rows
+    # An offloaded parameter's rows are gathered on the mesh's device.
+    return as_sharded(rows, like).full_tensor().to(rows.device) if is_sharded(like) else rows
 
 
 def local_rows(whole: Tensor, like: Any) -> Tensor:
