@@ -61,7 +61,7 @@ class Setting(nn.Module):
             torch.autograd.grad(piece, list(self.parameters()), None, True, materialize_grads=True)
             for piece in flatten_result(result)[0]
         )
-        return torch.stack([flat(row) for row in rows])
+        return torch.stack([flat(row) for row in rows]).detach()
 
 
 def by_func(s):
