@@ -24,7 +24,7 @@ from .arguments import check_choice, check_number
 from .autodiff.parameters import check_parameter
 from .autodiff.shards import is_sharded
 from .checkpoint import describe, pack_state, unpack_state
-from .checkpoint.embedded import embed, extract
+from .checkpoint.embedded import embed, extract, helpers_ask
 from .checkpoint.pickles import packed_from_objects
 from .closure.accumulation import Accumulated
 from .closure.box import Bounds, check_bounds
@@ -204,9 +204,7 @@ class SRDescent(internals.SeesGradScaler, torch.optim.Optimizer):
             tensors = self._tensors()
             packed = pack_state(self._stepper.state, self._stepper.info)
             state_dict["srd"] = packed | describe(self.method, tensors)
-            # `torch.distributed.checkpoint` makes no probe if there is any `state` or `.grad`.
-            may_be_asking = self.state or any(tensor.grad is not None for tensor in tensors)
-            if vars(self).pop("_probed", False) or may_be_asking or any(map(is_sharded, tensors)):
+            if vars(self).pop("_probed", False) or helpers_ask() or any(map(is_sharded, tensors)):
                 embed(state_dict, tensors)
 
         # Hooks of ours, so that the user's see all of the state.

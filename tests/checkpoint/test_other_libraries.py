@@ -8,7 +8,11 @@ import safetensors.torch
 import torch
 import torch.distributed.checkpoint as dcp
 from torch import nn
-from torch.distributed.checkpoint.state_dict import StateDictOptions, set_state_dict
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_optimizer_state_dict,
+    set_state_dict,
+)
 
 from tests.closure.two_ranks import SHARDS_ON_CPU
 from tests.support import assert_same, untouched
@@ -61,7 +65,7 @@ def test_the_state_is_carried_when_the_helpers_make_no_probe(habit, batches, tmp
     habit(first), habit(second)
     through_files(first.state(), second, tmp_path)
     third.model.load_state_dict(first.model.state_dict())
-    third.opt.load_state_dict(through_a_file(first.opt.state_dict()))
+    third.opt.load_state_dict(through_a_file(first.state()["optim_state_dict"]))
     assert first.advance(4, 8) == second.advance(4, 8) == third.advance(4, 8)
 
 
@@ -117,9 +121,7 @@ def test_the_layout_in_memory_is_kept():
     first, second = (SRDescent(tensors, batches="mini") for _ in "ab")
     first.step(lambda: (weight - tensors[1]).square().sum())
     expected = first.state_dict()
-    weight.grad = torch.zeros_like(weight)
-    second.load_state_dict(first.state_dict())
-    weight.grad = None
+    second.load_state_dict(get_optimizer_state_dict(nn.ParameterList(tensors), first))
     assert_same(found := second.state_dict(), expected)
     totals = (
         each["srd"]["progress"]["tensors"][0]["momentum"]["total"] for each in (found, expected)

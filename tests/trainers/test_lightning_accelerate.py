@@ -9,6 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests.support import flat
 from torch_srd import Chunked, CVaR, RobustLoss, SRDescent
+from torch_srd.checkpoint.packing import from_byte_tensor
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -132,4 +133,4 @@ def test_robust_loss_under_lightnings_automatic_optimization(tmp_path):
     first.save_checkpoint(tmp_path / "half.ckpt")
     trainer(4).fit(resumed := Worst(), loader, ckpt_path=tmp_path / "half.ckpt")
     assert resumed.centre.item() == pytest.approx(2, abs=0.05)
-    assert resumed.criterion.state_dict()["_extra_state"]["state"][0]["steps"] == 80
+    assert from_byte_tensor(resumed.criterion.get_extra_state())["state"][0]["steps"] == 80

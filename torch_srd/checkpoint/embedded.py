@@ -12,6 +12,8 @@ checkpoint, so those are offered only beside shards, and are stored empty.
 
 from __future__ import annotations
 
+import inspect
+import traceback
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,8 +23,15 @@ from torch import Tensor
 from ..autodiff.shards import gathered, is_sharded, local, local_rows
 from .packing import from_bytes, state_dtype, to_bytes
 
+_HELPERS = "torch.distributed.checkpoint.state_dict"
 _FORMER = "total", "squares", "iterate"
 _FORMER_MARK = "sharded"
+
+
+def helpers_ask() -> bool:
+    """Whether they are among the callers. They skip their probing step while a `.grad` is set."""
+    callers = traceback.walk_stack(inspect.currentframe())
+    return any(frame.f_globals.get("__name__") == _HELPERS for frame, _ in callers)
 
 
 def embed(state_dict: dict[str, Any], tensors: list[Tensor]) -> None:
