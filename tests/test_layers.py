@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from functools import cache
 from pathlib import Path
 
 import torch_srd
@@ -14,21 +15,24 @@ TOP_DOWN = """
 """.split()  # noqa: SIM905
 
 
+@cache
 def sources():
-    for file in PACKAGE.rglob("*.py"):
-        yield file.relative_to(PACKAGE).with_suffix("").parts, ast.parse(file.read_text("utf-8"))
+    """Each file's path, and all the nodes of its syntax tree."""
+    read = lambda file: list(ast.walk(ast.parse(file.read_text("utf-8"))))
+    files = PACKAGE.rglob("*.py")
+    return [(file.relative_to(PACKAGE).with_suffix("").parts, read(file)) for file in files]
 
 
 def test_no_import_points_up():
     for parts, tree in sources():
-        for node in ast.walk(tree):
+        for node in tree:
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 target = (node.module or node.names[0].name).split(".")[0]
                 assert TOP_DOWN.index(target) > TOP_DOWN.index(parts[0]), (parts, target)
 
 
 def imported_files(parts, tree, files):
-    for node in ast.walk(tree):
+    for node in tree:
         if isinstance(node, ast.ImportFrom) and node.level:
             module = (*parts[: -node.level], *(node.module.split(".") if node.module else ()))
             for alias in node.names:
@@ -49,7 +53,7 @@ def test_only_objectives_use_their_private_hooks():
     for parts, tree in sources():
         foreign = {
             node.attr
-            for node in ast.walk(tree)
+            for node in tree
             if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self"
         }
         assert parts[0] == "objectives" or not hooks & foreign, parts

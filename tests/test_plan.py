@@ -114,7 +114,7 @@ def full_batch_sources():
 
 def test_no_method_reads_a_size_of_the_plan():
     for parts, tree in full_batch_sources():
-        for node in ast.walk(tree):
+        for node in tree:
             if isinstance(node, ast.ImportFrom) and node.module in ("plan", "limits"):
                 names = {alias.name for alias in node.names}
                 assert not any(map(str.isupper, names)) or node.module == "limits", parts
@@ -123,8 +123,7 @@ def test_no_method_reads_a_size_of_the_plan():
 
 def test_only_the_verdict_ends_the_default_method():
     """The others may compare a status, but never make one."""
-    for parts, tree in full_batch_sources():
-        nodes = list(ast.walk(tree))
+    for parts, nodes in full_batch_sources():
         compared = {e for n in nodes if isinstance(n, ast.Compare) for e in n.comparators}
         made = {
             node.attr

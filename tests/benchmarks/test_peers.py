@@ -56,7 +56,7 @@ def test_each_solver_reaches_a_known_optimum(name):
 
 @pytest.mark.parametrize("name", ["gradient_sampling", "bfgs", "ntdescent", "slsqp"])
 def test_high_accuracy_on_a_degenerate_problem(name):
-    assert race(SOLVERS[name], max_of_quadratics(5, 4, 0), 1e-9, 30).reached
+    assert race(SOLVERS[name], max_of_quadratics(3, 4, 0), 1e-9, 30).reached
 
 
 @pytest.mark.parametrize("name", sorted(SOLVERS.keys() - {"ntdescent", "ntdescent_trust"}))

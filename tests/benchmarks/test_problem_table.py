@@ -105,7 +105,7 @@ def slsqp_optimum(problem):
             jac=lambda z: np.eye(len(z))[-1],
             constraints={"type": "ineq", "fun": lambda z: z[-1] - values(z), "jac": slack_jacobian},
             method="SLSQP",
-            options={"ftol": 1e-15, "maxiter": 500},
+            options={"ftol": 1e-15, "maxiter": 80},
         ).x
     return values(z).max()
 

@@ -70,9 +70,10 @@ def test_the_other_public_names():
     assert load("pickles_2", "other/function") is group_means
 
 
-def test_a_pickle_opens_before_the_package_is_imported():
+def test_a_pickle_opens_before_the_package_is_imported_and_that_loads_no_trainer():
     data = ARCHIVES["pickles_2"].read("optimizer/constraints")
-    code = "import pickle, sys; assert pickle.load(sys.stdin.buffer)[1].info.step == 5"
+    code = "import pickle, sys; assert pickle.load(sys.stdin.buffer)[1].info.step == 5\n"
+    code += "assert not {'transformers', 'skorch', 'accelerate'} & {*sys.modules}"
     subprocess.run([sys.executable, "-c", code], input=data, check=True, cwd=FIXTURES.parents[1])
 
 

@@ -159,9 +159,10 @@ def assert_goes_on_descending(training):
         finally:
             training.name = name
 
-    before = objective()
-    training.advance(info.step, info.step + 20)
-    assert training.opt.info.step == info.step + 20 and objective() < before
+    # Only minibatch steps may rise for a while.
+    before, stop = objective(), info.step + (20 if "minibatch" in name else 8)
+    training.advance(info.step, stop)
+    assert training.opt.info.step == stop and objective() < before
 
 
 def test_every_format_has_a_stored_file():

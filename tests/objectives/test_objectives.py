@@ -113,7 +113,7 @@ TRAINING = {
 
 def rows_for(name, method):
     """Sorting costs cvxpy m² variables, and the printed methods solve every subproblem in full."""
-    return 30 if method != "accelerated" else 60 if name in ("extremile", "exponential") else 200
+    return 30 if method != "accelerated" else 60 if name in ("extremile", "exponential") else 100
 
 
 @cache

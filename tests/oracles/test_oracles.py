@@ -48,16 +48,16 @@ def regularized_direction(objective, values, jacobian, epsilon, **options):
     [Max(), MaxAbs(), L1(), L2(), Hinge(), CVaR(0.3), TopK(3), ChiSquare(0.5), KL(penalty=0.3)],
     ids=repr,
 )
-@pytest.mark.parametrize("gram", ["jacobian", "atoms"])
 @pytest.mark.parametrize("epsilon", [0.05, 2.0])
-def test_the_direction_is_the_prox_linear_step(objective, gram, epsilon):
+def test_the_direction_is_the_prox_linear_step(objective, epsilon):
     values, jacobian = torch.randn(12).double(), torch.randn(12, 4).double()
     d = cp.Variable(4)
     model = translate(objective, values.numpy() + jacobian.numpy() @ d)
     tight = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
     cp.Problem(cp.Minimize(model + cp.sum_squares(d) / (2 * epsilon))).solve(cp.CLARABEL, **tight)
-    found = regularized_direction(objective, values, jacobian, epsilon, gram=gram)
-    assert (-epsilon * found).numpy() == pytest.approx(d.value, abs=2e-5)
+    for gram in "jacobian", "atoms":
+        found = regularized_direction(objective, values, jacobian, epsilon, gram=gram)
+        assert (-epsilon * found).numpy() == pytest.approx(d.value, abs=2e-5), gram
 
 
 def test_the_direction_tends_to_the_least_norm_subgradient():

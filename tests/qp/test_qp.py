@@ -1,7 +1,7 @@
 """`solve_qp` against a duality gap computed here, and against other solvers."""
 
 import sys
-from functools import partial
+from functools import cache, partial
 
 import cvxpy as cp
 import numpy as np
@@ -64,7 +64,8 @@ def best_vertex(polytope, slope):
         for i in start + np.argsort(-slope[start:stop]):
             rise = min(left, polytope.upper[i] - polytope.lower[i])
             vertex[i] += rise
-            left -= rise
+            if not (left := left - rise):
+                break
     return vertex
 
 
@@ -183,26 +184,32 @@ def test_overflowing_data_still_give_a_feasible_point(kind, solve_qp):
     assert_feasible(polytope, solve_qp(gram, rng.normal(size=40), 1e200, polytope))
 
 
+@cache
+def solved_by_cvxpy(kind, seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(25)
+    factor, values = rng.normal(size=(25, 6)), rng.normal(size=25)
+    polytope = make_polytope(kind, 25, rng)
+    constraints = [x >= polytope.lower, x <= np.minimum(polytope.upper, 2.0)]
+    constraints += [cp.sum(x[start:stop]) == total for start, stop, total in polytope.sums]
+    objective = cp.Maximize(values @ x - 0.35 * cp.sum_squares(factor.T @ x))
+    cp.Problem(objective, constraints).solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+    return factor, values, polytope, x.value
+
+
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_agrees_with_cvxpy_and_qpth(kind, form, monkeypatch, solve_qp):
     monkeypatch.delattr("torch_srd.qp.qpth_backend.solve_directly")  # qpth gets no help
     for seed in range(3):
-        rng = np.random.default_rng(seed)
-        factor, values = rng.normal(size=(25, 6)), rng.normal(size=25)
-        polytope, gram = make_polytope(kind, 25, rng), FORMS[form](factor)
+        factor, values, polytope, by_cvxpy = solved_by_cvxpy(kind, seed)
+        gram = FORMS[form](factor)
         y = solve_qp(gram, values, 0.7, polytope)
 
         by_qpth = solve_qp(gram, values, 0.7, polytope, solver="qpth")
         assert_feasible(polytope, by_qpth)
         np.testing.assert_allclose(by_qpth, y, atol=1e-6)
 
-        x = cp.Variable(25)
-        constraints = [x >= polytope.lower, x <= np.minimum(polytope.upper, 2.0)]
-        constraints += [cp.sum(x[start:stop]) == total for start, stop, total in polytope.sums]
-        objective = cp.Maximize(values @ x - 0.35 * cp.sum_squares(factor.T @ x))
-        cp.Problem(objective, constraints).solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
-        np.testing.assert_allclose(x.value, y, atol=1e-6)
+        np.testing.assert_allclose(by_cvxpy, y, atol=1e-6)
 
 
 def test_a_wrong_answer_from_qpth_is_put_right(monkeypatch):

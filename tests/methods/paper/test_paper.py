@@ -12,12 +12,12 @@ from torch_srd import SRDescent
     [(5, 3608, 5.40e-5, 7)],
 )
 def test_basic_reproduces_table_2(size, steps, printed, digits):
-    _, info = solve(chebyshev_rosenbrock(size), steps=steps, method="basic")
+    _, info = solve(chebyshev_rosenbrock(size), steps=steps, method="basic", batches="fixed")
     assert info.step == steps and round(info.value, digits) == printed
 
 
 def test_adaptive_reproduces_table_2_at_size_20():
-    _, info = solve(chebyshev_rosenbrock(20), steps=2204, method="adaptive")
+    _, info = solve(chebyshev_rosenbrock(20), steps=2204, method="adaptive", batches="fixed")
     assert round(info.value, 5) == 0.81814
 
 
