@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,12 +17,37 @@ from .methods.outcome import GroupReport, Outcome, Status
 from .problem.point import Point
 from .records import record
 
+_HOST = torch.device("cpu")
 _WAYS = {
     (True, False): "layers",
     (False, True): "autograd",
     (True, True): "mixed",
     (False, False): "single",
 }
+
+
+class _Unsent(NamedTuple):
+    """Tensors on the host. Sending them would wait for the device, and few steps' are read."""
+
+    value: Any
+    device: torch.device
+
+    def sent(self) -> Any:
+        value, device = self
+        if isinstance(value, dict):
+            return {key: part.to(device) for key, part in value.items()}
+        if isinstance(value, (list, tuple)):
+            return type(value)(part.to(device) for part in value)
+        return value.to(device)
+
+
+def _sent_when_read(name: str) -> property:
+    def read(info: StepInfo) -> Any:
+        if isinstance(value := vars(info).get(name), _Unsent):
+            vars(info)[name] = value = value.sent()
+        return value
+
+    return property(read, lambda info, value: vars(info).update({name: value}))
 
 
 @record(
@@ -82,6 +107,9 @@ class StepInfo:
     _groups: GroupReport | None = field(default=None, repr=False)
     model: str = ""
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in vars(self)}
+
     @property
     def group_losses(self) -> dict[int | str, float]:
         """Each group's loss by label, if the closure returns group means or a dict of losses.
@@ -95,6 +123,10 @@ class StepInfo:
     def group_weights(self) -> dict[int | str, float]:
         """The same groups' weights in the objective."""
         return self._groups.by_label(self._groups.weights) if self._groups else {}
+
+
+for _name in ("weights", "multipliers"):
+    setattr(StepInfo, _name, _sent_when_read(_name))
 
 
 def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
@@ -176,12 +208,13 @@ def _common_fields(
 ) -> dict[str, Any]:
     count, constrained = start.piece_count, start.layout.constrained
     multipliers = weights[count:][~start.inside_limits] if start.layout.limits else weights[count:]
+    unsent = lambda value: value if device.type == "cpu" else _Unsent(value, device)
     return {
-        "weights": start.shaped(weights, device),
+        "weights": unsent(start.shaped(weights, _HOST)),
         "active_pieces": int(np.count_nonzero(weights[:count])),
         "closure_calls": counts.closure_calls,
         "backward_passes": counts.backward_passes,
         "gradients": _WAYS[counts.by_layers, counts.by_autograd],
         "violation": float(end.violations.max(initial=0.0)) if constrained else 0.0,
-        "multipliers": start.as_tensor(multipliers, device) if constrained else None,
+        "multipliers": unsent(start.as_tensor(multipliers, _HOST)) if constrained else None,
     }

@@ -18,6 +18,14 @@ from .methods.outcome import TensorOptions
 MOMENTUM = 0.9  # Adam's β₁.
 # Nobody who means to scale a measured step starts this low. It is a habit from Adam.
 _HABITUAL_LR = 0.05
+_BFLOAT16_NEEDS_MINIBATCHES = (
+    "full-batch steps need float32 or float64 parameters, got torch.bfloat16: a line search cannot "
+    'work at so few digits. Call model.float(), or use the default method with batches="mini".'
+)
+_DECOUPLED_NEEDS_MINIBATCHES = (
+    "decoupled_weight_decay is no part of the objective, so only minibatch steps can take it. "
+    'Leave it out, or use the default method with batches="mini".'
+)
 
 
 def habitual_lr(groups: list[dict[str, Any]]) -> float | None:
@@ -26,11 +34,11 @@ def habitual_lr(groups: list[dict[str, Any]]) -> float | None:
     return peak if 0 < peak <= _HABITUAL_LR else None
 
 
-def check_group(group: dict[str, Any]) -> tuple[float, float]:
-    return (
-        check_number("lr", group["lr"], at_least=0),
-        check_number("weight_decay", group["weight_decay"], at_least=0),
-    )
+def check_group(group: dict[str, Any]) -> tuple[float, float, float]:
+    """Return `lr`, the decay that is part of the objective, and the decay that is decoupled."""
+    lr = check_number("lr", group["lr"], at_least=0)
+    decay = check_number("weight_decay", group["weight_decay"], at_least=0)
+    return (lr, 0.0, decay) if group.get("decoupled_weight_decay") else (lr, decay, 0.0)
 
 
 class FlatGroups:
@@ -52,9 +60,9 @@ class FlatGroups:
         """Follow whatever schedulers and users have changed since the last step."""
         rows = [(p, *options) for g in groups for options in [check_group(g)] for p in g["params"]]
         trainable = [(i, *row) for i, row in enumerate(rows) if row[0].requires_grad]
-        if not any(tensor.numel() for _, tensor, _, _ in trainable):
+        if not any(tensor.numel() for _, tensor, *_ in trainable):
             raise ValueError("no parameter requires grad, so there is nothing to optimize.")
-        tensors = [tensor for _, tensor, _, _ in trainable]
+        tensors = [tensor for _, tensor, *_ in trainable]
         identity: list[object] = [(id(t), t.dtype, t.device, t.shape) for t in tensors]
         if identity != self._identity:
             for tensor in tensors:
@@ -65,23 +73,28 @@ class FlatGroups:
         self._refresh_box(groups)
         momenta = (group.get("momentum", MOMENTUM) for group in groups)
         self.momentum = max(check_number("momentum", m, at_least=0, below=1) for m in momenta)
-        self.rate = max(lr for _, _, lr, _ in trainable)
+        self.rate = max(lr for _, _, lr, *_ in trainable)
         table = tuple(
             TensorOptions(index, lr / self.rate if self.rate else 1.0, decay)
-            for index, _, lr, decay in trainable
+            for index, _, lr, decay, _ in trainable
         )
         if table != self.table:
             self._forget("decay", "lr_scales", "movable")
             self.table = table
-        self._rates = [lr for _, _, lr, _ in trainable]
+        self._rows = trainable
 
     def variables(self) -> list[Variable]:
         """The same for minibatch steps, which make none of the flat vectors below."""
-        rows = zip(self.table, self.parameters.tensors, self._tensor_bounds, self._rates)
         return [
-            Variable(row.index, t, local(t), bounds, lr, row.weight_decay)
-            for row, t, bounds, lr in rows
+            Variable(index, tensor, stored := local(tensor), stored, bounds, *options)
+            for (index, tensor, *options), bounds in zip(self._rows, self._tensor_bounds)
         ]
+
+    def check_full_batch(self) -> None:
+        if self.parameters.are_coarse:
+            raise TypeError(_BFLOAT16_NEEDS_MINIBATCHES)
+        if any(decoupled for *_, decoupled in self._rows):
+            raise ValueError(_DECOUPLED_NEEDS_MINIBATCHES)
 
     @cached_property
     def decay(self) -> Tensor | None:

@@ -17,6 +17,7 @@ from .closure.runner import BatchRunner, ClosureRunner
 from .info import StepInfo, batch_report, empty_report, report, without_level
 from .interrupts import Interrupts
 from .methods.driver import Circumstances, RunState, take_step
+from .methods.minibatch.adam import Adam
 from .methods.minibatch.repeats import Repeats
 from .methods.minibatch.state import MinibatchState
 from .methods.minibatch.step import BatchSettings, MinibatchStep
@@ -63,7 +64,7 @@ class Stepper:
     ) -> None:
         self.state, self.info = state, info
         self.groups, self._cache, self._binder = FlatGroups(), ClosureCache(), Binder()
-        self._empty_batches = 0
+        self._adam, self._empty_batches = Adam(), 0
         #: Gives the last step's last evaluation. It holds no graph.
         self._seen: Callable[[], Seen] | None = None
         #: The sum of its pieces' weights.
@@ -139,7 +140,9 @@ class Stepper:
         on_batches = options.method == "accelerated" and options.batches in ("auto", "mini")
         if parameters.are_sharded and not on_batches:
             raise ValueError(_SHARDS_NEED_MINIBATCHES)
-        watches = options.batches == "auto" and not parameters.are_sharded
+        watches = options.batches == "auto" and not (
+            parameters.are_sharded or parameters.are_coarse
+        )
         minibatch = partial(self._minibatch, closure, options, ranks, watches)
         full_batch = partial(self._full_batch, closure, options, ranks, proceed)
         try:
@@ -168,7 +171,7 @@ class Stepper:
     ) -> tuple[float, torch.dtype]:
         groups, cache = self.groups, self._cache
         bind = partial(self._binder.bind, options.objective, decay=False)
-        settings = BatchSettings(bind, groups.momentum, watches)
+        settings = BatchSettings(bind, groups.momentum, watches, self._adam)
         runner, variables = (
             BatchRunner(closure, groups.parameters, cache, ranks, options.offsets),
             groups.variables(),
@@ -194,6 +197,7 @@ class Stepper:
         streak: Streak,
     ) -> tuple[float, torch.dtype]:
         groups, info = self.groups, self.info
+        groups.check_full_batch()
         last = self.state if isinstance(self.state, RunState) else None
         settings = Settings(
             options.tol, options.gram, options.solver, groups.rate, groups.lr_scales
@@ -222,7 +226,7 @@ class Stepper:
                 if not (proceed and runner.carry_on(partial(proceed, info))):
                     break
                 start = outcome.point
-        self.state, self.info = last, info
+        self.state, self.info, self._adam = last, info, Adam()
         self._note(outcome.point.evaluation, bound, outcome.direction.weights)
         return start.value, start.evaluation.dtype
 

@@ -91,6 +91,22 @@ def plain(value):
     return [plain(item) for item in value] if isinstance(value, (list, tuple)) else value
 
 
+def without_controller(stored):
+    """Format 3's controller of the step size is gone. Its last step and its sums carry over."""
+    srd = copy.deepcopy(stored["srd"])
+    if srd["format_version"] == 3 and (old := srd["progress"])["kind"] == "batches":
+        for tensor in old["tensors"]:
+            del tensor["gain"], tensor["preconditioner"]["mean_square"]
+        size = old["step_size"]
+        old["step_size"] = {
+            "epsilon": size["capped"],
+            "level": size["level"],
+            "steps": size["steps"],
+        }
+        old["last"]["products"] = old["last"]["products"][:, :2].sum(0)
+    return {**stored, "srd": srd}
+
+
 def assert_opens_whole(stored, opt):
     now = opt.state_dict()
     old, new = (plain(state["srd"]["progress"]) for state in (stored, now))
@@ -99,7 +115,7 @@ def assert_opens_whole(stored, opt):
         empty = Counter(
             (name, "None") for name in ("averages", "carried", "prices", "gauss_newton")
         )
-        assert Counter(leaves(stored)) - Counter(leaves(now)) <= empty
+        assert Counter(leaves(without_controller(stored))) - Counter(leaves(now)) <= empty
         return
     # Formats 1 and 2 kept flat vectors, and the trials' measurements, which nothing uses now.
     assert not Counter(leaves({**stored, "srd": {"info": stored["srd"]["info"]}})) - Counter(

@@ -34,6 +34,8 @@ from torch_srd import (
 from torch_srd.autodiff.parameters import FlatParameters
 from torch_srd.closure.calls import ClosureCache
 from torch_srd.closure.runner import BatchRunner
+from torch_srd.methods.minibatch.checksums import checksums
+from torch_srd.methods.minibatch.variables import Variable
 
 
 def simulated(function, *arguments):
@@ -327,3 +329,28 @@ def beside_a_twin(device, served):
     alone = run()
     with mock.patch.multiple(dist, **twin):
         return alone, run()
+
+
+def step_traffic(device, layers):
+    """Return the waits of a whole step, and its kernels beyond those of the model."""
+    torch.manual_seed(0)
+    layer = lambda: nn.Sequential(nn.Linear(20, 20), nn.BatchNorm1d(20))
+    model = nn.Sequential(*(layer() for _ in range(layers))).to(device)
+    opt, groups = SRDescent(model.parameters(), batches="mini"), (torch.arange(8) % 2).to(device)
+    closure = lambda: group_means(model(x).square().sum(1), groups)
+    # The eleventh step renews no basis.
+    for x in torch.randn(11, 8, 20).to(device):  # noqa: B007
+        with Traffic() as whole:
+            opt.step(closure)
+    with Traffic() as plain:
+        torch.autograd.grad(closure().sum(), list(model.parameters()))
+    assert opt.info.weights.device == x.device
+    waits = whole.counts["reads"] + whole.counts["sends"]
+    return waits, whole.counts["kernels"] - plain.counts["kernels"]
+
+
+def checksums_of(device):
+    torch.manual_seed(0)
+    tensors = [torch.randn(size).to(device) for size in (3, 70_000, 0, 5)]
+    tensors.append(tensors[0].bfloat16())
+    return checksums([Variable(0, t, t, t, None, 1.0, 0.0, 0.0) for t in tensors]).tolist()

@@ -47,6 +47,15 @@ def test_the_closure_of_a_minibatch_step_waits_three_times(on_device, labels):
     assert few == many and few["waits"] == 3 and few["kernels"] <= 18
 
 
+def test_a_whole_steps_waits_and_kernels_do_not_grow_with_the_layers(on_device):
+    few, many = (on_device(on_a_device.step_traffic, layers) for layers in (2, 6))
+    assert few == many and few[0] == 5
+
+
+def test_the_checksums_are_those_of_the_cpu(on_device):
+    assert on_device(on_a_device.checksums_of) == on_a_device.checksums_of(torch.device("cpu"))
+
+
 @pytest.mark.parametrize("result", RESULTS)
 def test_other_results_wait_as_the_manual_says(on_device, result):
     traffic = on_device(on_a_device.closure_traffic, 2, "all present", result)

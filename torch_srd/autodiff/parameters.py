@@ -14,6 +14,7 @@ from .shards import is_sharded, is_split_by_rows
 
 #: Given a piece's gradient, how much the rounding of the parameters could change it.
 Rounding = Callable[[Tensor], float]
+_DTYPES = torch.bfloat16, torch.float32, torch.float64
 
 
 def check_parameter(parameter: Tensor) -> None:
@@ -34,10 +35,10 @@ def check_parameter(parameter: Tensor) -> None:
             "SRDescent takes sharded parameters only as FSDP2's fully_shard makes them, split by "
             "rows. It does not take FSDP1 or tensor parallelism."
         )
-    if parameter.requires_grad and parameter.dtype not in (torch.float32, torch.float64):
+    if parameter.requires_grad and parameter.dtype not in _DTYPES:
         raise TypeError(
-            f"SRDescent needs float32 or float64 parameters, got {parameter.dtype}: a line search "
-            "cannot work at so few digits. Keep float32 parameters and use torch.autocast."
+            f"SRDescent needs float32 or float64 parameters, or bfloat16 on minibatches, got "
+            f"{parameter.dtype}, whose gradients underflow. Call model.float() or model.bfloat16()."
         )
 
 
@@ -64,6 +65,7 @@ class FlatParameters:
         #: Whether a step's algebra is quicker in NumPy.
         self.are_few = self.size <= SMALL_MODEL
         self.are_sharded = any(map(is_sharded, tensors))
+        self.are_coarse = torch.bfloat16 in self._dtypes
         self.roundoff = max(torch.finfo(dtype).eps for dtype in self._dtypes)
         self._loaded: Tensor | None = None
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -42,20 +41,27 @@ def gathered(rows: Tensor, like: Tensor) -> Tensor:
 def local_rows(whole: Tensor, like: Any) -> Tensor:
     if not is_sharded(like):
         return whole
-    mesh = like.device_mesh
-    size = -(-len(whole) // mesh.size(mesh.ndim - 1))
-    return whole[mesh.get_local_rank(mesh.ndim - 1) * size :][:size]
+    first, count = _own_rows(like)
+    return whole[first:][:count]
 
 
-def summed_over_shards(
-    rows: Sequence[Tensor], tensors: Sequence[Any], squared: bool = False
-) -> Tensor:
-    """Stack one row of partial sums for each tensor, and add those of the other shards."""
-    device = rows[0].device
-    table = torch.stack([row if row.device == device else row.to(device) for row in rows])
-    table = table.square_() if squared else table
+def first_entry(tensor: Tensor) -> int:
+    """Return the place of this rank's first entry in the whole tensor."""
+    return _own_rows(tensor)[0] * tensor.shape[1:].numel() if is_sharded(tensor) else 0
+
+
+def _own_rows(tensor: Any) -> tuple[int, int]:
+    mesh = tensor.device_mesh
+    count = -(-len(tensor) // mesh.size(mesh.ndim - 1))
+    return mesh.get_local_rank(mesh.ndim - 1) * count, count
+
+
+def summed_over_shards(table: Tensor, tensors: Sequence[Any]) -> Tensor:
+    """`table` has a row of partial sums for each tensor. Add those of the other shards to it."""
     if sharded := [place for place, tensor in enumerate(tensors) if is_sharded(tensor)]:
-        mesh, partial_sums = tensors[sharded[0]].device_mesh, table[sharded]
+        mesh, are_all = tensors[sharded[0]].device_mesh, len(sharded) == len(tensors)
+        # Offloaded parameters are on the host, which NCCL does not serve.
+        partial_sums = (table if are_all else table[sharded]).to(mesh.device_type)
         dist.all_reduce(partial_sums, group=mesh.get_group(mesh.ndim - 1))
-        table[sharded] = partial_sums
+        table[slice(None) if are_all else sharded] = partial_sums.to(table.device)
     return table

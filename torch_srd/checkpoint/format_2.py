@@ -74,7 +74,6 @@ def _tensor_states(progress: Any, old: Any, tensors: list[Tensor]) -> Iterator[d
                 "squares": squares,
                 "basis": basis,
                 "mass": 1.0,
-                "mean_square": float(squares.mean()),
                 "steps": old["steps"],
             },
         }

@@ -6,22 +6,24 @@ from torch import nn
 
 from tests.support import flat, untouched
 from torch_srd import CVaR, Mean, SRDescent
-from torch_srd.methods.minibatch.soap import SoapBasis
+from torch_srd.methods.minibatch.soap import SoapBasis, renew
 
 
 @pytest.mark.parametrize("shape", [(5, 7), (3, 2, 2, 2), (4, 230), (230, 4), (210, 220)])
 def test_a_rotation_keeps_lengths_and_gathers_a_gradient_of_rank_one(shape):
     shape = torch.Size(shape)
-    gradient = (torch.randn(shape[0], 1) * torch.randn(shape[1:].numel())).double().view(shape)
-    basis = SoapBasis.of(shape, 1000, gradient)
+    gradients = (torch.randn(2, shape[0], 1) * torch.randn(2, 1, shape[1:].numel())).double()
+    basis = SoapBasis.stacked([SoapBasis.of(shape, 1000, gradients) for _ in gradients])
     for step in (1, 2):
-        basis.observe(gradient, step)
-        basis.renew(step)
-    tensor = torch.randn_like(gradient)
-    turned = basis.rotated(tensor)
-    assert turned.norm() == pytest.approx(tensor.norm())
-    assert torch.allclose(basis.rotated(turned, back=True), tensor)
-    assert basis.rotated(gradient).abs().max() == pytest.approx(gradient.norm())
+        basis.observe(gradients, step)
+        renew([basis])
+    tensors = torch.randn_like(gradients)
+    turned = basis.rotated(tensors)
+    assert torch.allclose(turned.norm(dim=(1, 2)), tensors.norm(dim=(1, 2)))
+    assert torch.allclose(basis.rotated(turned, back=True), tensors)
+    assert torch.allclose(
+        basis.rotated(gradients).abs().amax((1, 2)), gradients.norm(dim=(1, 2)), 1e-6
+    )
 
 
 class Regression:

@@ -11,26 +11,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
 
-import torch
 from torch import Tensor
 
-from ...autodiff.shards import is_sharded, summed_over_shards
+from ...autodiff.shards import is_sharded
 from ...closure.ranks import Ranks
-from ...foreach import buckets, exchange
+from ...foreach import buckets, copies, exchange, foreach, places_by_value
 from ...interrupts import Interrupts
 from ...records import record
-from .variables import Variable, clip
+from .variables import Variable, publish
 
 _POWER = 8  # γ. The average is over about the last fifth of the run, and so forgets the start.
 _LEAN = 0.4  # λ. Near x̄, the gradients and the losses are those of the model that the user gets.
-_CHECKSUM_BLOCK = 1 << 18
 
 
 def averaging_rate(count: int) -> float:
     return (_POWER + 1) / (count + _POWER + 1)
 
 
-@record("average", "iterate count rate lean")
+@record("average", "iterate count rate lean master")
 @dataclass
 class Average:
     #: y, unless it is x̄.
@@ -39,6 +37,8 @@ class Average:
     #: The last step's c. It is below 1, so that the x̄ before it can be found again.
     rate: float = 0.0
     lean: float = 1.0
+    #: x̄ in float32, if the parameter has too few digits for the steps to add up.
+    master: Tensor | None = None
 
     def advanced(self, continued: bool, stays: bool, lean: float) -> Average:
         count = self.count * continued + 1
@@ -80,11 +80,12 @@ class Iterates:
         given = [
             z.clone() if z is not None and v.bounds else z for z, v in zip(given, self._variables)
         ]
-        held = [entries.clone() if z is None else z for entries, z in zip(self._entries, given)]
+        fresh = iter(copies([entries for entries, z in zip(self._entries, given) if z is None]))
+        held = [next(fresh) if z is None else z for z in given]
         with self._interrupts.deferred():
             self.held, self._exchanged = held, [z is not None for z in given]
             self._exchange()
-        clip(self._variables)
+        publish(self._variables)
 
     def visit_previous(self, averages: Sequence[Average]) -> None:
         """Go to x̄ as it was before the last step: a mean of points that have all been evaluated."""
@@ -92,25 +93,26 @@ class Iterates:
         for entries, average in zip(self._entries, averages):
             if average.iterate is not None:
                 entries.lerp_(average.iterate, -average.rate / (1 - average.rate) / average.lean)
-        clip(self._variables)
+        publish(self._variables)
 
     def take_from_first(self, ranks: Ranks, wanted: Sequence[bool]) -> None:
         for variable in compress(self._variables, [*wanted, *[True] * len(self._variables)]):
             if not is_sharded(variable.parameter):
                 variable.entries.copy_(ranks.first(variable.entries.contiguous()))
+                publish([variable])
 
     def restart(self, wanted: Sequence[bool]) -> None:
         """Start those averages again from where the parameters are."""
-        for entries, held in compress(zip(self._entries, self.held), wanted):
-            held.copy_(entries)
+        foreach("copy_", *(list(compress(each, wanted)) for each in (self.held, self._entries)))
 
     def restore(self) -> None:
         if self.held:
             with self._interrupts.deferred():
                 self._exchange()
-                for entries, held, exchanged in zip(self._entries, self.held, self._exchanged):
-                    if not exchanged:
-                        entries.copy_(held)
+                copied = [not exchanged for exchanged in self._exchanged]
+                pair = (list(compress(each, copied)) for each in (self._entries, self.held))
+                foreach("copy_", *pair)
+                publish(self._variables, clipped=False)
                 self.held = []
 
     def settle(self, averages: Sequence[Average]) -> list[Tensor]:
@@ -123,26 +125,15 @@ class Iterates:
             (a.rate / a.lean, a.response / a.lean) if a.count else (1.0, 1.0) for a in averages
         ]
         weights += [(1.0, 1.0)] * (len(iterates) - len(weights))
-        for places, (entries, held) in buckets(self._entries, iterates):
-            for y, x, place in zip(entries, held, places):
-                moved = x.lerp(y, weights[place][0])
-                x.lerp_(y, weights[place][1])
-                y.copy_(moved)
-        clip(self._variables)
+        for (to_average, to_iterate), places in places_by_value(weights).items():
+            entries, held = ([each[p] for p in places] for each in (self._entries, iterates))
+            for bucket in buckets(entries):
+                y, x = bucket.parts(entries), bucket.parts(held)
+                moved = foreach("lerp", x, y, to_average)
+                foreach("lerp_", x, y, to_iterate)
+                foreach("copy_", y, list(moved))
+        publish(self._variables)
         return iterates
 
     def _exchange(self) -> None:
         exchange(*(list(compress(each, self._exchanged)) for each in (self._entries, self.held)))
-
-
-def checksums(variables: Sequence[Variable]) -> Tensor:
-    """The sum of each tensor's bits. It shows the user's edits, those through `.data` too."""
-    sums = []
-    for variable in variables:
-        bits = variable.entries.reshape(-1).view(torch.int32)
-        if len(bits) <= _CHECKSUM_BLOCK:
-            sums.append(bits.sum())
-        else:
-            # A sum in 64 bits would copy it all. In 32, only the first block shows a negation.
-            sums.append(bits.sum(dtype=torch.int32) + bits[:_CHECKSUM_BLOCK].sum())
-    return summed_over_shards(sums, [variable.parameter for variable in variables])

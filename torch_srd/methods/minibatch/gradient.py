@@ -11,20 +11,23 @@ import torch
 from torch import Tensor
 
 from ...autodiff.evaluation import Evaluation
-from ...autodiff.shards import local
+from ...autodiff.shards import local, summed_over_shards
+from ...foreach import buckets, foreach, places_by_value
 from ...records import record
-from .adam import PRODUCTS
 from .variables import Variable, squared_norms
 
 
-@record("last_batch", "indices products checksums")
+@record("last_batch", "indices products checksums is_order_blind")
 @dataclass(frozen=True)
 class LastBatch:
-    """A row for each tensor that moved. They stay on the device until the next step reads them."""
+    """What the next step reads from the device."""
 
+    #: The tensors that moved.
     indices: tuple[int, ...]
+    #: g·m and gᵀHm.
     products: Tensor
     checksums: Tensor
+    is_order_blind: bool = False
 
 
 @dataclass(frozen=True)
@@ -33,10 +36,10 @@ class Gradient:
     squared_norms: list[float]
     #: The weight decay's part of f.
     decay: float
-    #: The parameters' root mean square, if it was asked for, and otherwise 0.
-    typical_parameter: float
-    #: The last step's products, under each tensor's index.
-    products: dict[int, list[float]]
+    #: The squared norms of the same tensors themselves, if they were asked for.
+    squared_sizes: list[float]
+    #: The last step's, or zeros.
+    products: list[float]
 
 
 class Differentiator:
@@ -50,29 +53,21 @@ class Differentiator:
         self, evaluation: Evaluation, weights: np.ndarray, last: LastBatch | None, sizes_all: bool
     ) -> Gradient:
         tensors, variables = self._tensors(evaluation, weights), self._variables
-        for place, variable in enumerate(variables):
-            if variable.weight_decay:
-                tensors[place] = tensors[place].add(variable.entries, alpha=variable.weight_decay)
+        self._add_decay(tensors)
         sized = [v for v in self._all if v.weight_decay or sizes_all]
-        norms = squared_norms([*tensors, *(v.entries for v in sized)], [*variables, *sized])
+        norms = _summed([*variables, *sized], tensors, [v.entries for v in sized])
         # One wait for the device serves them all.
-        numbers = (
-            norms if last is None else torch.cat([norms, last.products.flatten().to(norms.device)])
-        ).tolist()
-        squares, sizes = numbers[: len(tensors)], numbers[len(tensors) : len(norms)]
+        products = norms.new_zeros(2) if last is None else last.products.to(norms.device)
+        numbers = torch.cat([norms, products]).tolist()
+        squares, sizes = numbers[: len(tensors)], numbers[len(tensors) : -2]
         evaluation.check_gradient(sum(squares))
-        rows = (
-            numbers[start : start + PRODUCTS] for start in range(len(norms), len(numbers), PRODUCTS)
-        )
         decay = sum(variable.weight_decay * size for variable, size in zip(sized, sizes)) / 2
-        typical = math.sqrt(sum(sizes) / (sum(v.parameter.numel() for v in sized) or 1)) * sizes_all
-        return Gradient(
-            tensors, squares, decay, typical, dict(zip(last.indices if last else (), rows))
-        )
+        own = list(compress(sizes, self._wanted)) if sizes_all else []
+        return Gradient(tensors, squares, decay, own, numbers[-2:])
 
     def decay(self) -> float:
         decayed = [variable for variable in self._all if variable.weight_decay]
-        sizes = squared_norms([v.entries for v in decayed], decayed).tolist() if decayed else []
+        sizes = _summed(decayed, [v.entries for v in decayed]).tolist() if decayed else []
         return sum(variable.weight_decay * size for variable, size in zip(decayed, sizes)) / 2
 
     def slope(self, evaluation: Evaluation, weights: np.ndarray) -> float:
@@ -82,7 +77,26 @@ class Differentiator:
         return max(self._norm([variable.entries for variable in self._variables]), 1.0)
 
     def _norm(self, tensors: list[Tensor]) -> float:
-        return math.sqrt(float(squared_norms(tensors, self._variables).sum()))
+        return math.sqrt(float(_summed(self._variables, tensors).sum()))
 
     def _tensors(self, evaluation: Evaluation, weights: np.ndarray) -> list[Tensor]:
-        return [local(g) for g in compress(evaluation.tensor_gradients(weights), self._wanted)]
+        found = compress(evaluation.tensor_gradients(weights), self._wanted)
+        return [g if type(g) is Tensor else local(g) for g in found]
+
+    def _add_decay(self, tensors: list[Tensor]) -> None:
+        """Autograd's tensors must not be written to. Replacing a few at a time saves memory."""
+        decays = places_by_value([variable.weight_decay for variable in self._variables])
+        for decay, places in decays.items():
+            entries = [self._variables[place].entries for place in places] if decay else []
+            for bucket in buckets(entries):
+                if bucket.rows is None or bucket.rows.start == 0:
+                    own = bucket.of(places)
+                    sums = foreach(
+                        "add", [tensors[p] for p in own], bucket.of(entries), alpha=decay
+                    )
+                    for place, total in zip(own, sums):
+                        tensors[place] = total
+
+
+def _summed(variables: list[Variable], *lists: list[Tensor]) -> Tensor:
+    return summed_over_shards(squared_norms(*lists), [v.parameter for v in variables])

@@ -24,6 +24,7 @@ _RATE = 0.04
 _PEAK_STEPS = 500  # It rises for about so many steps, and then falls as 1/√steps.
 _PROPORTIONAL_GAIN = 0.7  # Without it, the weights and the parameters chase each other in circles.
 _MOST_SPREADS = 10  # An outlier counts as this many σ.
+_SPIKE = 10  # A loss rises by at most this many times the worst running one, or σ if that is more.
 _MOST_CHANGE = 1.0  # Of a log weight at one visit, however long the group was away.
 _MOST_LEAD = 5  # Of the proportional term, so that a group far below the worst still has a say.
 # A log weight stays within log(steps/this)/2 of the uniform one. Farther down, it could not come
@@ -92,11 +93,18 @@ def group_weights(
     running, latest = history.losses, history.losses.copy()
     surprise = factors * (losses - running[place])
     latest[place] += surprise
+    usual = float(np.abs(running[awake]).max())
+    if most := _SPIKE * max(usual, math.sqrt(history.variance)):
+        surprise = _clipped(surprise, most)
+    tamed = running.copy()
+    tamed[place] += surprise
     newest = np.minimum(_NEWEST_LOSS * credits, _MOST_NEW_LOSS)
     running[place] += np.minimum(newest, 1 / factors) * surprise
     variance = history.variance
     if objective.is_max:
-        variance = _ascend(history, place, latest, credits, awake, pace)
+        # The first batches have nothing to tell a spike by.
+        history = replace(history, variance=min(variance, (_SPIKE * usual) ** 2))
+        variance = _ascend(history, place, tamed, credits, awake, pace)
         lead = _PROPORTIONAL_GAIN * (running - running[awake].max()) / (math.sqrt(variance) or 1)
         overall = _softmax(history.scores + _clipped(lead, _MOST_LEAD), awake)
     else:

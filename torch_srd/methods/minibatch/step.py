@@ -17,19 +17,21 @@ from torch import Tensor
 from ...autodiff.evaluation import Evaluation
 from ...closure.ranks import Ranks
 from ...closure.runner import BatchRunner
-from ...foreach import foreach
+from ...foreach import copies, foreach
 from ...interrupts import Interrupts
 from ...objectives.terms.composite import Composite
 from ...pieces.layout import Layout
 from ...problem.point import roundoff_of
 from ...problem.start import check_pieces
 from ..regime import Handover, Regime
-from .averaging import Average, Iterates, checksums, lean_of
+from .adam import Adam
+from .averaging import Average, Iterates, lean_of
+from .checksums import checksums
 from .gradient import Differentiator, Gradient, LastBatch
 from .multipliers import with_multipliers
-from .state import MinibatchState
+from .state import MinibatchState, trial_copies
 from .update import update
-from .variables import Variable, clip
+from .variables import Variable, publish
 from .weights import BatchWeights, batch_weights
 
 _BLOW_UP = 3  # A loss this many times the highest recent one may be a blow-up, or a hard batch.
@@ -44,6 +46,7 @@ class BatchSettings:
     momentum: float
     #: Whether the batches may turn out to be one and the same.
     watches: bool
+    adam: Adam
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,12 @@ class MinibatchStep:
         self._runner, self._settings, self._state = runner, settings, state
         self._ranks, self._interrupts = ranks, interrupts
         moves = [variable.lr > 0 and variable.parameter.numel() > 0 for variable in variables]
-        self._moving = list(compress(variables, moves))
+        moving = list(compress(variables, moves))
+        #: Whether each tensor's average goes on. It does not if the tensor is new or was edited.
+        self._continued = state.unedited(moving)
+        self._moving = state.with_masters(moving, self._continued)
+        precise = iter(self._moving)
+        variables = [next(precise) if moved else v for v, moved in zip(variables, moves)]
         self._lr = max(variable.lr for variable in variables)
         self._differentiator = Differentiator(
             variables, moves if any(moves) else [True] * len(moves)
@@ -84,8 +92,6 @@ class MinibatchStep:
         still = [v for v, moving in zip(variables, moves) if not moving and (v.bounds or first)]
         self._iterates = Iterates([*self._moving, *still], interrupts)
         self._tensors = state.tensors_for(self._moving, runner.parameters.size)
-        #: Whether each tensor's average goes on. It does not if the tensor is new or was edited.
-        self._continued = state.unedited(self._moving)
         self._blew_up = False
 
     def run(self, must_descend: bool) -> BatchOutcome:
@@ -103,7 +109,8 @@ class MinibatchStep:
                 evaluation,
                 batch.weights,
                 state.last,
-                sizes_all=state.weights.steps % _SIZING_STEPS == 0 or state.step_size is None,
+                sizes_all=state.weights.steps % _SIZING_STEPS == 0
+                or not all(t.scale.entry for t in self._tensors),
             )
             plain = objective.value(evaluation.values)
             gap = _gap(objective, plain, evaluation, batch)
@@ -116,7 +123,7 @@ class MinibatchStep:
             else:
                 self._average(self._watch(state, evaluation), gradient, batch)
         state = self._state
-        length *= self._lr * (state.step_size.capped if state.step_size else 0.0)
+        length *= self._lr * (state.step_size.epsilon if state.step_size else 0.0)
         return BatchOutcome(
             evaluation, value, reached, end, batch, gap, stationarity, length, state
         )
@@ -218,9 +225,7 @@ class MinibatchStep:
         averages = [
             t.average.advanced(on, stays, lean) for t, on in zip(self._tensors, self._continued)
         ]
-        state, products = update(
-            state, self._moving, self._tensors, averages, gradient, batch, self._settings.momentum
-        )
+        state, products = self._update(state, averages[0], gradient, batch)
         self._state = self._settle(state, averages, products)
 
     def _descend(
@@ -236,15 +241,13 @@ class MinibatchStep:
         penalty = lambda pieces: float(batch.weights[count:] @ pieces.values[count:])
         value = objective.value(start.values) + gradient.decay
         averages = [Average() for _ in entries]
-        origin = self._iterates.held if self._ranks is None else [each.clone() for each in entries]
-        self._tensors = [t.trial_copy() if t.preconditioner.steps else t for t in self._tensors]
-        state, products = update(
-            state, self._moving, self._tensors, averages, gradient, batch, self._settings.momentum
-        )
+        origin = self._iterates.held if self._ranks is None else copies(entries)
+        self._tensors = trial_copies(self._tensors)
+        state, products = self._update(state, averages[0], gradient, batch)
         gradient.tensors.clear()
         reached, end, fraction = start, value, 0.0
         for halvings in range(_MOST_TRIALS):
-            clip(self._moving)
+            publish(self._moving)
             (trial := self._runner()).release()
             found = objective.value_or_infinity(trial.values) + self._differentiator.decay()
             if found < math.inf and found + penalty(trial) <= value + penalty(start):
@@ -256,11 +259,17 @@ class MinibatchStep:
                 origin[: len(entries)],
                 0.5 if halvings < _MOST_TRIALS - 1 else 1.0,
             )
-        clip(self._moving)
+        publish(self._moving)
         repeats = replace(state.repeats.observe(start)[0], known=self._as_next_seen(reached))
         self._pass_the_point_of_no_return()
         self._state = self._settle(replace(state, repeats=repeats), averages, products)
         return reached, end, fraction
+
+    def _update(
+        self, state: MinibatchState, average: Average, gradient: Gradient, batch: BatchWeights
+    ) -> tuple[MinibatchState, Tensor]:
+        adam, beta = self._settings.adam, self._settings.momentum
+        return update(state, self._moving, self._tensors, average, gradient, batch, adam, beta)
 
     def _pass_the_point_of_no_return(self) -> None:
         if self._ranks is not None:
@@ -277,9 +286,10 @@ class MinibatchStep:
             return state
         for tensor in state.tensors:
             tensor.average.iterate = None
-        for tensor, average, iterate in zip(self._tensors, averages, iterates):
-            tensor.average = replace(average, iterate=iterate)
-        indices = tuple(variable.index for variable in self._moving)
+        for tensor, variable, average, y in zip(self._tensors, self._moving, averages, iterates):
+            average.iterate, tensor.average = y, average
+            average.master = None if variable.entries is variable.stored else variable.entries
+        indices = tuple(variable.place for variable in self._moving)
         return replace(state, last=LastBatch(indices, products, checksums(self._moving)))
 
 

@@ -7,11 +7,12 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from .adam import Update, descend
+from ...foreach import foreach
+from .adam import Adam
 from .averaging import Average
 from .gradient import Gradient
 from .state import MinibatchState, TensorState
-from .step_size import StepSize
+from .step_size import StepSize, measure_entries, warm_up
 from .variables import Variable
 from .weights import BatchWeights
 
@@ -23,37 +24,33 @@ def update(
     state: MinibatchState,
     variables: list[Variable],
     tensors: list[TensorState],
-    averages: list[Average],
+    average: Average,
     gradient: Gradient,
     batch: BatchWeights,
+    adam: Adam,
     beta: float,
 ) -> tuple[MinibatchState, Tensor]:
     """Return the state with these tensors in it, and this step's products."""
-    lr, level = max(variable.lr for variable in variables), batch.level + gradient.decay
-    rows = [
-        _products(t, v, gradient, square)
-        for t, v, square in zip(tensors, variables, gradient.squared_norms)
-    ]
-    step_size = state.step_size or StepSize.at(gradient.typical_parameter)
-    step_size = step_size.adapted(
-        [t.gain for t in tensors],
-        [row[1:] for row in rows],
-        level,
-        lr,
-        averages[0].response,
-        gradient.typical_parameter,
+    level, squares = batch.level + gradient.decay, gradient.squared_norms
+    scales, (agreement, product) = [tensor.scale for tensor in tensors], gradient.products
+    if gradient.squared_sizes:
+        measure_entries(scales, variables, gradient.squared_sizes)
+    slopes = [math.sqrt(square * v.parameter.numel()) for square, v in zip(squares, variables)]
+    # It was taken with √v before its bias correction.
+    product *= math.sqrt(max(tensor.preconditioner.mass for tensor in tensors))
+    step_size, epsilons = (state.step_size or StepSize()).next(
+        scales, slopes, level, product, average.response
     )
-    updates = []
-    for variable, tensor, entries, square in zip(
-        variables, tensors, gradient.tensors, gradient.squared_norms
-    ):
-        length = averages[0].lean * step_size.length(
-            tensor.gain, tensor.preconditioner.steps, variable.lr
-        )
-        updates.append(
-            Update(variable, tensor.momentum, tensor.preconditioner, entries, square, length)
-        )
-    products = descend(updates, beta)
+    lengths = []
+    for epsilon, variable, tensor in zip(epsilons, variables, tensors):
+        length = variable.lr * epsilon * warm_up(tensor.preconditioner.steps)
+        tensor.scale.diffusion += length**2
+        lengths.append(average.lean * length)
+    if any(variable.decoupled_decay for variable in variables):
+        kept = [max(1 - length * v.decoupled_decay, 0.0) for length, v in zip(lengths, variables)]
+        foreach("mul_", [variable.entries for variable in variables], kept)
+    moments = [(tensor.momentum, tensor.preconditioner) for tensor in tensors]
+    products = adam.descend(variables, moments, gradient.tensors, squares, lengths, beta)
     newest = max(_NEWEST_AGREEMENT, 1 / batch.state.steps)
     by_index = {tensor.index: tensor for tensor in (*state.tensors, *tensors)}
     state = replace(
@@ -61,20 +58,8 @@ def update(
         tensors=tuple(by_index.values()),
         step_size=step_size,
         weights=batch.state,
-        agreement=state.agreement + newest * (sum(row[0] for row in rows) - state.agreement),
+        agreement=state.agreement + newest * (agreement - state.agreement),
         highest=max(level, _FORGETTING * state.highest),
-        peak_lr=max(state.peak_lr, lr),
+        peak_lr=max(state.peak_lr, *(variable.lr for variable in variables)),
     )
     return state, products
-
-
-def _products(
-    tensor: TensorState, variable: Variable, gradient: Gradient, squared_norm: float
-) -> list[float]:
-    """Return the last step's g·m, gᵀHm, gᵀHg and mᵀHm."""
-    if (row := gradient.products.get(tensor.index)) is None:
-        # Adam's first gᵀHg is ‖g‖₁, which is at most this.
-        return [0.0, 0.0, math.sqrt(squared_norm * variable.parameter.numel()), 0.0]
-    # They were taken with √v before its bias correction.
-    correction = math.sqrt(tensor.preconditioner.mass)
-    return [row[0], correction * row[1], correction * row[2], correction * row[3]]
