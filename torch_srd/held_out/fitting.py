@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import itertools
+import math
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,9 +19,12 @@ from ..closure.chunks import Chunked
 from ..monitoring import log_to_tensorboard
 from ..objectives.base import Objective
 from ..optimizer import SRDescent
+from .batch_norm import measure_statistics
 from .data import guarded, is_one_batch, reusable_batches
 from .evaluation import Report
 from .judge import Function
+from .racing import Score, race, raced_batches
+from .randomness import Generators
 from .resuming import RunFile
 from .snapshots import Snapshot, load, set_modes, snapshot
 from .tuner import ManagedTuner
@@ -121,7 +125,8 @@ def fit(
         max_epochs: a limit. On one whole batch, an epoch is one step.
         progress: whether to show a progress bar, and print the groups' table at the end.
         writer: a `SummaryWriter`, for curves in TensorBoard.
-        options: passed on to `SRDescent`.
+        options: passed on to `SRDescent`. On minibatches, a few values of `lr` are tried on the
+            first batches, unless one is given.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}.")
@@ -177,7 +182,9 @@ class _Run:
         self._start = snapshot(model, self._trainable) if refit else None
         #: The tuning's last save, and that of any refit.
         self._saved: dict[str, Any] = {}
-        self._file = None
+        #: The race's results so far, by `lr`.
+        self._scores: dict[float, tuple[float, float]] = {}
+        self._file, self._generators = None, Generators(model, (self._batches, self._held_out))
         if checkpoint is not None:
             settings = {
                 "objective": type(opt.objective).__name__,
@@ -185,15 +192,16 @@ class _Run:
                 "metric": metric is not None,
                 "refit": refit,
             }
-            loaders = self._batches, self._held_out
-            self._file = RunFile(checkpoint, model, loaders, settings, opt.distributed)
+            self._file = RunFile(checkpoint, model, self._generators, settings, opt.distributed)
             self._resume(self._file)
 
     def tune(self, max_epochs: int | None, progress: bool, writer: Any) -> None:
         tuner, fn = self.tuner, guarded(self._fn, self._batches)
+        set_modes(self._modes)
+        if self._races and not tuner.history:
+            self._race(fn, raced_batches(self._batches, max_epochs), progress)
         if writer is not None:
             log_to_tensorboard(self._opt, writer)
-        set_modes(self._modes)
         with _progress_bar(progress, "fit", max_epochs, epoch := len(tuner.history)) as bar:
             while not tuner.done and (max_epochs is None or epoch < max_epochs):
                 _epoch(self._opt, fn, self._batches, bar)
@@ -203,6 +211,46 @@ class _Run:
                 tuner.step()
                 self._save_tuning()
                 _show(tuner, bar, writer)
+
+    @property
+    def _races(self) -> bool:
+        on_minibatches = self._opt.batches == "mini" and self._opt.method == "accelerated"
+        return on_minibatches and "lr" not in self._options
+
+    def _race(self, fn: Function, count: int, progress: bool) -> None:
+        """Every `lr` meets the same batches. The tuner's own copy of the start is all it keeps."""
+        opt, tuner = self._opt, self.tuner
+        start = opt.state_dict(), tuner.state_dict(), self._generators.state()
+
+        def run(lr: float) -> Score:
+            if lr not in self._scores:
+                try:
+                    score = self._score_after(lr, fn, count, bar)
+                finally:
+                    opt.load_state_dict(start[0])
+                    tuner.load_state_dict(start[1])
+                    tuner.abandon()
+                    self._generators.restore(start[2])
+                self._scores[lr] = score
+                self._save_tuning()
+            return Score(*self._scores[lr])
+
+        with _progress_bar(progress, "choosing lr", None, 0, " batches") as bar:
+            lr = race(run, Score(*tuner.first_score))
+        opt.param_groups[0]["lr"] = lr
+
+    def _score_after(self, lr: float, fn: Function, count: int, bar: Any) -> tuple[float, float]:
+        self._opt.param_groups[0]["lr"] = lr
+        try:
+            for batch in itertools.islice(_cycled(self._batches), count):
+                _step(self._opt, fn, batch)
+                bar.update()
+            return self.tuner.score()
+        except ValueError:
+            # Long steps may leave the losses' domain.
+            if lr <= 1:
+                raise
+            return math.inf, math.nan
 
     def result(self, max_epochs: int | None) -> FitResult:
         tuner, epochs = self.tuner, len(self.tuner.history)
@@ -216,6 +264,8 @@ class _Run:
         if max_epochs is not None and epochs >= max_epochs:
             cause = "max_epochs was reached"
         message = f"Stopped after {epochs} epochs, as {cause}, and chose epoch {tuner.best_epoch}"
+        if self._races:
+            message += f", at lr={self._opt.param_groups[0]['lr']:g}"
         if doubt is not None:
             warnings.warn(doubt, stacklevel=3)
         message = f"{message}." if doubt is None else f"{message}; but {doubt}"
@@ -225,7 +275,8 @@ class _Run:
     def refit(self, progress: bool) -> None:
         """Train on both sets, for one epoch under each of the settings that led to the best."""
         assert self._start is not None
-        opt = SRDescent(self._trainable, self._opt.objective, **self._options)
+        options = {**self._options, "lr": self._opt.param_groups[0]["lr"]}
+        opt = SRDescent(self._trainable, self._opt.objective, **options)
         path, saved = self.tuner.best_path, self._saved.get("refit")
         load(self._model, self._start if saved is None else saved["model"])
         set_modes(self._modes)
@@ -245,6 +296,8 @@ class _Run:
                 if self._file is not None:
                     self._saved["refit"] = {**self._training_state(opt), "epochs": epochs}
                     self._file.write(self._saved)
+        if whole is None and path:
+            measure_statistics(self._model, self._fn, self._batches, opt.distributed)
 
     def _resume(self, file: RunFile) -> None:
         if (saved := file.read()) is None:
@@ -255,11 +308,12 @@ class _Run:
         self.tuner.load_state_dict(saved["tuner"])
         load(self._model, saved["model"])
         self._start, self._saved = saved["start"], saved
+        self._scores = saved["race"]
         file.restore_random_state()
 
     def _save_tuning(self) -> None:
         if self._file is not None:
-            tuning = {"tuner": self.tuner.state_dict(), "start": self._start}
+            tuning = {"tuner": self.tuner.state_dict(), "start": self._start, "race": self._scores}
             saved = {**self._training_state(self._opt), **tuning}
             self._file.write(saved)
             # Only a refit's file repeats it.
@@ -288,10 +342,25 @@ class _Run:
         )
 
 
+def _step(opt: SRDescent, fn: Function, batch: Any) -> None:
+    opt.step(batch if isinstance(batch, Chunked) else lambda: fn(batch))
+
+
+def _cycled(batches: Iterable[Any]) -> Iterator[Any]:
+    """Unlike `itertools.cycle`, it keeps no batch, and a loader shuffles each epoch."""
+    while True:
+        is_empty = True
+        for batch in batches:
+            is_empty = False
+            yield batch
+        if is_empty:
+            raise ValueError(_EMPTY)
+
+
 def _epoch(opt: SRDescent, fn: Callable[[Any], Any], batches: Iterable[Any], bar: Any) -> None:
     count = 0
     for count, batch in enumerate(batches, start=1):
-        opt.step(batch if isinstance(batch, Chunked) else lambda batch=batch: fn(batch))  # type: ignore[misc]
+        _step(opt, fn, batch)
         if count > 1:
             bar.set_description(f"batch {count}", refresh=False)
             bar.update(0)
@@ -300,14 +369,16 @@ def _epoch(opt: SRDescent, fn: Callable[[Any], Any], batches: Iterable[Any], bar
     bar.update()
 
 
-def _progress_bar(shown: bool, name: str, total: int | None, done: int) -> Any:
+def _progress_bar(
+    shown: bool, name: str, total: int | None, done: int, unit: str = " epochs"
+) -> Any:
     from tqdm.auto import tqdm
 
     return tqdm(
         desc=name,
         total=total,
         initial=done,
-        unit=" epochs",
+        unit=unit,
         miniters=0,
         smoothing=0,
         disable=not shown,

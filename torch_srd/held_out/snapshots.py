@@ -15,13 +15,14 @@ from ..autodiff.shards import is_sharded
 Snapshot = dict[str, Any]
 
 
-def snapshot(model: nn.Module, optimized: Iterable[Tensor]) -> Snapshot:
+def snapshot(model: nn.Module, optimized: Iterable[Tensor], parameters: bool = True) -> Snapshot:
     """A frozen parameter is left out, unless the optimizer holds it and so may train it later."""
     held = set(map(id, optimized))
+    is_wanted = lambda parameter: parameters and (parameter.requires_grad or id(parameter) in held)
     return {
         name: _copy(entry)
         for name, entry in model.state_dict(keep_vars=True).items()
-        if not isinstance(entry, nn.Parameter) or entry.requires_grad or id(entry) in held
+        if not isinstance(entry, nn.Parameter) or is_wanted(entry)
     }
 
 

@@ -16,8 +16,10 @@ from ..checkpoint import FORMAT_VERSION, check_version
 from ..checkpoint.packing import pack, unpack
 from ..info import StepInfo
 from ..optimizer import Control, SRDescent
+from ..param_groups import check_group
 from ..pieces.identity import Labels
 from ..pieces.offsets import Offsets
+from .batch_norm import measure_statistics
 from .data import reusable_batches
 from .evaluation import Measurement, Report
 from .gaps import GroupTally, estimated_gaps
@@ -57,7 +59,8 @@ class ValidationTuner:
         validation: one batch, as a tuple or dict; or a list or `DataLoader` of batches.
         metric: takes a batch and returns what the model is judged by, in the form of `fn`, lower
             being better. It needs no gradient. Offsets, limits and the checkpoint follow it.
-        train: the training data. The metric is then measured on it too, which is less noisy.
+        train: the training data. The metric is then measured on it too, which is less noisy, and
+            on minibatches BatchNorm's statistics are measured on it for each checkpoint.
     """
 
     def __init__(
@@ -85,7 +88,7 @@ class ValidationTuner:
         value = self._judge.reliable(losses)
         if metric is not None:
             check_same_form(losses, self._judge.measure(metric))
-        decays = [float(group["weight_decay"]) for group in self._opt.param_groups]
+        decays = [check_group(group)[1] for group in self._opt.param_groups]
         given = max(decays)
         path = DecayPath.at(
             given, value, self._judge.floor(losses, value), sum(self._squared_norms())
@@ -133,6 +136,7 @@ class ValidationTuner:
         state = self._state
         if not state.values:
             raise RuntimeError("the optimizer has taken no step since the tuner's last one.")
+        self._measure_statistics()
         losses = self._judge.measure(self._fn)
         self._latest["validation"] = losses.report
         tally = state.tally if _share_groups(state.tally, losses) else None
@@ -232,6 +236,8 @@ class ValidationTuner:
         live = self._snapshot()
         average = halfway(self._average, live) if path.strength > 1 else live
         with loaded(self._model, average, live):
+            if average is not live:
+                self._measure_statistics(average)
             if self._metric is not None or losses.constraints is not None:
                 check = self._judged(check)
             else:
@@ -241,6 +247,14 @@ class ValidationTuner:
         self._record(check, average, path=path, tuning=tuning)
         if path.has_ended and not had_ended and self._can_steer(tally):
             self._begin_to_steer()
+
+    def _measure_statistics(self, held: Snapshot | None = None) -> None:
+        """Make BatchNorm suit the model as it is. `held` is a snapshot of it, and follows."""
+        if self._train is None or not self._minibatches:
+            return
+        has_any = measure_statistics(self._model, self._fn, self._train, self._opt.distributed)
+        if has_any and held is not None:
+            held.update(snapshot(self._model, (), parameters=False))
 
     def _can_steer(self, tally: GroupTally | None) -> bool:
         return self._state.limits is not None or (self._metric is not None and tally is not None)
@@ -271,6 +285,7 @@ class ValidationTuner:
         anchor = self._average if state.checks[state.best].violation else self._checkpoint
         live = self._snapshot()
         with loaded(self._model, average := halfway(anchor, live), live):
+            self._measure_statistics(average)
             check = self._judged(check)
         load(self._model, average)
         tuning = replace(state.tuning, offsets=offsets) if self._control.takes_offsets else None
@@ -395,6 +410,17 @@ class ManagedTuner(ValidationTuner):
     def unit(self) -> float:
         """How far the best validation objective is above the least that it could be."""
         return self._state.path.unit
+
+    def score(self) -> tuple[float, float]:
+        """Return the validation objective above its floor, and its noise, without a check."""
+        self._measure_statistics()
+        losses = self._judge.measure(self._fn)
+        value = self._judge.reliable(losses) - self._state.path.floor
+        return max(value, 0.0) if math.isfinite(value) else math.inf, self._judge.noise(losses)
+
+    @property
+    def first_score(self) -> tuple[float, float]:
+        return self._state.checks[0].validation - self._state.path.floor, math.nan
 
     def validate(self, fn: Function) -> Report:
         return self._judge.measure(fn).report

@@ -25,6 +25,8 @@ class Tuning:
         """A parameter group without a ratio gets the whole decay."""
         for group, ratio in zip(opt.param_groups, itertools.chain(ratios, itertools.repeat(1))):
             group["weight_decay"] = self.weight_decay * ratio
+            # The path is in the objective's units.
+            group.pop("decoupled_weight_decay", None)
         Control(opt).set_offsets(self.offsets)
 
 

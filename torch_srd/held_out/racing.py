@@ -1,0 +1,49 @@
+"""Chooses `lr` for minibatches, by a short run from the start at each of a few values.
+
+No rule finds the step size for every pretrained model, and the training loss is no guide to it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from operator import length_hint
+from typing import Any, NamedTuple
+
+_MOST_BATCHES, _OF_RUN = 40, 0.4
+_FACTOR = 4.0
+_MOST_RISES, _MOST_FALLS = 3, 2
+# A short run flatters long steps and is noisy, so another `lr` must lead by this fraction of the
+# objective, and by a standard error.
+_LEAD = 0.1
+
+
+class Score(NamedTuple):
+    """The validation objective above its floor, and its standard error or NaN."""
+
+    value: float
+    noise: float
+
+    def leads(self, other: Score) -> bool:
+        margin = other.value - self.value
+        return margin > _LEAD * self.value and not margin <= self.noise
+
+
+def raced_batches(batches: Iterable[Any], max_epochs: int | None) -> int:
+    """Return how long each `lr` runs. A short run's race is in proportion."""
+    if max_epochs is None or not (epoch := length_hint(batches)):
+        return _MOST_BATCHES
+    return min(math.ceil(_OF_RUN * max_epochs * epoch), _MOST_BATCHES)
+
+
+def race(run: Callable[[float], Score], start: Score) -> float:
+    """`run` trains at an `lr`, and leaves all as it was. `start` is the untrained model's score."""
+    best, lr = run(1.0), 1.0
+    for factor, most in ((_FACTOR, _MOST_RISES), (1 / _FACTOR, _MOST_FALLS)):
+        for power in range(1, most + 1) if lr == 1 else ():
+            if (score := run(factor**power)).leads(best):
+                best, lr = score, factor**power
+            # While little is learned, a tie may only mean that both steps are far off.
+            elif best.leads(score) or best.value < start.value / 2:
+                break
+    return lr
