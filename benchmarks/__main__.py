@@ -26,7 +26,7 @@ SECTIONS = [
     "qp",
     "scaling",
 ]
-ON_REQUEST = ["largest", "fine_tuning", "robust_loss", "memory", "nist", "regressions"]
+ON_REQUEST = ["largest", "fine_tuning", "launches", "robust_loss", "memory", "nist", "regressions"]
 
 
 def main() -> None:
@@ -35,6 +35,7 @@ def main() -> None:
     parser.add_argument("--full", action="store_true", help="all sizes and seeds")
     parser.add_argument("--threads", default="1", help="threads for every method (default 1)")
     parser.add_argument("--output", type=Path, default=Path("runs/benchmarks"))
+    parser.add_argument("--device", help="for the section launches (default: a simulated one)")
     comparing = parser.add_argument_group("for the section regressions")
     comparing.add_argument("--against", default="62a7f78", help="a commit (default: version 0.2.0)")
     comparing.add_argument("--families", nargs="+", help="only these families of runs")
@@ -53,7 +54,8 @@ def main() -> None:
         started, report = time.perf_counter(), Report(arguments.output, name)
         comparison = arguments.against, arguments.families, arguments.reuse
         section = importlib.import_module(f"benchmarks.sections.{name}")
-        section.run(report, arguments.full, *(comparison if name == "regressions" else ()))
+        further = {"regressions": comparison, "launches": [arguments.device]}
+        section.run(report, arguments.full, *further.get(name, ()))
         print(f"Wrote {report.path} in {time.perf_counter() - started:.0f} s.\n", flush=True)
 
 
