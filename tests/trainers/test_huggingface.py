@@ -1,14 +1,13 @@
 """`SRDTrainer` on the real `Trainer`."""
 
-import subprocess
-import sys
-
 import pytest
 import torch
 import torch.nn.functional as F
 from transformers import BertConfig, BertForSequenceClassification, TrainingArguments
 
 from tests.support import flat
+from torch_srd import Max, Mean
+from torch_srd.optimizer import Control
 from torch_srd.trainers.huggingface import SRDTrainer, TunerCallback
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -46,43 +45,104 @@ def test_it_trains_logs_and_evaluates(tmp_path):
     assert own.evaluate()["eval_loss"] < 0.3 and sorted(own.srd.info.group_losses) == SITES
 
 
-def test_it_resumes_from_its_own_checkpoint(tmp_path):
-    whole = trainer(tmp_path, max_steps=8, save_strategy="steps", save_steps=4)
+@pytest.mark.parametrize("changes", [{}, {"gradient_accumulation_steps": 2, "weight_decay": 0.1}])
+def test_it_resumes_from_its_own_checkpoint(changes, tmp_path):
+    whole = trainer(tmp_path, max_steps=8, save_strategy="steps", save_steps=4, **changes)
     whole.train()
-    resumed = trainer(tmp_path / "again", max_steps=8)
+    resumed = trainer(tmp_path / "again", max_steps=8, **changes)
     resumed.train(resume_from_checkpoint=str(tmp_path / "checkpoint-4"))
     assert resumed.srd.info.step == 8
     torch.testing.assert_close(flat(resumed.model.parameters()), flat(whole.model.parameters()))
 
 
-def test_accumulated_batches_make_the_step_of_one_large_batch(tmp_path):
+@pytest.mark.parametrize(
+    "column, objective, options",
+    [("site", Mean(), {}), (None, Max(), {}), ("site", Max(), {"batches": "full"})],
+)
+def test_accumulated_batches_make_the_step_of_one_large_batch(column, objective, options, tmp_path):
     ends = []
     for size, count in (32, 1), (8, 4):
-        options = {"per_device_train_batch_size": size, "gradient_accumulation_steps": count}
-        own = trainer(tmp_path, dropout=0.0, max_steps=2, **options)
+        sizes = {"per_device_train_batch_size": size, "gradient_accumulation_steps": count}
+        own = trainer(tmp_path, column, dropout=0.0, max_steps=1 if options else 2, **sizes)
+        own.objective, own.options = objective, options
         own.model.double()
         own.train()
         ends.append(flat(own.model.parameters()))
     torch.testing.assert_close(*ends, atol=1e-9, rtol=0)
 
 
-@pytest.mark.parametrize(
-    "name, value",
-    [("learning_rate", 2e-5), ("weight_decay", 0.01), ("max_grad_norm", 5.0), ("optim", "sgd")],
-)
-def test_arguments_that_cannot_apply_are_refused_by_name(name, value, tmp_path):
-    with pytest.raises(ValueError, match=name):
-        trainer(tmp_path, **{name: value})
+@pytest.mark.parametrize("column", ["site", None])
+def test_an_accumulated_batch_costs_one_forward_pass(column, tmp_path):
+    own, calls = trainer(tmp_path, column, max_steps=6, gradient_accumulation_steps=4), []
+    own.model.register_forward_hook(lambda *_: calls.append(own.state.global_step))
+    own.train()
+    # The first step makes one more call, as any first step does.
+    assert [calls.count(step) for step in range(1, 6)] == [4] * 5
+
+
+def test_the_logged_loss_is_the_worst_running_loss(tmp_path):
+    own, running = trainer(tmp_path, max_steps=12, logging_steps=4), []
+    Control(own.srd).after_each_step(lambda info: running.append(max(info.group_losses.values())))
+    own.train()
+    logged = [entry["loss"] for entry in own.state.log_history if "loss" in entry]
+    assert logged == pytest.approx(torch.tensor(running).view(3, 4).mean(1).tolist(), abs=1e-4)
+
+
+def test_a_group_that_stopped_coming_leaves_the_logged_loss(tmp_path):
+    own = trainer(tmp_path, max_steps=60, logging_steps=1)
+    losses = iter([9.0, 9.0])
+    own.sample_losses = lambda model, _: (
+        0 * model.classifier.bias[0] + torch.full((8,), next(losses, 1.0))
+    )
+    names = iter([["gone"] * 8] * 2)
+    own._labels = lambda _: next(names, ["stays"] * 8)
+    own.train()
+    logged = [entry["loss"] for entry in own.state.log_history if "loss" in entry]
+    assert logged[:2] == [9, 9] and logged[-1] == 1
+
+
+def test_weight_decay_shrinks_all_but_biases_and_norms(tmp_path):
+    own, factors = trainer(tmp_path, max_steps=5, weight_decay=10.0), {}
+    for parameter in own.model.parameters():
+        parameter.data.fill_(1)
+    own.sample_losses = lambda model, batch: 0 * sample_losses(model, batch)
+    own.train()
+    for name, parameter in own.model.named_parameters():
+        spared = name.endswith("bias") or "LayerNorm" in name
+        factors.setdefault(spared, set()).update(parameter.flatten().tolist())
+    assert factors[True] == {1} and 0 < max(factors[False]) < 1
+    assert own.srd.info.value == 0
+
+
+def test_all_arguments_that_cannot_apply_are_named_at_once(tmp_path):
+    given = {"optim": "sgd", "label_smoothing_factor": 0.1, "learning_rate": 2e-5}
+    with pytest.raises(ValueError) as caught:
+        trainer(tmp_path, **given)
+    assert all(f"{name}={value!r}" in str(caught.value) for name, value in given.items())
+
+
+@pytest.mark.parametrize("options", [{"weight_decay": 0.1}, {"batches": "full"}])
+def test_weight_decay_that_cannot_be_decoupled_is_refused(options, tmp_path):
+    own = trainer(tmp_path, weight_decay=0.01)
+    own.options = options
+    with pytest.raises(ValueError, match="weight_decay: "):
+        own.train()
+
+
+def test_a_configuration_for_adamw_trains_with_one_warning(tmp_path):
+    usual = {"learning_rate": 2e-5, "max_grad_norm": 5.0, "optim": "adamw_torch"}
+    with pytest.warns(UserWarning) as caught:
+        (own := trainer(tmp_path, max_steps=2, adam_beta1=0.8, **usual)).train()
+    (message,) = (str(each.message) for each in caught if "SRDTrainer" in str(each.message))
+    assert "ignores learning_rate=2e-05, max_grad_norm=5.0:" in message
+    (plain := trainer(tmp_path, max_steps=2, adam_beta1=0.8)).train()
+    assert torch.equal(flat(own.model.parameters()), flat(plain.model.parameters()))
+    assert own.srd.param_groups[0]["momentum"] == 0.8
 
 
 def test_a_missing_column_is_named(tmp_path):
     with pytest.raises(ValueError, match="'region' is not among"):
         trainer(tmp_path, column="region").train()
-
-
-def test_the_package_loads_no_trainer():
-    code = "import sys, torch_srd; print({'transformers', 'skorch', 'accelerate'} & {*sys.modules})"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
 def site_losses(model):

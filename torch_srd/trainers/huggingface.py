@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sized
 from functools import partial
@@ -20,15 +19,16 @@ except ImportError as error:
         'SRDTrainer needs transformers: pip install "torch_srd[huggingface]"'
     ) from error
 
-from ..closure.chunks import Chunked
 from ..held_out.evaluation import Collector, over_ranks
 from ..held_out.tuner import ManagedTuner
 from ..objectives.base import Objective
 from ..objectives.extremes import Max
 from ..optimizer import Control, SRDescent, SteppedEarly
 from ..pieces.groups import group_means
+from ..pieces.labels import as_array
 from .group_column import KeepGroups, labels_in
 from .metric import sample_errors
+from .training_arguments import check_arguments, parameter_groups
 
 __all__ = ["SRDTrainer", "TunerCallback"]
 
@@ -37,21 +37,6 @@ _SteppedEarly = SteppedEarly
 #: Takes the model and a batch, and returns one number for each sample.
 _BySample = Callable[[nn.Module, dict[str, Any]], Tensor]
 _TUNER_FILE = "srd_tuner.pt"
-_MEASURED = "SRDescent measures its own steps"
-#: The training arguments that must keep their defaults, with the value that is also harmless.
-_REFUSED = {
-    "learning_rate": (1.0, _MEASURED),
-    "optim": (None, "the optimizer is SRDescent"),
-    "adam_beta1": (None, "the optimizer is SRDescent"),
-    "adam_beta2": (None, "the optimizer is SRDescent"),
-    "adam_epsilon": (None, "the optimizer is SRDescent"),
-    "max_grad_norm": (0.0, f"{_MEASURED}, and never reads .grad"),
-    "weight_decay": (None, "ours is part of the objective: use options={'weight_decay': ...}"),
-    "label_smoothing_factor": (None, "the loss is yours: smooth it in sample_losses"),
-    "fp16": (None, "it needs a GradScaler: use bf16"),
-    "fsdp": (None, "shard with fully_shard, in a loop of your own"),
-    "deepspeed": (None, "every rank needs the whole model"),
-}
 
 
 class SRDTrainer(Trainer):
@@ -80,14 +65,9 @@ class SRDTrainer(Trainer):
         **others: Any,
     ) -> None:
         super().__init__(*arguments, **others)
-        _refuse_arguments(self.args)
-        for name in ("optimizers", "optimizer_cls_and_kwargs", "compute_loss_func"):
-            if others.get(name) not in (None, (None, None)):
-                raise ValueError(
-                    f"SRDTrainer does not take {name}: it has its own optimizer and loss."
-                )
         self.sample_losses, self.objective = sample_losses, objective
         self.group_column, self.options = group_column, dict(options or {})
+        self._warned = check_arguments(self.args, self.options, others)
         self._batches: list[dict[str, Any]] = []
         self._collector: Collector | None = None
         #: Holds the objective during a search, which keeps its score in `self.objective`.
@@ -124,11 +104,12 @@ class SRDTrainer(Trainer):
 
     def create_optimizer(self, model: nn.Module | None = None) -> torch.optim.Optimizer:
         # A search sets arguments after the constructor.
-        _refuse_arguments(self.args)
+        self._warned = check_arguments(self.args, self.options, {}, self._warned)
         if self.optimizer is None:  # type: ignore[has-type]
-            trainable = [p for p in (model or self.model).parameters() if p.requires_grad]
+            model = model or self.model
+            groups = parameter_groups(model, self.args, self.get_decay_parameter_names(model))
             options = {"batches": "mini", **self.options}
-            self.optimizer = SteppedEarly(trainable, self._training_objective, **options)
+            self.optimizer = SteppedEarly(groups, self._training_objective, **options)
         return self.optimizer
 
     def training_step(self, model: nn.Module, inputs: dict[str, Any], *_: Any, **__: Any) -> Tensor:
@@ -139,8 +120,14 @@ class SRDTrainer(Trainer):
             return torch.zeros((), device=self.args.device)
         batches, self._batches = self._batches, []
         pieces = lambda batch: self._pieces(self.sample_losses, model, batch)
-        closure = Chunked(pieces, batches) if len(batches) > 1 else lambda: pieces(batches[0])
-        return self.srd.step(closure).to(self.args.device)
+        opt = self.srd
+        if len(batches) == 1:
+            value = opt.step(lambda: pieces(batches[0]))
+        else:
+            labels = [as_array(self._labels(b)) for b in batches] if self._group_key else None
+            value = opt.step(Control(opt).accumulated(pieces, batches, labels))
+        running = _running_objective(opt)
+        return (value if running is None else value.fill_(running)).to(self.args.device)
 
     @property
     def srd(self) -> SRDescent:
@@ -215,20 +202,24 @@ class SRDTrainer(Trainer):
     def _for_model(self, batch: dict[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in batch.items() if name != self._group_key}
 
-    def _pieces(
-        self, fn: _BySample, model: nn.Module, batch: dict[str, Any], rows: slice | None = None
-    ) -> Tensor:
-        if self._group_key not in (None, *batch):
+    def _labels(self, batch: dict[str, Any]) -> Any:
+        if self._group_key is None:
+            return None
+        if self._group_key not in batch:
             raise ValueError(
                 f"group_column={self.group_column!r} is not among the batch's {sorted(batch)}. "
                 "Check its name, or set remove_unused_columns=False."
             )
+        return labels_in(batch[self._group_key])
+
+    def _pieces(
+        self, fn: _BySample, model: nn.Module, batch: dict[str, Any], rows: slice | None = None
+    ) -> Tensor:
+        labels = self._labels(batch)
         with self.compute_loss_context_manager():
             losses = fn(model, self._for_model(batch))
         losses = losses if rows is None else losses[rows]
-        if self._group_key is None:
-            return losses
-        return group_means(losses, labels_in(batch[self._group_key])[rows or slice(None)])
+        return losses if labels is None else group_means(losses, labels[rows or slice(None)])
 
 
 class TunerCallback(TrainerCallback):
@@ -310,9 +301,12 @@ def _default_score(metrics: dict[str, float]) -> float:
     return default_compute_objective(others)
 
 
-def _refuse_arguments(arguments: Any) -> None:
-    for field in dataclasses.fields(arguments):
-        if field.name in _REFUSED:
-            value, (harmless, reason) = getattr(arguments, field.name), _REFUSED[field.name]
-            if value and value not in (field.default, harmless):
-                raise ValueError(f"{field.name}={value!r} does not apply to SRDTrainer: {reason}.")
+def _running_objective(opt: SRDescent) -> float | None:
+    """The objective at the groups' running losses. A batch's own worst group is mostly chance."""
+    losses, weights = opt.info.group_losses, opt.info.group_weights
+    if not (weighed := [loss for group, loss in losses.items() if weights[group]]):
+        return None
+    # A group with a high loss and no weight has stopped coming, and its loss is out of date.
+    highest = max(weighed)
+    current = [loss for loss in losses.values() if loss <= highest]
+    return float(opt.objective(torch.tensor(current, dtype=torch.float64, device="cpu")))
