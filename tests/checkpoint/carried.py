@@ -33,9 +33,10 @@ def one_rank():
 
 
 class Learner:
-    def __init__(self, sharded=False, model=None, **options):
+    def __init__(self, sharded=False, model=None, dtype=torch.float64, **options):
+        self.dtype = dtype
         self.model = model or nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Linear(5, 1))
-        for parameter in self.model.double().parameters():
+        for parameter in self.model.to(dtype).parameters():
             parameter.data.copy_(wave(*parameter.shape))
         if sharded:
             fully_shard(self.model, mesh=dist.init_device_mesh("cpu", (1,)))
@@ -44,7 +45,7 @@ class Learner:
     def advance(self, start, stop):
         """Return the steps' values."""
         values = []
-        for x in wave(stop, 12, 3)[start:]:
+        for x in wave(stop, 12, 3)[start:].to(self.dtype):
             losses = lambda x=x: (self.model(x).squeeze(1) - x.prod(dim=1)).square()
             self.opt.step(lambda losses=losses: group_means(losses(), torch.arange(12) % 3))
             values.append(self.opt.info.value)

@@ -115,18 +115,38 @@ def test_a_layer_may_be_frozen_before_or_after_saving(tmp_path):
     assert first.advance(4, 8) == second.advance(4, 8) == third.advance(4, 8)
 
 
-def test_the_layout_in_memory_is_kept():
-    weight = nn.Parameter(torch.randn(2, 3, 4, 4).to(memory_format=torch.channels_last))
-    tensors = [weight, nn.Parameter(torch.ones(()))]
-    first, second = (SRDescent(tensors, batches="mini") for _ in "ab")
-    first.step(lambda: (weight - tensors[1]).square().sum())
-    expected = first.state_dict()
-    second.load_state_dict(get_optimizer_state_dict(nn.ParameterList(tensors), first))
-    assert_same(found := second.state_dict(), expected)
-    totals = (
-        each["srd"]["progress"]["tensors"][0]["momentum"]["total"] for each in (found, expected)
+def test_a_scalar_and_a_channels_last_weight_resume_exactly():
+    weight = torch.randn(2, 3, 4, 4).to(memory_format=torch.channels_last)
+    first = nn.ParameterList([weight, torch.ones(()), torch.zeros(())])
+    step = lambda p, opt: opt.step(lambda: (p[0] - p[1]).square().sum() + p[2].cosh())
+    opt = SRDescent(first.parameters(), batches="mini")
+    for _ in range(3):
+        step(first, opt)
+    resumed = SRDescent((second := copy.deepcopy(first)).parameters(), batches="mini")
+    resumed.load_state_dict(get_optimizer_state_dict(first, opt))
+    for _ in range(3):
+        step(first, opt), step(second, resumed)
+    assert_same(resumed.state_dict(), opt.state_dict())
+
+
+@pytest.mark.parametrize(
+    "source, target",
+    [
+        (False, False),
+        pytest.param(True, False, marks=SHARDED.marks),
+        pytest.param(False, True, marks=SHARDED.marks),
+    ],
+)
+def test_bfloat16_parameters_keep_their_float32_state(source, target, rank, tmp_path):
+    first, second = stepped(source, dtype=torch.bfloat16), Learner(target, dtype=torch.bfloat16)
+    through_files(first.state(), second, tmp_path)
+    states = (
+        each.state(full_state_dict=True)["optim_state_dict"]["state"] for each in (first, second)
     )
-    assert len({total.stride() for total in totals}) == 1
+    stacks = [state["0.weight"]["srd"] for state in states]
+    assert_same(*stacks)
+    assert not torch.equal(stacks[0], stacks[0].bfloat16().float())
+    assert second.advance(4, 8) == pytest.approx(first.advance(4, 8), rel=1e-6)
 
 
 @pytest.mark.parametrize("sharded", [False, SHARDED])

@@ -54,7 +54,7 @@ def embed(state_dict: dict[str, Any], tensors: list[Tensor]) -> None:
                 part[name] = gathered(part[name], tensor)
             else:
                 local(stack)[..., layer] = part[name]
-                part[name] = {"kind": "stacked", "layer": layer, "order": part[name].dim_order()}
+                part[name] = {"kind": "stacked", "layer": layer}
     # `full_state_dict=True` refuses any other stored value that it was not offered, but a tensor.
     empty = dict.fromkeys(_FORMER, ())
     state_dict["state"] = {index: {"srd": stacks.get(index), **empty} for index in trainable}
@@ -92,7 +92,7 @@ def _offer(tensor: Tensor) -> dict[str, Tensor]:
 
 
 def _room(tensor: Any) -> Tensor:
-    """For the momentum, the squares and the iterate, and a narrow parameter's lost digits."""
+    """For the momentum, the squares and the iterate, and a bfloat16 parameter's float32 copy."""
     dtype, rows = state_dtype(tensor), local(tensor)
     layers = 3 if dtype == tensor.dtype else 4
     stack = rows.new_zeros(*rows.shape, layers, dtype=dtype)
@@ -123,12 +123,7 @@ def _restored(state: dict[str, Any], entry: dict[str, Any], tensor: Tensor) -> d
                 "this state_dict lacks a parameter's state. If it is in format 3 and was saved "
                 "from sharded parameters, load it into sharded ones, and save it again."
             )
-        part[name] = found = rows(stored)
-        if stacked:
-            # The order of a sum, and so its last digits, follow the layout in memory.
-            found = found[..., mark["layer"]]
-            form: dict[str, Any] = {"dtype": found.dtype, "device": found.device}
-            part[name] = torch.empty_permuted(found.shape, mark["order"], **form).copy_(found)
+        part[name] = rows(stored)[..., mark["layer"]].contiguous() if stacked else rows(stored)
     return state
 
 
