@@ -1,54 +1,77 @@
 """Fine-tuning pretrained models for the worst group, against tuned fused AdamW in group DRO."""
 
 import multiprocessing
+import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
 import torch
 from torch import nn
 
-from torch_srd import group_means
+from torch_srd import evaluate, fit
 
 from ..batches import Contest
 from ..loops import Peer, train_on_batches
 from ..peak_memory import PeakMemory
 from ..pretrained import TASKS
 from ..report import Report
+from ..tasks import Task
 from ..tuning import climb, stored_score
 
-BATCHES, _ETA = 100, 0.04
-HEADER = [
-    "model",
-    "peer",
-    "held-out worst loss, ours",
-    "the peer's",
-    "ratio",
-    "time over the peer's",
-]
-HEADER += ["memory, in copies of the trainable parameters", "the peer's"]
+BATCHES, _ETA, _GRID, _VALIDATION_ROWS = 100, 0.04, 4, 200
+HEADER = ["model", "peer", "its held-out worst loss", "the plain loop's over that", "fit's"]
+HEADER += ["fit's lr", "the loop's time over the peer's", "fit's over a grid of four"]
+HEADER += ["the loop's memory, in copies of the trainable parameters", "the peer's"]
+
+
+def _contest(name: str) -> Contest:
+    make, size, _ = TASKS[name]
+    return Contest.of(make(), size, BATCHES)
+
+
+def _worst_loss(task: Task, model: nn.Module) -> float:
+    parts = list(torch.arange(len(task.x)).split(100))
+    return evaluate(lambda rows: task.pieces(model.eval(), rows), parts).value
 
 
 def train(name: str, peer: Peer | None, seed: int) -> tuple[float, float, float]:
     """Return the held-out worst loss, the seconds, and the peak memory beyond the model."""
-    make, size, _ = TASKS[name]
-    contest = Contest.of(make(), size, BATCHES)
-    model, unseen, peaks = contest.task.model(seed), contest.held_out, []
+    contest = _contest(name)
+    model, peaks = contest.task.model(seed), []
 
-    @torch.no_grad()
-    def worst_loss(model: nn.Module) -> float:
+    def measure(model: nn.Module) -> float:
         peaks.append(memory.in_copies())
-        parts = torch.arange(len(unseen.x)).split(100)
-        losses = torch.cat([unseen.losses(model.eval(), rows) for rows in parts])
-        return float(group_means(losses, unseen.groups).max())
+        return _worst_loss(contest.held_out, model)
 
     memory = PeakMemory(model)
     loop = peer.train if peer else train_on_batches
-    watch = loop(contest.task, model, contest.batches(seed), BATCHES, worst_loss)
+    watch = loop(contest.task, model, contest.batches(seed), BATCHES, measure)
     return watch.final, watch.trace[-1][0], peaks[0]
 
 
-def in_a_fresh_process(*arguments: object) -> tuple[float, float, float]:
+def train_by_fit(name: str, seed: int) -> tuple[float, float, str]:
+    """Return that loss, the seconds and the `lr`. It validates on rows that no batch holds."""
+    contest = _contest(name)
+    model, batches = contest.task.model(seed), contest.batches(seed)
+    rows = torch.arange(len(contest.task.x))
+    validation = rows[~torch.isin(rows, torch.cat(batches))][:_VALIDATION_ROWS]
+    start = time.perf_counter()
+    result = fit(
+        model,
+        lambda batch: contest.task.pieces(model, batch[0]),
+        [(rows,) for rows in batches],
+        [(rows,) for rows in validation.split(50)],
+        max_epochs=1,
+        progress=False,
+    )
+    seconds, lr = time.perf_counter() - start, result.message.split("lr=")[1].split(";")[0]
+    return _worst_loss(contest.held_out, model), seconds, lr.rstrip(".")
+
+
+def in_a_fresh_process(function: Callable[..., Any], *arguments: object) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(train, *arguments).result()
+        return pool.submit(function, *arguments).result()
 
 
 def tuned_peer(name: str) -> Peer:
@@ -60,18 +83,24 @@ def tuned_peer(name: str) -> Peer:
 
 def row(name: str) -> list[object]:
     peer = tuned_peer(name)
-    ours, theirs = (in_a_fresh_process(name, each, 1) for each in (None, peer))
-    return [
-        name,
-        peer,
-        ours[0],
-        theirs[0],
-        ours[0] / theirs[0],
-        ours[1] / theirs[1],
-        ours[2],
-        theirs[2],
-    ]
+    loop, theirs = (in_a_fresh_process(train, name, each, 1) for each in (None, peer))
+    loss, seconds, lr = in_a_fresh_process(train_by_fit, name, 1)
+    losses = theirs[0], loop[0] / theirs[0], loss / theirs[0]
+    times = loop[1] / theirs[1], seconds / (_GRID * theirs[1])
+    return [name, peer, *losses, lr, *times, loop[2], theirs[2]]
+
+
+def seed_row(seed: int) -> list[object]:
+    contest = _contest("MiniLM")
+    task, unseen = contest.task, contest.held_out
+    train_on_batches(task, model := task.model(seed), contest.batches(seed), BATCHES + 1)
+    with torch.no_grad():
+        correct = model.eval()(unseen.x).argmax(dim=1) == unseen.y
+    return [seed, _worst_loss(unseen, model), f"{correct.float().mean():.1%}"]
 
 
 def run(report: Report, full: bool) -> None:
     report.table(f"After {BATCHES} batches", HEADER, map(row, list(TASKS)[: None if full else 1]))
+    if full:
+        header = ["seed", "held-out worst loss", "held-out accuracy"]
+        report.table("MiniLM in the plain loop", header, map(seed_row, range(11, 16)))

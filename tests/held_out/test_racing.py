@@ -26,8 +26,8 @@ from torch_srd.held_out.racing import Score, race
 )
 def test_the_race_goes_as_far_as_it_pays(losses, expected, runs):
     tried = []
-    run = lambda lr: Score(losses[tried.append(lr) or lr], math.nan)
-    assert race(run, Score(2.3, math.nan)) == expected and len(tried) == runs
+    run = lambda lr: Score(losses[tried.append(lr) or lr], 0.0)
+    assert race(run, Score(2.3, 0.0)) == expected and len(tried) == runs
 
 
 def fitted(model, x, y, **options):

@@ -183,7 +183,7 @@ class _Run:
         #: The tuning's last save, and that of any refit.
         self._saved: dict[str, Any] = {}
         #: The race's results so far, by `lr`.
-        self._scores: dict[float, tuple[float, float]] = {}
+        self._scores: dict[float, tuple[float, ...]] = {}
         self._file, self._generators = None, Generators(model, (self._batches, self._held_out))
         if checkpoint is not None:
             settings = {
@@ -231,15 +231,15 @@ class _Run:
                     tuner.load_state_dict(start[1])
                     tuner.abandon()
                     self._generators.restore(start[2])
-                self._scores[lr] = score
+                self._scores[lr] = tuple(map(float, score))
                 self._save_tuning()
             return Score(*self._scores[lr])
 
         with _progress_bar(progress, "choosing lr", None, 0, " batches") as bar:
-            lr = race(run, Score(*tuner.first_score))
+            lr = race(run, tuner.first_score)
         opt.param_groups[0]["lr"] = lr
 
-    def _score_after(self, lr: float, fn: Function, count: int, bar: Any) -> tuple[float, float]:
+    def _score_after(self, lr: float, fn: Function, count: int, bar: Any) -> Score:
         self._opt.param_groups[0]["lr"] = lr
         try:
             for batch in itertools.islice(_cycled(self._batches), count):
@@ -250,7 +250,7 @@ class _Run:
             # Long steps may leave the losses' domain.
             if lr <= 1:
                 raise
-            return math.inf, math.nan
+            return Score(math.inf)
 
     def result(self, max_epochs: int | None) -> FitResult:
         tuner, epochs = self.tuner, len(self.tuner.history)

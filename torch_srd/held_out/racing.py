@@ -19,14 +19,15 @@ _LEAD = 0.1
 
 
 class Score(NamedTuple):
-    """The validation objective above its floor, and its standard error or NaN."""
+    """The validation objective, the least that it could be, and its standard error or NaN."""
 
     value: float
-    noise: float
+    floor: float = math.inf
+    noise: float = math.nan
 
-    def leads(self, other: Score) -> bool:
-        margin = other.value - self.value
-        return margin > _LEAD * self.value and not margin <= self.noise
+    def leads(self, other: Score, by: float = _LEAD) -> bool:
+        margin, height = other.value - self.value, self.value - min(self.floor, other.floor)
+        return margin > by * height and not margin <= self.noise
 
 
 def raced_batches(batches: Iterable[Any], max_epochs: int | None) -> int:
@@ -44,6 +45,6 @@ def race(run: Callable[[float], Score], start: Score) -> float:
             if (score := run(factor**power)).leads(best):
                 best, lr = score, factor**power
             # While little is learned, a tie may only mean that both steps are far off.
-            elif best.leads(score) or best.value < start.value / 2:
+            elif best.leads(score) or best.leads(start, by=1.0):
                 break
     return lr

@@ -26,6 +26,7 @@ from .gaps import GroupTally, estimated_gaps
 from .group_table import FEW_ROWS
 from .judge import Function, Judge, check_same_form
 from .path import FEWEST_BATCHES, DecayPath, Progress, Reading
+from .racing import Score
 from .snapshots import Snapshot, check_fit, halfway, load, loaded, snapshot
 from .steering import followed_groups, followed_limits
 from .tuning import Check, Steering, TunerState, Tuning
@@ -411,16 +412,18 @@ class ManagedTuner(ValidationTuner):
         """How far the best validation objective is above the least that it could be."""
         return self._state.path.unit
 
-    def score(self) -> tuple[float, float]:
-        """Return the validation objective above its floor, and its noise, without a check."""
+    def score(self) -> Score:
+        """Validate the model as it is, without a check."""
         self._measure_statistics()
-        losses = self._judge.measure(self._fn)
-        value = self._judge.reliable(losses) - self._state.path.floor
-        return max(value, 0.0) if math.isfinite(value) else math.inf, self._judge.noise(losses)
+        judge, first = self._judge, self.first_score
+        if not math.isfinite((losses := judge.measure(self._fn)).report.value):
+            return Score(math.inf)
+        floor = min(first.floor, judge.floor(losses, first.value))
+        return Score(judge.reliable(losses), floor, judge.noise(losses))
 
     @property
-    def first_score(self) -> tuple[float, float]:
-        return self._state.checks[0].validation - self._state.path.floor, math.nan
+    def first_score(self) -> Score:
+        return Score(self._state.checks[0].validation, self._state.path.floor)
 
     def validate(self, fn: Function) -> Report:
         return self._judge.measure(fn).report

@@ -18,8 +18,8 @@ from .variables import Variable
 _OF_ENTRY = 0.15
 _STEADY_STEPS = 200  # The fraction holds for about so many steps before it falls.
 _OF_LOSS = 0.02
-# A tensor that is less steep than the steepest gets a looser cap, by the root of their ratio and up
-# to this. A new head needs far longer steps than the body under it.
+# A tensor that is less steep than the mean gets a looser cap, by the root of their ratio and up to
+# this. A new head needs far longer steps than the body under it.
 _MOST_LOOSENING = 30.0
 _WARM_UP = 16  # A tensor's steps grow to ε over so many, since Adam's first are unreliable.
 _BLIND_STEPS = 4  # Until a few gᵀHm are known, the cap is Polyak's own.
@@ -90,8 +90,8 @@ class StepSize:
         change = math.hypot(math.sqrt(1 - newest) * self.change, math.sqrt(newest) * product)
         steepness = response * (change / _OF_LOSS if steps > _BLIND_STEPS else sum(slopes))
         cap = level / steepness if level > 0 and steepness > 0 else math.inf
-        fraction, steepest = _OF_ENTRY / math.sqrt(1 + steps / _STEADY_STEPS), max(slopes)
-        looser = (math.sqrt(steepest / slope) if slope else 1.0 for slope in slopes)
+        fraction, mean = _OF_ENTRY / math.sqrt(1 + steps / _STEADY_STEPS), sum(slopes) / len(slopes)
+        looser = (math.sqrt(mean / slope) if 0 < slope < mean else 1.0 for slope in slopes)
         epsilons = [
             cut * min(fraction * scale.entry, cap * min(factor, _MOST_LOOSENING))
             for scale, factor in zip(scales, looser)
