@@ -16,6 +16,7 @@ _MOST_RISES, _MOST_FALLS = 3, 2
 # A short run flatters long steps and is noisy, so another `lr` must lead by this fraction of the
 # objective, and by a standard error.
 _LEAD = 0.1
+_LEARNED = 0.2  # The same for a run that has learned something, over the start.
 
 
 class Score(NamedTuple):
@@ -41,10 +42,14 @@ def race(run: Callable[[float], Score], start: Score) -> float:
     """`run` trains at an `lr`, and leaves all as it was. `start` is the untrained model's score."""
     best, lr = run(1.0), 1.0
     for factor, most in ((_FACTOR, _MOST_RISES), (1 / _FACTOR, _MOST_FALLS)):
-        for power in range(1, most + 1) if lr == 1 else ():
+        for power in range(1, most + 1):
             if (score := run(factor**power)).leads(best):
                 best, lr = score, factor**power
-            # While little is learned, a tie may only mean that both steps are far off.
-            elif best.leads(score) or best.leads(start, by=1.0):
+            elif best.leads(score):
                 break
+            elif best.leads(start, by=_LEARNED):
+                # Near the best `lr`, the score is flat. Far from it, both runs learn little.
+                return lr
+        if lr != 1:
+            break
     return lr
