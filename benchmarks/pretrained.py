@@ -4,6 +4,7 @@ import copy
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from .problems.data import mnist
 from .tasks import ALL, Rows, Task
 
 _SENTENCES = _DIGITS = 2400
+_MINI_LM = "sentence-transformers/all-MiniLM-L6-v2"
 _TOKENS, _SIDE, _RANK = 20, 64, 8
 
 
@@ -65,6 +67,19 @@ class DigitClassifier(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         features = self.body(F.interpolate(x.view(-1, 1, 28, 28), _SIDE).expand(-1, 3, -1, -1))
         return self.head(getattr(features, "pooler_output", features).flatten(1))
+
+
+class StockClassifier(nn.Module):
+    """Hugging Face's own head, which starts so small that the loss hardly feels the body."""
+
+    def __init__(self, name: str) -> None:
+        from transformers import AutoModelForSequenceClassification
+
+        super().__init__()
+        self.model = AutoModelForSequenceClassification.from_pretrained(name).train()
+
+    def forward(self, ids: Tensor) -> Tensor:
+        return self.model(ids.clamp(min=0), ids >= 0).logits
 
 
 class Emulated(nn.Module):
@@ -146,10 +161,9 @@ def _sentences() -> list[tuple[str, str, str]]:
     return random.Random(0).sample(list(rated_sentences()), _SENTENCES)
 
 
-def sentiment(name: str) -> FineTuning:
+def sentiment(name: str, build: Callable[[str], nn.Module]) -> FineTuning:
     ids, labels, groups = encode(_sentences(), name)
     ids = ids[:, :_TOKENS]
-    build = lambda name: Classifier(2, name)
     return FineTuning("sentiment", name, "worst group", 0.0, ids, labels, _numbered(groups), build)
 
 
@@ -170,7 +184,8 @@ def next_tokens(name: str, length: int = 16) -> FineTuning:
 
 #: Each task, its batch size, and a first guess at AdamW's rate.
 TASKS: dict[str, tuple[Callable[[], FineTuning], int, float]] = {
-    "MiniLM": (lambda: sentiment("sentence-transformers/all-MiniLM-L6-v2"), 16, 1e-4),
+    "MiniLM": (lambda: sentiment(_MINI_LM, partial(Classifier, 2)), 16, 1e-4),
+    "MiniLM, stock head": (lambda: sentiment(_MINI_LM, StockClassifier), 16, 1e-4),
     "ResNet-18": (lambda: digits("timm/resnet18.a1_in1k"), 16, 2.5e-3),
     "DistilGPT2": (lambda: next_tokens("distilbert/distilgpt2"), 4, 2.5e-3),
     "ResNet-50": (lambda: digits("microsoft/resnet-50"), 16, 2.5e-3),

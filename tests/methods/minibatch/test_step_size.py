@@ -73,3 +73,24 @@ def test_one_spike_does_not_flatten_the_groups_weights(when):
         losses[0] += 1e6 * (step == when)
         criterion(losses, groups)
     assert criterion.group_weights[2] > 0.8
+
+
+def test_losses_that_are_nearly_alike_do_not_swing_a_new_models_weights():
+    criterion, groups = RobustLoss(), torch.arange(16) % 2
+    for step in range(40):
+        losses = (0.69 + 0.01 * groups * (-1) ** (step // 10)).requires_grad_()
+        criterion(losses, groups).backward()
+        assert losses.grad[groups == 0].sum() == pytest.approx(0.5, abs=0.02)
+
+
+def test_a_head_too_small_for_the_loss_to_feel_does_not_free_a_deep_body(monkeypatch):
+    # As in a large model, nothing is rotated.
+    monkeypatch.setattr("torch_srd.methods.minibatch.soap.SMALL_MODEL", 10**9)
+    body = nn.Sequential(
+        *(part for _ in range(12) for part in (nn.Linear(64, 64), nn.LayerNorm(64)))
+    )
+    head, x = 1e-4 * torch.randn(64), torch.randn(21, 16, 64)
+    before, opt = body(x[0]), SRDescent(body.parameters(), Mean(), batches="mini")
+    for batch in x[1:]:
+        opt.step(lambda batch=batch: nn.functional.softplus(body(batch) @ head * batch[:, 0]))
+    assert nn.functional.cosine_similarity(body(x[0]), before).mean() > 0.9

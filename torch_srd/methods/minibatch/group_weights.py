@@ -30,6 +30,10 @@ _MOST_LEAD = 5  # Of the proportional term, so that a group far below the worst 
 # A log weight stays within log(steps/this)/2 of the uniform one. Farther down, it could not come
 # back in time when the model's slow progress makes its group the worst.
 _FLOOR_STEPS = 30
+# A new classifier's losses are all alike, so σ is tiny, and the weights would swing from class to
+# class and drown the signal. So σ starts at this fraction of the loss, for about so many steps.
+_FIRST_SPREAD = 0.5
+_CALM_STEPS = 300
 _NEWEST_SPREAD = 0.02  # The newest batch's fraction of σ².
 _NEWEST_LOSS = 0.1  # And of a running loss, for each batch since the group last came.
 _MOST_NEW_LOSS = 0.5  # But no more than this, since one batch of it is noisy.
@@ -102,10 +106,16 @@ def group_weights(
     running[place] += np.minimum(newest, 1 / factors) * surprise
     variance = history.variance
     if objective.is_max:
-        # The first batches have nothing to tell a spike by.
-        history = replace(history, variance=min(variance, (_SPIKE * usual) ** 2))
-        variance = _ascend(history, place, tamed, credits, awake, pace)
-        lead = _PROPORTIONAL_GAIN * (running - running[awake].max()) / (math.sqrt(variance) or 1)
+        weights = _softmax(history.scores, awake)
+        excess = tamed - weights.dot(tamed)
+        # The first batches have nothing to tell a spike by, so one may be left in σ.
+        variance = min(variance, (_SPIKE * usual) ** 2)
+        newest_spread = max(_NEWEST_SPREAD, 1 / (history.steps + 1))
+        variance += newest_spread * (float(weights.dot(excess**2)) - variance)
+        fading = _FIRST_SPREAD * max(1 - history.steps / _CALM_STEPS, 0) * usual
+        sigma = max(math.sqrt(variance), fading) or 1.0
+        _ascend(history, place, excess / sigma, credits, awake, pace)
+        lead = _PROPORTIONAL_GAIN * (running - running[awake].max()) / sigma
         overall = _softmax(history.scores + _clipped(lead, _MOST_LEAD), awake)
     else:
         overall, given = np.zeros(len(running)), history.probabilities[awake] if weighted else None
@@ -152,23 +162,20 @@ def _count_visits(history: GroupHistory, place: np.ndarray) -> tuple[np.ndarray,
 def _ascend(
     history: GroupHistory,
     place: np.ndarray,
-    latest: np.ndarray,
+    spreads: np.ndarray,
     credits: np.ndarray,
     awake: np.ndarray,
     pace: float,
-) -> float:
-    """Move the log weights, and return σ²."""
-    scores, weights = history.scores, _softmax(history.scores, awake)
-    advantages = latest - weights.dot(latest)
-    newest = max(_NEWEST_SPREAD, 1 / (history.steps + 1))
-    variance = history.variance + newest * (float(weights.dot(advantages**2)) - history.variance)
+) -> None:
+    """Move the log weights. `spreads` are the groups' excess losses over σ."""
+    scores = history.scores
     age = (history.steps + 1) / _PEAK_STEPS
     rate = _RATE * pace * min(age + 0.2, 1) / math.sqrt(1 + age)
-    spreads = _clipped(advantages[place] / (math.sqrt(variance) or 1), _MOST_SPREADS)
-    scores[place] += _clipped(rate * spreads * credits, _MOST_CHANGE)
+    scores[place] += _clipped(
+        rate * _clipped(spreads[place], _MOST_SPREADS) * credits, _MOST_CHANGE
+    )
     floor = -math.log(len(scores)) - math.log1p(history.steps / _FLOOR_STEPS) / 2
     np.minimum(np.maximum(scores - scores[awake].max(), floor), 0, out=scores)
-    return variance
 
 
 def _averaged(history: GroupHistory, weights: np.ndarray, awake: np.ndarray) -> np.ndarray:

@@ -13,15 +13,20 @@ from dataclasses import dataclass, replace
 from statistics import median
 
 from ...records import record
+from .adam import Preconditioner
 from .variables import Variable
 
 _OF_ENTRY = 0.15
 _STEADY_STEPS = 200  # The fraction holds for about so many steps before it falls.
 _OF_LOSS = 0.02
-# A tensor that is less steep than the mean gets a looser cap, by the root of their ratio and up to
+# A matrix that is less steep than the mean gets a looser cap, by the root of their ratio and up to
 # this. A new head needs far longer steps than the body under it.
 _MOST_LOOSENING = 30.0
 _WARM_UP = 16  # A tensor's steps grow to ε over so many, since Adam's first are unreliable.
+# An unrotated step in a dense layer is nearly of rank one, so it changes the layer's output √inputs
+# times more than its size suggests, and the layers' changes add up. A small new head hides that
+# from the cap until it has grown. So the fraction rises over this times Σ √inputs steps.
+_RAMP = 2.5
 _BLIND_STEPS = 4  # Until a few gᵀHm are known, the cap is Polyak's own.
 _NEWEST_LEVEL = 0.1  # The newest batch's fraction of the running loss and slopes.
 _NEWEST_CHANGE = 0.05  # And of gᵀHm's mean square.
@@ -38,6 +43,10 @@ class TensorScale:
     diffusion: float = 0.0
     #: The running √n ‖g‖, which bounds what a unit step in its n entries does to the loss.
     slope: float = 0.0
+
+    def observe(self, squared_norm: float, entries: int) -> None:
+        newest = _NEWEST_LEVEL if self.slope else 1.0
+        self.slope += newest * (math.sqrt(squared_norm * entries) - self.slope)
 
 
 def measure_entries(
@@ -72,7 +81,8 @@ class StepSize:
     def next(
         self,
         scales: Sequence[TensorScale],
-        slopes: Sequence[float],
+        variables: Sequence[Variable],
+        states: Sequence[Preconditioner],
         level: float,
         product: float,
         response: float,
@@ -83,22 +93,27 @@ class StepSize:
         """
         steps, cut = self.steps + 1, self.cut**_RECOVERY
         level = self.level + max(_NEWEST_LEVEL, 1 / steps) * (level - self.level)
-        for scale, slope in zip(scales, slopes):
-            scale.slope += (_NEWEST_LEVEL if scale.slope else 1.0) * (slope - scale.slope)
         slopes = [scale.slope for scale in scales]
         newest = max(_NEWEST_CHANGE, 1 / max(steps - 2, 1))
         change = math.hypot(math.sqrt(1 - newest) * self.change, math.sqrt(newest) * product)
         steepness = response * (change / _OF_LOSS if steps > _BLIND_STEPS else sum(slopes))
         cap = level / steepness if level > 0 and steepness > 0 else math.inf
         fraction, mean = _OF_ENTRY / math.sqrt(1 + steps / _STEADY_STEPS), sum(slopes) / len(slopes)
-        looser = (math.sqrt(mean / slope) if 0 < slope < mean else 1.0 for slope in slopes)
-        epsilons = [
-            cut * min(fraction * scale.entry, cap * min(factor, _MOST_LOOSENING))
-            for scale, factor in zip(scales, looser)
-        ]
+        epsilons = []
+        for scale, variable, ramp in zip(scales, variables, _ramps(variables, states)):
+            is_flat = variable.parameter.ndim > 1 and 0 < scale.slope < mean
+            looser = min(math.sqrt(mean / scale.slope), _MOST_LOOSENING) if is_flat else 1.0
+            epsilons.append(cut * min(fraction * ramp * scale.entry, cap * looser))
         return StepSize(min(epsilons), level, steps, change, cut), epsilons
 
 
 def warm_up(steps: int) -> float:
     """Return the fraction of ε that a tensor takes after so many steps of its own."""
     return min((steps + 1) / _WARM_UP, 1.0) ** 2
+
+
+def _ramps(variables: Sequence[Variable], states: Sequence[Preconditioner]) -> list[float]:
+    """Return how much of its fraction each tensor gets so far."""
+    plain = [v.parameter for v, state in zip(variables, states) if state.basis is None]
+    span = _RAMP * sum([math.sqrt(p.shape[1]) for p in plain if p.ndim == 2]) or 1.0
+    return [1.0 if state.basis else min((state.steps + 1) / span, 1.0) for state in states]

@@ -35,11 +35,13 @@ def update(
     scales, (agreement, product) = [tensor.scale for tensor in tensors], gradient.products
     if gradient.squared_sizes:
         measure_entries(scales, variables, gradient.squared_sizes)
-    slopes = [math.sqrt(square * v.parameter.numel()) for square, v in zip(squares, variables)]
+    for scale, square, variable in zip(scales, squares, variables):
+        scale.observe(square, variable.parameter.numel())
+    states = [tensor.preconditioner for tensor in tensors]
     # It was taken with √v before its bias correction.
-    product *= math.sqrt(max(tensor.preconditioner.mass for tensor in tensors))
+    product *= math.sqrt(max(each.mass for each in states))
     step_size, epsilons = (state.step_size or StepSize()).next(
-        scales, slopes, level, product, average.response
+        scales, variables, states, level, product, average.response
     )
     lengths = []
     for epsilon, variable, tensor in zip(epsilons, variables, tensors):
