@@ -91,7 +91,7 @@ def row(name: str) -> list[object]:
 
 
 def seed_row(seed: int) -> list[object]:
-    contest = _contest("MiniLM")
+    contest = _contest("MiniLM, stock head")
     task, unseen = contest.task, contest.held_out
     train_on_batches(task, model := task.model(seed), contest.batches(seed), BATCHES + 1)
     with torch.no_grad():
@@ -103,4 +103,6 @@ def run(report: Report, full: bool) -> None:
     report.table(f"After {BATCHES} batches", HEADER, map(row, list(TASKS)[: None if full else 1]))
     if full:
         header = ["seed", "held-out worst loss", "held-out accuracy"]
-        report.table("MiniLM in the plain loop", header, map(seed_row, range(11, 16)))
+        report.table(
+            "MiniLM with its stock head, in the plain loop", header, map(seed_row, range(11, 16))
+        )

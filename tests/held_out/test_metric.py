@@ -22,6 +22,8 @@ from torch_srd import (
     fit,
     group_means,
 )
+from torch_srd.held_out.path import DecayPath
+from torch_srd.held_out.tuning import Check, TunerState, Tuning
 
 NORMAL = NormalDist()
 
@@ -159,3 +161,14 @@ def test_scalar_losses_and_metrics(objective):
     result = fit(model, fn, rows(500, 0), validation, objective, metric=metric, max_epochs=9)
     assert result.metric.value == pytest.approx(error(validation).item())
     assert result.metric.value < NORMAL.cdf(-1) + 0.01
+
+
+@pytest.mark.parametrize(
+    "metric, loss, wins",
+    [(0.33, 0.5, True), (0.28, 1.0, False), (0.45, 0.01, False), (0.15, 100.0, True)],
+    ids=["a better loss", "a lucky rate", "a clearly worse rate", "a clearly better rate"],
+)
+def test_the_loss_decides_only_within_the_metrics_noise(metric, loss, wins):
+    best = Check(1, Tuning(0.0), 0.7, 0.7, 0.3, 0.3, expected=(0.3, 0.7))
+    state = TunerState(best.tuning, (), DecayPath.at(0.0, 0.7, 0.0, 1.0), (best,), noise=0.05)
+    assert (state.estimate_of(metric, loss) < best.estimate) == wins

@@ -237,6 +237,7 @@ class _Run:
 
         with _progress_bar(progress, "choosing lr", None, 0, " batches") as bar:
             lr = race(run, tuner.first_score)
+        tuner.start_from_floor(min(Score(*score).floor for score in self._scores.values()))
         opt.param_groups[0]["lr"] = lr
 
     def _score_after(self, lr: float, fn: Function, count: int, bar: Any) -> Score:

@@ -122,6 +122,15 @@ def _taking_numbers(metric: Function) -> Function:
     return as_tensor
 
 
+def noise_of(rates: Measurement) -> float:
+    """Return the smallest group's standard error. A new model's rows differ mostly by group."""
+    if (groups := rates.pieces) is None or not (counted := groups.counts > 0).any():
+        return 0.0
+    counts, values = groups.counts[counted], groups.values[counted]
+    within = np.nan_to_num(groups.errors[counted]) ** 2 * counts
+    return math.sqrt((within.mean() + values.var()) / counts.min())
+
+
 def check_same_form(losses: Measurement, rates: Measurement) -> None:
     if not math.isfinite(rates.report.value):
         raise ValueError(f"the metric is {rates.report.value} before any training.")

@@ -21,6 +21,8 @@ _FACTOR = 2.0
 _WORTH_OF_GAIN = 5
 # A decay is kept while each check gains this fraction of the held-out objective.
 _GAIN = 0.02
+# And this fraction of its standard error. On separable classes a few rows hold all the loss.
+_GAIN_OVER_NOISE = 0.1
 # The path ends after this many decays in a row that were no better than the one before...
 _MOST_FAILURES = 5
 # ... or this many, once the training objective alone rises above the best held-out one.
@@ -136,7 +138,7 @@ class DecayPath:
             path = replace(path, reference=max(now.squared_norm, _LEAST_SQUARED_NORM))
         may_learn = now.training < self.previous.training and not path._overfits(now, progress)
         is_growing = may_learn and now.squared_norm > _GROWING * self.last.squared_norm
-        if is_growing or path._gains(now, self.last):
+        if is_growing or path._gains(now, self.last, progress):
             # Separable classes gain for ever as the weights grow, so that buys no more patience.
             is_larger = now.squared_norm > _LARGER * self.last.squared_norm
             return replace(path, last=now, slow_checks=self.slow_checks if is_larger else 0)
@@ -146,14 +148,16 @@ class DecayPath:
         path = replace(path, last=now)
         if progress.batches and path.age < FEWEST_BATCHES:
             return path
-        failures = 0 if path._gains(now, self.previous) else self.failures + 1
+        failures = 0 if path._gains(now, self.previous, progress) else self.failures + 1
         if failures >= _MOST_UNDERFITTED and now.training > max(path.best, self.previous.training):
             failures = _MOST_FAILURES
         strength = self.strength * _FACTOR or _FACTOR
         return replace(path, previous=now, age=0, strength=strength, failures=failures)
 
-    def _gains(self, new: Reading, old: Reading) -> bool:
-        return new.held_out + _GAIN * abs(new.held_out - self.floor) < old.held_out
+    def _gains(self, new: Reading, old: Reading, progress: Progress) -> bool:
+        fall = old.held_out - new.held_out
+        is_lost_in_noise = fall <= _GAIN_OVER_NOISE * progress.noise
+        return fall > _GAIN * abs(new.held_out - self.floor) and not is_lost_in_noise
 
     def _overfits(self, now: Reading, progress: Progress) -> bool:
         lead = now.held_out - now.training - (self.first_gap or 0.0)

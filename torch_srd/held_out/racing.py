@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 _MOST_BATCHES, _OF_RUN = 40, 0.4
 _FACTOR = 4.0
 _MOST_RISES, _MOST_FALLS = 3, 2
-# A short run flatters long steps and is noisy, so another `lr` must lead by this fraction of the
-# objective, and by a standard error.
+# Another `lr` must lead by a standard error, and by this fraction of the objective.
 _LEAD = 0.1
+_LEAD_IF_LONGER = 0.3  # A short run flatters long steps.
 _LEARNED = 0.2  # The same for a run that has learned something, over the start.
 
 
@@ -41,9 +41,10 @@ def raced_batches(batches: Iterable[Any], max_epochs: int | None) -> int:
 def race(run: Callable[[float], Score], start: Score) -> float:
     """`run` trains at an `lr`, and leaves all as it was. `start` is the untrained model's score."""
     best, lr = run(1.0), 1.0
-    for factor, most in ((_FACTOR, _MOST_RISES), (1 / _FACTOR, _MOST_FALLS)):
+    ways = (_FACTOR, _MOST_RISES, _LEAD_IF_LONGER), (1 / _FACTOR, _MOST_FALLS, _LEAD)
+    for factor, most, lead in ways:
         for power in range(1, most + 1):
-            if (score := run(factor**power)).leads(best):
+            if (score := run(factor**power)).leads(best, lead):
                 best, lr = score, factor**power
             elif best.leads(score):
                 break

@@ -24,7 +24,7 @@ from .data import reusable_batches
 from .evaluation import Measurement, Report
 from .gaps import GroupTally, estimated_gaps
 from .group_table import FEW_ROWS
-from .judge import Function, Judge, check_same_form
+from .judge import Function, Judge, check_same_form, noise_of
 from .path import FEWEST_BATCHES, DecayPath, Progress, Reading
 from .racing import Score
 from .snapshots import Snapshot, check_fit, halfway, load, loaded, snapshot
@@ -87,8 +87,10 @@ class ValidationTuner:
         if not math.isfinite(value := losses.report.value):
             raise ValueError(f"the validation objective is {value} before any training.")
         value = self._judge.reliable(losses)
+        noise = 0.0
         if metric is not None:
-            check_same_form(losses, self._judge.measure(metric))
+            check_same_form(losses, rates := self._judge.measure(metric))
+            noise = noise_of(rates)
         decays = [check_group(group)[1] for group in self._opt.param_groups]
         given = max(decays)
         path = DecayPath.at(
@@ -99,11 +101,12 @@ class ValidationTuner:
         first = Check(self._steps, tuning, math.nan, value, value)
         if metric is not None:
             first = self._judged(first)
+            first = replace(first, expected=(first.estimate, value) if noise else None)
         # The start may be outside the bounds or the limits, and must then not be chosen.
         bounded = any(group.get("bounds") is not None for group in self._opt.param_groups)
         if bounded or losses.constraints is not None:
             first = replace(first, estimate=math.inf)
-        self._state = TunerState(tuning, ratios, path, (first,))
+        self._state = TunerState(tuning, ratios, path, (first,), noise=noise)
         self._checkpoint = self._average = self._snapshot()
         self._apply(tuning)
         self._hook = self._control.after_each_step(self._observe)
@@ -240,7 +243,7 @@ class ValidationTuner:
             if average is not live:
                 self._measure_statistics(average)
             if self._metric is not None or losses.constraints is not None:
-                check = self._judged(check)
+                check = self._with_loss(self._judged(check), tally)
             else:
                 averaged = losses if average is live else self._judge.measure(self._fn)
                 check = replace(check, estimate=self._judge.estimate(averaged, tally))
@@ -287,7 +290,7 @@ class ValidationTuner:
         live = self._snapshot()
         with loaded(self._model, average := halfway(anchor, live), live):
             self._measure_statistics(average)
-            check = self._judged(check)
+            check = self._with_loss(self._judged(check), tally)
         load(self._model, average)
         tuning = replace(state.tuning, offsets=offsets) if self._control.takes_offsets else None
         steering = replace(steering, progress=steering.progress + weight)
@@ -310,6 +313,13 @@ class ValidationTuner:
         if measured.constraints is not None:
             check = replace(check, violation=forecast.violation if is_finite else math.inf)
         return replace(check, estimate=forecast.value if is_finite else math.inf)
+
+    def _with_loss(self, check: Check, tally: GroupTally | None) -> Check:
+        """Let the objective of the model as it is count beside its metric."""
+        if not self._state.noise:
+            return check
+        expected = check.estimate, self._judge.estimate(self._judge.measure(self._fn), tally)
+        return replace(check, estimate=self._state.estimate_of(*expected), expected=expected)
 
     def _doubt(self) -> str | None:
         """Return what is wrong with the best checkpoint, which the model must hold."""
@@ -420,6 +430,14 @@ class ManagedTuner(ValidationTuner):
             return Score(math.inf)
         floor = min(first.floor, judge.floor(losses, first.value))
         return Score(judge.reliable(losses), floor, judge.noise(losses))
+
+    def start_from_floor(self, floor: float) -> None:
+        """Take a constant out of the losses from the first step on, as a trial run has found it."""
+        state, path = self._state, replace(self._state.path, floor=floor)
+        if level := self._level(path, self.first_score.value):
+            tuning = replace(state.tuning, offsets=Offsets(level=level))
+            self._state = replace(state, tuning=tuning, path=path)
+            self._apply(tuning)
 
     @property
     def first_score(self) -> Score:

@@ -12,6 +12,11 @@ from ..records import record
 from .gaps import GroupTally
 from .path import DecayPath
 
+# A factor of e in the objective is worth this many standard errors of the metric.
+_LOSS_WEIGHT = 5
+# But it cannot outweigh a lead of this many.
+_WITHIN_NOISE = 2
+
 
 @record("tuning", "weight_decay offsets")
 @dataclass(frozen=True)
@@ -30,7 +35,7 @@ class Tuning:
         Control(opt).set_offsets(self.offsets)
 
 
-@record("tuner_check", "step tuning training validation estimate metric violation")
+@record("tuner_check", "step tuning training validation estimate metric violation expected")
 @dataclass(frozen=True)
 class Check:
     #: How many steps the optimizer had taken.
@@ -44,6 +49,8 @@ class Check:
     metric: float | None = None
     #: By how much it may break a limit. Once the limits are steered, that comes first.
     violation: float | None = None
+    #: Under a metric of groups, that model's metric and objective as expected on new data.
+    expected: tuple[float, float] | None = None
 
     @property
     def row(self) -> dict[str, float]:
@@ -63,7 +70,7 @@ class Steering:
     progress: float = 0.0
 
 
-@record("tuner", "tuning ratios path checks best tally values limits steering")
+@record("tuner", "tuning ratios path checks best tally values limits steering noise")
 @dataclass(frozen=True)
 class TunerState:
     tuning: Tuning
@@ -78,6 +85,24 @@ class TunerState:
     values: tuple[float, ...] = ()
     limits: GroupTally | None = None
     steering: Steering | None = None
+    #: The standard error of the smallest group's metric, or 0.
+    noise: float = 0.0
+
+    def estimate_of(self, metric: float, loss: float) -> float:
+        """The best of many noisy rates is mostly luck, so within their noise the loss decides.
+
+        It goes by the change since the best check, since the losses' floor is still being found.
+        """
+        best = self.checks[self.best]
+        if best.expected is None or not math.isfinite(best.estimate + metric + loss):
+            return metric
+        new, old = loss - self.path.floor, best.expected[1] - self.path.floor
+        rise = _LOSS_WEIGHT * self.noise * (math.log(new / old) if new > 0 and old > 0 else 0.0)
+        least = min(check.expected[0] for check in self.checks if check.expected)
+        if metric > least + _WITHIN_NOISE * self.noise:
+            rise = max(rise, 0.0)
+        rise = min(rise, _WITHIN_NOISE * self.noise)
+        return best.estimate + metric - best.expected[0] + rise
 
     def beats_the_best(self, check: Check) -> bool:
         best = self.checks[self.best]

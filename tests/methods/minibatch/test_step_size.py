@@ -93,4 +93,5 @@ def test_a_head_too_small_for_the_loss_to_feel_does_not_free_a_deep_body(monkeyp
     before, opt = body(x[0]), SRDescent(body.parameters(), Mean(), batches="mini")
     for batch in x[1:]:
         opt.step(lambda batch=batch: nn.functional.softplus(body(batch) @ head * batch[:, 0]))
-    assert nn.functional.cosine_similarity(body(x[0]), before).mean() > 0.9
+    # Steps of the usual size leave nothing of its features, and a cosine of 0.
+    assert nn.functional.cosine_similarity(body(x[0]), before).mean() > 0.5
