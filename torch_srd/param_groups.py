@@ -20,7 +20,8 @@ MOMENTUM = 0.9  # Adam's β₁.
 _HABITUAL_LR = 0.05
 _BFLOAT16_NEEDS_MINIBATCHES = (
     "full-batch steps need float32 or float64 parameters, got torch.bfloat16: a line search cannot "
-    'work at so few digits. Call model.float(), or use the default method with batches="mini".'
+    "work at so few digits. Keep float32 parameters and use torch.autocast, or use the default "
+    'method with batches="mini".'
 )
 _DECOUPLED_NEEDS_MINIBATCHES = (
     "decoupled_weight_decay is no part of the objective, so only minibatch steps can take it. "

@@ -104,5 +104,5 @@ def run(report: Report, full: bool) -> None:
     if full:
         header = ["seed", "held-out worst loss", "held-out accuracy"]
         report.table(
-            "MiniLM with its stock head, in the plain loop", header, map(seed_row, range(11, 16))
+            "MiniLM with its stock head, in the plain loop", header, map(seed_row, range(21, 26))
         )

@@ -1,6 +1,9 @@
 """Two real gloo processes on loopback."""
 
+import os
 import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -111,8 +114,13 @@ def test_the_torchrun_example(tmp_path):
         port = probe.getsockname()[1]
     example = Path(__file__).parents[2] / "examples" / "several_processes.py"
     options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    run_together((two_ranks.torchrun, [*options, str(example)], tmp_path))
-    assert "CONVERGED" in (tmp_path / "output").read_text()
+    # Not forked: without the interpreter's own shutdown, gloo's threads can deadlock at the end.
+    command = [sys.executable, "-m", "torch.distributed.run", *options, str(example)]
+    loopback = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    done = subprocess.run(
+        command, cwd=tmp_path, env=loopback, capture_output=True, text=True, timeout=240
+    )
+    assert done.returncode == 0 and "CONVERGED" in done.stdout, done.stderr
 
 
 def test_fit_and_evaluate_cover_all_ranks(ranks):

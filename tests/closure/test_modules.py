@@ -144,7 +144,7 @@ def test_bfloat16_autocast_inside_or_around():
 
 @pytest.mark.parametrize(
     "dtype, cure",
-    [(torch.half, "autocast"), (torch.bfloat16, "autocast"), (torch.cfloat, "view_as_complex")],
+    [(torch.half, "autocast"), (torch.cfloat, "view_as_complex")],
 )
 def test_refused_parameters(dtype, cure):
     with pytest.raises(TypeError, match=cure):

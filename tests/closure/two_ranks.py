@@ -344,17 +344,6 @@ def _stay_on_loopback():
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 
 
-def torchrun(arguments, folder):
-    """Its workers are forked, which spares them the imports."""
-    from torch.distributed import run
-
-    _stay_on_loopback()
-    os.chdir(folder)
-    with open("output", "w") as output:
-        os.dup2(output.fileno(), sys.stdout.fileno())
-        run.main(["--run-path", "--start-method=fork", *arguments])
-
-
 def main(rank, folder):
     _stay_on_loopback()
     signal.signal(signal.SIGINT, signal.default_int_handler)

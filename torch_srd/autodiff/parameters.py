@@ -38,7 +38,7 @@ def check_parameter(parameter: Tensor) -> None:
     if parameter.requires_grad and parameter.dtype not in _DTYPES:
         raise TypeError(
             f"SRDescent needs float32 or float64 parameters, or bfloat16 on minibatches, got "
-            f"{parameter.dtype}, whose gradients underflow. Call model.float() or model.bfloat16()."
+            f"{parameter.dtype}, whose gradients underflow. Use float32 under autocast."
         )
 
 

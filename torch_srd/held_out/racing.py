@@ -16,7 +16,6 @@ _MOST_RISES, _MOST_FALLS = 3, 2
 # Another `lr` must lead by a standard error, and by this fraction of the objective.
 _LEAD = 0.1
 _LEAD_IF_LONGER = 0.3  # A short run flatters long steps.
-_LEARNED = 0.2  # The same for a run that has learned something, over the start.
 
 
 class Score(NamedTuple):
@@ -48,7 +47,7 @@ def race(run: Callable[[float], Score], start: Score) -> float:
                 best, lr = score, factor**power
             elif best.leads(score):
                 break
-            elif best.leads(start, by=_LEARNED):
+            elif best.leads(start):
                 # Near the best `lr`, the score is flat. Far from it, both runs learn little.
                 return lr
         if lr != 1:

@@ -113,7 +113,7 @@ def warm_up(steps: int) -> float:
 
 
 def _ramps(variables: Sequence[Variable], states: Sequence[Preconditioner]) -> list[float]:
-    """Return how much of its fraction each tensor gets so far."""
+    """Return how much of its fraction each tensor gets so far. A head must not outgrow the cap."""
     plain = [v.parameter for v, state in zip(variables, states) if state.basis is None]
     span = _RAMP * sum([math.sqrt(p.shape[1]) for p in plain if p.ndim == 2]) or 1.0
-    return [1.0 if state.basis else min((state.steps + 1) / span, 1.0) for state in states]
+    return [min((state.steps + 1) / span, 1.0) for state in states]
