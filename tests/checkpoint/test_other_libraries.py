@@ -8,6 +8,7 @@ import safetensors.torch
 import torch
 import torch.distributed.checkpoint as dcp
 from torch import nn
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.checkpoint.state_dict import (
     StateDictOptions,
     get_optimizer_state_dict,
@@ -201,4 +202,11 @@ def test_robust_loss_survives_a_cast_of_every_tensor_and_refuses_damage():
 def test_a_released_module_with_robust_loss_opens():
     check_fit(module := holder(), RELEASED["holder"])
     module.load_state_dict(RELEASED["holder"])
+    assert module.criterion.group_losses == sites(3)
+
+
+def test_a_released_distributed_checkpoint_of_a_robust_loss_opens_once_converted(tmp_path):
+    dcp.save(RELEASED["holder"], checkpoint_id=tmp_path / "folder")
+    dcp_to_torch_save(tmp_path / "folder", tmp_path / "file.pt")
+    (module := holder()).load_state_dict(torch.load(tmp_path / "file.pt"))
     assert module.criterion.group_losses == sites(3)
