@@ -17,7 +17,6 @@ from .methods.outcome import GroupReport, Outcome, Status
 from .problem.point import Point
 from .records import record
 
-_HOST = torch.device("cpu")
 _WAYS = {
     (True, False): "layers",
     (False, True): "autograd",
@@ -210,11 +209,11 @@ def _common_fields(
     multipliers = weights[count:][~start.inside_limits] if start.layout.limits else weights[count:]
     unsent = lambda value: value if device.type == "cpu" else _Unsent(value, device)
     return {
-        "weights": unsent(start.shaped(weights, _HOST)),
+        "weights": unsent(start.shaped(weights)),
         "active_pieces": int(np.count_nonzero(weights[:count])),
         "closure_calls": counts.closure_calls,
         "backward_passes": counts.backward_passes,
         "gradients": _WAYS[counts.by_layers, counts.by_autograd],
         "violation": float(end.violations.max(initial=0.0)) if constrained else 0.0,
-        "multipliers": unsent(start.as_tensor(multipliers, _HOST)) if constrained else None,
+        "multipliers": unsent(start.as_tensor(multipliers)) if constrained else None,
     }

@@ -197,13 +197,12 @@ class Evaluation:
         keys = self._keys
         return f"the loss {keys[index]!r}" if index < len(keys) else self.layout.name_piece(index)
 
-    def shaped(self, weights: np.ndarray, device: torch.device) -> Shaped:
+    def shaped(self, weights: np.ndarray) -> Shaped:
         """Return a copy of the weights in the form of the closure's result."""
-        flat = self.as_tensor(weights[: self.piece_count], device)
+        flat = self.as_tensor(weights[: self.piece_count])
         if keys := self._keys:
             return dict(zip(keys, flat))
         return self.layout.without_constraints.unflatten(flat)
 
-    def as_tensor(self, numbers: np.ndarray, device: torch.device) -> Tensor:
-        tensor = torch.from_numpy(numbers.astype("f8" if self.dtype is torch.float64 else "f4"))
-        return tensor if device.type == "cpu" else tensor.to(device)
+    def as_tensor(self, numbers: np.ndarray) -> Tensor:
+        return torch.from_numpy(numbers.astype("f8" if self.dtype is torch.float64 else "f4"))

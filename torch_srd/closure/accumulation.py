@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..autodiff.evaluation import Evaluation
 from ..autodiff.parameters import Rounding
-from ..foreach import foreach
+from ..foreach import copies, foreach
 from ..pieces.groups import group_means
 from ..pieces.join import Merge, Part, join
 from ..pieces.layout import Layout
@@ -92,7 +92,7 @@ class AccumulatedEvaluation(ChunkedEvaluation):
         if self._total:
             foreach("add_", self._total, gradients)
         else:
-            self._total = [gradient.clone() for gradient in gradients]
+            self._total = copies(gradients)
 
     def _weights_of(self, chunk: Evaluation) -> np.ndarray | None:
         if not np.isfinite(chunk.values).all():

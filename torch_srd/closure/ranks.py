@@ -283,8 +283,8 @@ class GatheredEvaluation(Evaluation):
             part.copy_(numbers.view(part.shape))
         return total
 
-    def shaped(self, weights: np.ndarray, device: torch.device) -> Shaped:
-        return self._local.shaped(weights[self._share.places], device)
+    def shaped(self, weights: np.ndarray) -> Shaped:
+        return self._local.shaped(weights[self._share.places])
 
     def name_piece(self, index: int) -> str:
         if index >= min(self._separate, self.piece_count):

@@ -13,7 +13,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from .evaluation import collect
-from .snapshots import set_modes
+from .snapshots import evaluating
 
 _LAYERS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
 _BATCHES = 20  # As many as a momentum of 0.1 averages over.
@@ -36,10 +36,8 @@ def measure_statistics(
         rows[layer] += len(inputs[0])
         layer.momentum = len(inputs[0]) / (rows[layer] or 1)
 
-    with ExitStack() as undo:
-        undo.callback(set_modes, [(module, module.training) for module in model.modules()])
-        # Without dropout, as when the model is used.
-        model.eval()
+    # Without dropout, as when the model is used.
+    with evaluating(model), ExitStack() as undo:
         for layer in layers:
             undo.callback(setattr, layer, "momentum", layer.momentum)
             undo.callback(setattr, layer, "num_batches_tracked", layer.num_batches_tracked)

@@ -150,10 +150,6 @@ class Collector:
     def __len__(self) -> int:
         return len(self._results)
 
-    @property
-    def has_constraints(self) -> bool:
-        return any(result.constraints for result in self._results)
-
     def report(self, objective: Objective) -> Report:
         return self._merged(objective).report(objective)
 

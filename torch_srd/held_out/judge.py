@@ -16,7 +16,7 @@ from ..optimizer import Control, SRDescent
 from .evaluation import Measurement, collect
 from .gaps import GroupTally, estimated_losses
 from .group_table import is_judged
-from .snapshots import set_modes
+from .snapshots import evaluating
 from .steering import Forecast
 
 # Without samples, the objective is taken to lie this fraction of its fall above its floor.
@@ -44,14 +44,10 @@ class Judge:
 
     def measure(self, fn: Function, on_training: bool = False) -> Measurement:
         batches = self.train if on_training and self.train is not None else self.batches
-        modes = [(module, module.training) for module in self.model.modules()]
-        try:
-            self.model.eval()
+        with evaluating(self.model):
             collected = collect(
                 _taking_numbers(fn) if fn is self.metric else fn, batches, self.opt.distributed
             )
-        finally:
-            set_modes(modes)
         try:
             measured = collected.measure(self.opt.objective)
         except ValueError as error:

@@ -47,6 +47,17 @@ def set_modes(modes: list[tuple[nn.Module, bool]]) -> None:
         module.training = mode
 
 
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Within this the model is in evaluation mode. Each module then gets its own mode back."""
+    modes = [(module, module.training) for module in model.modules()]
+    try:
+        model.eval()
+        yield
+    finally:
+        set_modes(modes)
+
+
 def halfway(old: Snapshot, new: Snapshot) -> Snapshot:
     """Counters and the like are taken from `new`."""
     mixes = lambda name, entry: (
