@@ -25,6 +25,7 @@ SECTIONS = [
     "minibatch",
     "qp",
     "scaling",
+    "cliffs",
 ]
 ON_REQUEST = ["largest", "fine_tuning", "launches", "robust_loss", "memory", "nist", "regressions"]
 

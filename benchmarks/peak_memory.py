@@ -6,18 +6,27 @@ from pathlib import Path
 from torch import nn
 
 
-class PeakMemory:
+class PeakBytes:
+    def __init__(self) -> None:
+        Path("/proc/self/clear_refs").write_text("5")
+        self._start = _bytes("VmRSS")
+
+    def added(self) -> int:
+        """The peak beyond the start."""
+        return _bytes("VmHWM") - self._start
+
+
+class PeakMemory(PeakBytes):
     def __init__(self, model: nn.Module) -> None:
         for tensor in model.state_dict().values():
             # Weights that are mapped from a file are not resident until they are touched.
             tensor.add_(0)
         self._copy = sum(p.nbytes for p in model.parameters() if p.requires_grad)
-        Path("/proc/self/clear_refs").write_text("5")
-        self._start = _bytes("VmRSS")
+        super().__init__()
 
     def in_copies(self) -> float:
         """The peak beyond the start, over the size of the trainable parameters."""
-        return (_bytes("VmHWM") - self._start) / self._copy
+        return self.added() / self._copy
 
 
 def _bytes(name: str) -> int:

@@ -26,7 +26,5 @@ NARROW_LAYER = 200
 ROTATED_MODEL = 2_000_000
 # A larger model's matrices are still rotated up to this many entries: heads and adapters.
 ROTATED_MATRIX = 1 << 16
-# A row of a Jacobian or a Hessian with more entries than this counts as dense.
-SPARSE_ROW = 24
 # A rounding unit above this is float32's, or a coarser one.
 LOW_PRECISION = 1e-10

@@ -14,8 +14,10 @@ from .limits import FEW_GROUPS, FEW_PIECES, LARGE_MODEL, SMALL_MODEL, STACKED_GR
 
 # The largest side of a dense matrix that a step factorises, which takes about a second.
 DENSE_MATRIX = 2000
-# Up to this n, the bounds are constraints in the QP. It has two rows for each.
+# The most entries whose bounds are constraints in a dense QP. It has two rows for each.
 BOUNDS_IN_QP = 1000
+# Beyond this n, an active-set QP needs so many pivots that Newton's steps are quicker.
+FEW_PIVOTS = 100
 # Up to this n, a network's residuals get Gauss-Newton steps. Beyond, a sketch of their Jacobian
 # would have room for fewer than 500 rows.
 GAUSS_NEWTON = STACKED_GRADIENTS // 500
@@ -34,6 +36,7 @@ MEASURED_HESSIAN = 24
 
 _SHALLOW = 2  # A graph with no result longer than this many vectors has no hidden layer.
 _ROWS_A_PASS = 16  # There this many rows of J, batched, cost as much as one pass with its trial.
+_PRODUCTS_A_STEP = 10  # And this many of the Hessian cost as much as a whole step.
 # A full BFGS matrix forgets nothing, but costs its entries. Each step taken pays for this many.
 _ENTRIES_A_STEP = 1000
 # On one layer, this many moves for each row of the Gram matrix cost as much as an exact solution.
@@ -52,7 +55,7 @@ class Method(enum.Enum):
     GAUSS_NEWTON = "gauss-newton"
     #: The bounds and the exact penalty. The methods after it then run on the problem that it makes.
     CONSTRAINED = "constrained"
-    #: Steps with the exact Hessian, where the kinked pieces are sparse.
+    #: Steps with the exact Hessian, where the kinked pieces are sparse or affine.
     NEWTON = "newton"
     #: Cheap moves on a network, under a metric that knows its layers.
     MOVES = "layer-wise"
@@ -86,6 +89,8 @@ class Traits(NamedTuple):
     allows_hessian: bool = True
 
     convex: bool = True
+    #: Whether the kinks are those of several norms or a limit, which no QP can hold.
+    needs_cones: bool = False
     #: Whether the weights y cannot change, as under a mean.
     linear: bool = False
     smoothable: bool = True
@@ -105,8 +110,6 @@ class Traits(NamedTuple):
     restricted: bool = False
 
     gram: str = "auto"
-    #: Whether every `lr` is 1.
-    unit_lr: bool = True
 
 
 class JacobianCost(enum.IntEnum):
@@ -171,6 +174,18 @@ class BoundsPlan(NamedTuple):
     faced_at_once: bool
     #: The most entries that get faces once clipped steps have jammed.
     most_faced: int
+    #: The clipped steps after which Newton's take over.
+    clipped_steps: float
+
+
+class NewtonPlan(NamedTuple):
+    #: Whether the derivatives are read whole, with no look at their structure.
+    reads_whole: bool
+    #: Whether the Hessian may be a dense matrix, and otherwise the highest rank of its factor.
+    dense_hessian: bool
+    most_rank: int
+    #: The most kinked rows that may be dense.
+    dense_rows: int
 
 
 class Plan(NamedTuple):
@@ -181,11 +196,10 @@ class Plan(NamedTuple):
     metric: MetricPlan
     moves: MovePlan
     bounds: BoundsPlan
+    newton: NewtonPlan
     #: Whether signs of kinks inside the pieces switch the model to cuts at the trials. A network
     #: has too many kinks for that to pay, and switches only when nothing else descends.
     cuts_at_kinks: bool
-    #: Whether a Newton step may have a dense Hessian.
-    dense_hessian: bool
     #: Whether a probe may measure the Hessian.
     measures_hessian: bool
     #: Whether a run that hardly gains may end early, since its last digits would be dear.
@@ -207,8 +221,8 @@ def plan(traits: Traits) -> Plan:
         metric=_metric(traits),
         moves=_moves(traits, cost),
         bounds=_bounds(traits, cost, jacobian),
+        newton=_newton(traits),
         cuts_at_kinks=small,
-        dense_hessian=_fits_dense_hessian(traits),
         measures_hessian=traits.pieces <= n <= MEASURED_HESSIAN,
         ends_early=not small,
         sketch_rows=min(DENSE_MATRIX, STACKED_GRADIENTS // n),
@@ -228,7 +242,7 @@ def _methods(traits: Traits, cost: JacobianCost) -> tuple[Method, ...]:
     chosen = {
         Method.GAUSS_NEWTON: auto and residuals and plain,
         Method.CONSTRAINED: traits.constrained,
-        Method.NEWTON: auto and _may_be_sparse(traits),
+        Method.NEWTON: auto and _suits_newton(traits),
         Method.MOVES: moves,
         Method.QUASI_NEWTON: not (huge and moves),
         Method.PROBES: not (huge and moves),
@@ -236,13 +250,24 @@ def _methods(traits: Traits, cost: JacobianCost) -> tuple[Method, ...]:
     return tuple(method for method in Method if chosen[method])
 
 
-def _may_be_sparse(traits: Traits) -> bool:
+def _suits_newton(traits: Traits) -> bool:
     n = traits.parameters
-    # Reading the derivatives takes about this many passes at once.
-    fits = n > SMALL_MODEL and 2 * n**0.5 * traits.breadth <= STACKED_GRADIENTS
-    readable = traits.allows_hessian and (not traits.layers or _fits_dense_hessian(traits))
-    suits = traits.convex and traits.unit_lr and traits.kinks > FEW_PIECES
-    return fits and readable and suits and not _is_network(traits)
+    kinks = traits.kinks + (n if traits.kinks and traits.bounded else 0)
+    has_many = traits.needs_cones or (n > FEW_PIVOTS and kinks > FEW_PIECES)
+    readable = traits.allows_hessian and not _is_network(traits)
+    return traits.convex and traits.kinks > 0 and has_many and readable
+
+
+def _newton(traits: Traits) -> NewtonPlan:
+    n = traits.parameters
+    is_dense = n <= DENSE_MATRIX
+    in_memory = STACKED_GRADIENTS // n
+    return NewtonPlan(
+        reads_whole=n <= FEW_PIVOTS,
+        dense_hessian=is_dense,
+        most_rank=min(n // 2, DENSE_MATRIX, 2 * in_memory),
+        dense_rows=in_memory if is_dense else min(DENSE_MATRIX, in_memory),
+    )
 
 
 def _jacobian(traits: Traits, cost: JacobianCost) -> JacobianPlan:
@@ -291,10 +316,12 @@ def _moves(traits: Traits, cost: JacobianCost) -> MovePlan:
 
 def _bounds(traits: Traits, cost: JacobianCost, jacobian: JacobianPlan) -> BoundsPlan:
     n = traits.parameters
+    clipped_steps = math.inf if _is_network(traits) else n / _PRODUCTS_A_STEP
     if n <= BOUNDS_IN_QP:
-        return BoundsPlan(jacobian.for_constraints, n)
+        return BoundsPlan(n <= FEW_PIVOTS and jacobian.for_constraints, n, clipped_steps)
     in_memory = max((STACKED_GRADIENTS // n - _rows(traits)) // 2, 0)
-    return BoundsPlan(False, min(BOUNDS_IN_QP, in_memory) * (cost <= JacobianCost.FOR_VERDICT))
+    most_faced = min(BOUNDS_IN_QP, in_memory) * (cost <= JacobianCost.FOR_VERDICT)
+    return BoundsPlan(False, most_faced, clipped_steps)
 
 
 def _jacobian_cost(traits: Traits) -> JacobianCost:
@@ -329,8 +356,3 @@ def _is_network(traits: Traits) -> bool:
 def _is_shallow(traits: Traits) -> bool:
     longest = _SHALLOW * max(_rows(traits), traits.parameters)
     return traits.breadth <= longest and traits.layers <= 1
-
-
-def _fits_dense_hessian(traits: Traits) -> bool:
-    n = traits.parameters
-    return n <= DENSE_MATRIX and n * traits.breadth <= STACKED_GRADIENTS

@@ -69,7 +69,7 @@ class GraphEvaluation(Evaluation):
 
     @property
     def allows_second_order(self) -> bool:  # type: ignore[override]
-        return self._traits.twice_differentiable and self._traits.batch_size > 1
+        return self._traits.twice_differentiable
 
     def gradients(self, weights: np.ndarray) -> Tensor:
         if self._is_narrow:

@@ -321,7 +321,10 @@ class SecondOrder:
         blocks = []
         for block in to_tensor(directions, self._gradient).split(self._batch_size):
             self._passes.counts.backward_passes += len(block)
-            found = self._passes.batched(self._gradient, inputs, block)
+            if len(block) > 1:
+                found = self._passes.batched(self._gradient, inputs, block)
+            else:
+                found = backward([self._gradient], inputs, [block[0]])
             parts = (
                 np.zeros((len(block), like.numel()))
                 if part is None

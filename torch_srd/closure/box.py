@@ -148,6 +148,11 @@ class WithFaces(Evaluation):
     def jacobian(self) -> Tensor:
         return torch.cat([self.inner.jacobian(), self._faces.normals])
 
+    def derivative(self, direction: Tensor) -> np.ndarray | None:
+        if (slopes := self.inner.derivative(direction)) is None:
+            return None
+        return np.append(slopes, to_array(self._faces.signs * direction[self._faces.places]))
+
     def second_order(self, weights: np.ndarray) -> SecondOrder | None:
         second = self.inner.second_order(weights[: len(self.inner.values)])
         if second is not None:

@@ -1,7 +1,7 @@
-"""Sequential quadratic programming with the exact Hessian B, where the kinked pieces are sparse.
+"""Sequential quadratic programming with the exact Hessian B, where there are many kinks.
 
 A quasi-Newton metric is dense, and so would be every subproblem under it. Here the Jacobian and
-the Hessian of y·c are read from a few dozen batched passes, and keep their sparsity. B gets
+the Hessian of y·c are read from batched passes, and keep their sparsity or low rank. B gets
 Marquardt's damping, which also bounds the step where B is flat. A smaller ε adds to it.
 
 It needs SciPy.
@@ -10,26 +10,28 @@ It needs SciPy.
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import torch
 from scipy.sparse import csr_array
 
+from ..autodiff.passes import SecondOrder
 from ..limits import FEW_PIECES, LOW_PRECISION
 from ..metrics.base import Metric
 from ..metrics.diagonal import Diagonal
-from ..problem.derivatives import sparse_derivatives
+from ..problem.derivatives import are_collinear, hessian, kinked_rows
 from ..problem.point import Point
 from ..qp import WeightSet
-from ..qp.conic.solver import Solution
-from ..qp.conic.sparse import Matrix, SparseSystem, definite_inverse, plus_diagonal
+from ..qp.conic.solver import Solution, Warm
+from ..qp.conic.sparse import Hessian, Rows, SparseSystem
 from ..tensors import to_array, to_tensor
 from ..torch_internals import UnsupportedGraph
 from .base import Rounding
 from .direction import Direction
 from .exact import ExactModel
-from .state import ModelState
+from .state import LastStep, ModelState
 
 # Where f vanishes quadratically, each step gains less than a digit. So the last two are spared.
 _FRACTION_OF_SLACK = 0.1
@@ -49,30 +51,38 @@ class NewtonModel(ExactModel):
     has_metric = False
 
     def __init__(
-        self, point: Point, past: ModelState, cones: WeightSet, rows: csr_array, hessian: Matrix
+        self, point: Point, past: ModelState, cones: WeightSet, rows: Rows, hessian: Hessian
     ) -> None:
         super().__init__(point, past, Diagonal(1.0, None))
-        self._cones, self._damping = cones, past.damping
-        self._weights = None if past.last is None else past.last.weights
-        self._rows, self._sizes = csr_array(rows * cones.sign[:, None]), abs(rows)
+        self._cones, self._rows, self._damping = cones, rows, past.damping
+        #: Those of the last solve, in this step or the one before.
+        self._variables = None if past.last is None else cones.signed_parts(past.last.weights)
         self._maximiser = cones.signed_parts(point.maximiser)
         assert cones.fixed is not None
         self._slope = to_array(point.gradients(cones.fixed[None])[0])
         self._size = float(np.abs(point.maximiser) @ np.abs(point.values))
-        slopes = np.abs(self._slope) + point.objective.usual_sizes @ self._sizes
+        slopes = np.abs(self._slope) + rows.magnitude(point.objective.usual_sizes)
         # With this curvature, each parameter can gain its share of f.
-        flat, bent = slopes**2 * (len(slopes) / (self._size or 1.0)), np.abs(hessian.diagonal())
+        flat, bent = slopes**2 * (len(slopes) / (self._size or 1.0)), np.abs(hessian.diagonal)
         flat[flat + bent == 0] = flat.max() or 1.0
         ridge = 10 * point.roundoff * bent + _LEAST_DAMPING * flat
-        self._hessian, self._units = plus_diagonal(hessian, ridge), flat + bent
+        self._hessian, self._units = hessian.plus(ridge), flat + bent
         # A dense Hessian in float32 does not show the flat valleys of collinear inputs.
-        self._is_precise = point.roundoff < LOW_PRECISION or not isinstance(hessian, np.ndarray)
+        self._is_precise = point.roundoff < LOW_PRECISION or hessian.is_sparse
         #: What an undamped step may gain beyond the last solve's prediction.
         self.error = math.inf
+        # As under any metric, `lr` scales the first step, and later ones adapt.
+        self.first_epsilon = min(point.settings.rate, 1.0) if past.last is None else 1.0
+        if past.last is None and (scales := point.settings.lr_scales) is not None:
+            slower = 1 / to_array(torch.where(scales > 0, scales, 1.0)) - 1
+            self._hessian, self._is_precise = self._hessian.plus(slower * self._units), False
+        self._is_quadratic = past.last is None or self._foretells(hessian, past.last)
+        if self._is_quadratic and past.damping < _FIRST_DAMPING:
+            self._damping = 0.0
 
     @staticmethod
-    def where_sparse(point: Point, past: ModelState) -> NewtonModel | None:
-        """Return None if the derivatives are dense, cannot be read, or are far from convex."""
+    def at(point: Point, past: ModelState) -> NewtonModel | None:
+        """Return None if the derivatives do not fit, cannot be read, or are far from convex."""
         unseen_bounds = point.box is not None and point.function.faces is None
         if (cones := point.objective.conic_set) is None or unseen_bounds:
             return None
@@ -81,47 +91,61 @@ class NewtonModel(ExactModel):
         doubt = _MOST_DOUBT if past.last is None else min(past.damping, _MOST_DOUBT)
         even = cones.weights(cones.interior)
         bending = bending + doubt * cones.in_sums_longer_than(FEW_PIECES) * (even - bending)
-        try:
-            derivatives = sparse_derivatives(point, cones.index, bending)
-        except UnsupportedGraph:
+        with suppress(UnsupportedGraph):
+            second = point.second_order(bending)
+            if second is None or (rows := kinked_rows(point, second, cones)) is None:
+                return None
+            if (model := NewtonModel._if_convex(point, past, cones, rows, second)) is not None:
+                return model
+            # A few dense rows may be all that keeps the Hessian from being sparse or convex.
+            (dense := np.zeros(len(bending), bool))[cones.index[rows.places]] = True
+            are_few = 0 < dense.sum() <= FEW_PIECES and 2 * len(rows.places) < len(cones.index)
+            if are_few and (second := point.second_order(bending * ~dense)):
+                return NewtonModel._if_convex(point, past, cones, rows, second)
+        return None
+
+    @staticmethod
+    def _if_convex(
+        point: Point, past: ModelState, cones: WeightSet, rows: Rows, second: SecondOrder
+    ) -> NewtonModel | None:
+        if (found := hessian(point, second)) is None:
             return None
-        if derivatives is None:
+        is_firm = found.is_sparse and (found.diagonal > 0).all()
+        if past.last is None and not is_firm and are_collinear(point, rows, cones):
             return None
-        model = NewtonModel(point, past, cones, *derivatives)
+        model = NewtonModel(point, past, cones, rows, found)
         return model if model._convexify() else None
 
     def use(self, metric: Metric) -> None:
         """Put a diagonal metric in the Hessian's place."""
         diagonal = to_array(metric.apply(torch.ones_like(self.point.x)))
-        self._hessian = plus_diagonal(csr_array(self._hessian.shape), 1 / diagonal.clip(1e-150))
-        self._units = np.zeros(len(diagonal))
+        nothing = Hessian.of(csr_array((len(diagonal),) * 2))
+        self._hessian, self._units = nothing.plus(1 / diagonal.clip(1e-150)), 0 * diagonal
 
     def propose(self, epsilon: float, trial: Point | None = None) -> Direction:
         point, cones, values = self.point, self._cones, self.point.values
         if trial is not None:
             values = trial.values.copy()
-            values[cones.index] -= cones.sign * (self._rows @ to_array(trial.x - point.x))
+            values[cones.index] -= cones.sign * self._rows.times(to_array(trial.x - point.x))
         damping = self._damping_for(epsilon)
-        system = SparseSystem(
-            self._rows, plus_diagonal(self._hessian / epsilon, damping * self._units)
-        )
-        # The first step solves a quadratic problem outright.
-        accuracy = 0.0 if self._weights is None and not damping else _ACCURACY
+        system = SparseSystem(self._rows, self._hessian.over(epsilon).plus(damping * self._units))
+        # A quadratic problem is solved outright.
+        accuracy = 0.0 if self._is_quadratic and not damping else _ACCURACY
+        warm = None if self._variables is None else Warm(self._variables, self._units + system.diagonal)
         found = point.objective.conic_problem(system, values, self._slope).solve(
-            self._size, accuracy
+            self._size, accuracy, warm
         )
+        self._variables = found.variables
         self.error = found.error if self._is_precise and not damping else math.inf
         return self._direction(epsilon, found)
 
     def with_last_weights(self) -> Direction | None:
         """Return Newton's step for y·c alone. It predicts no less than a solve would."""
-        cones, point = self._cones, self.point
-        if len(point.objective.penalty_parameters):
+        if len(self.point.objective.penalty_parameters):
             return None
-        if (inverse := definite_inverse(self._hessian.copy())) is None:
+        variables = self._maximiser if self._variables is None else self._variables
+        if (step := self._hessian.solve(-self._slope - self._rows.transposed(variables))) is None:
             return None
-        variables = self._maximiser if self._weights is None else cones.signed_parts(self._weights)
-        step = -inverse(self._slope + variables @ self._rows)
         self.error = 0.0 if self._is_precise else math.inf
         return self._direction(1.0, Solution(step, variables, 0.0))
 
@@ -144,26 +168,34 @@ class NewtonModel(ExactModel):
     def _damping_for(self, epsilon: float) -> float:
         return (self._damping + _FIRST_DAMPING * max(1 - epsilon, 0) * 2) / epsilon
 
+    def _foretells(self, hessian: Hessian, last: LastStep) -> bool:
+        """Whether B gives the change in the gradient over the last step."""
+        now = self._slope + self._rows.transposed(self._cones.signed_parts(last.weights))
+        expected, shift = hessian.times(to_array(last.shift)), to_array(last.shift)
+        error = (now - to_array(last.gradient) - expected) @ shift
+        return bool(abs(error) <= self.point.roundoff**0.5 * self._size)
+
     def _convexify(self) -> bool:
         """Add to the diagonal of the rows that it does not dominate, until B is definite."""
-        hessian, diagonal = self._hessian, self._hessian.diagonal()
-        deficit = (abs(hessian).sum(axis=1) - np.abs(diagonal) - diagonal).clip(0)
+        hessian, diagonal = self._hessian, self._hessian.matrix.diagonal()
+        sizes = abs(hessian.matrix).sum(axis=1)
+        deficit = (sizes - np.abs(diagonal) - diagonal - hessian.shift).clip(0)
         for shift in _SHIFTS[:-1] if deficit.any() else ():
-            self._hessian = plus_diagonal(hessian, shift * deficit)
-            if definite_inverse(self._hessian, (0.0,)):
+            self._hessian = hessian.plus(shift * deficit)
+            if self._hessian.is_definite():
                 return True
-            if isinstance(hessian, np.ndarray) and shift:
+            if shift and not hessian.is_sparse:
                 # Enough of a shift would leave nothing of a dense Hessian.
                 return False
-        self._hessian = plus_diagonal(hessian, _SHIFTS[-1] * deficit)
+        self._hessian = hessian.plus(_SHIFTS[-1] * deficit)
         return True
 
     def _direction(self, epsilon: float, found: Solution) -> Direction:
         point, weights = self.point, self._cones.weights(found.variables)
-        gradient = self._slope + found.variables @ self._rows
+        gradient = self._slope + self._rows.transposed(found.variables)
         # The weights may rest on pieces without slope, but f's rounding is its maximiser's.
         mass = np.maximum(*map(self._cones.sizes, (found.variables, self._maximiser)))
-        magnitude = np.abs(self._slope) + mass @ self._sizes
+        magnitude = np.abs(self._slope) + self._rows.magnitude(mass)
         gap = max(point.value - float(weights @ point.values), 0.0)
         g, preconditioned, rows = (
             to_tensor(each, point.x) for each in (gradient, found.step / -epsilon, magnitude[None])

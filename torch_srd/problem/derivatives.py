@@ -1,84 +1,126 @@
-"""A point's Jacobian and Hessian as sparse matrices. It needs SciPy."""
+"""A point's Jacobian and Hessian, each in the form that its structure allows. It needs SciPy."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..autodiff.low_rank import Sketch
 from ..autodiff.passes import SecondOrder
-from ..autodiff.sparse import read_sparse
-from ..limits import FEW_PIECES, SPARSE_ROW
-from ..qp.conic.sparse import Matrix, plus_diagonal
+from ..autodiff.sparse import Product, read_sparse
+from ..limits import STACKED_GRADIENTS
+from ..qp import WeightSet
+from ..qp.conic.factorisation import Factoriser, diagonal_matrix
+from ..qp.conic.sparse import Hessian, Rows
 from ..tensors import patternless, to_array
 from .point import Point
 
+_BLOCK = 1 << 22  # The entries of the unit vectors that are multiplied at a time.
+_FLATTEST = 1e-6  # Of an eigenvalue of JᵀJ, over its diagonal.
+_FEW_ROWS = 0.05  # Up to this fraction of its rows may be dense in a sparse Hessian.
+# A flat spectrum's rank is a small multiple of the least that a sketch suspects. Where a few
+# eigenvalues stand out, that tells nothing, so this many directions are always tried.
+_MULTIPLE, _ALWAYS_TRIED = 4, 512
+_PRECONDITIONER = 64  # The rank that is kept of a sketch that is not exact.
 
-def sparse_derivatives(
-    point: Point, index: np.ndarray, weights: np.ndarray
-) -> tuple[csr_array, Matrix] | None:
-    """Return J's rows at `index` and the Hessian of y·c, unless they cannot be read or are dense.
 
-    The Hessian may be dense if it is small.
-    """
-    pieces, places = np.unique(index, return_inverse=True)
-    weights = weights[: len(point.evaluation.values)]
-    second = point.evaluation.second_order(weights)
-    if second is None or (rows := _jacobian(point, second, pieces)) is None:
+def kinked_rows(point: Point, second: SecondOrder, cones: WeightSet) -> Rows | None:
+    """Return J's row for each variable, unless too many are dense or autograd disagrees."""
+    pieces, places = np.unique(cones.index, return_inverse=True)
+    size, movable = len(point.x), _movable(point)
+    product = lambda directions: second.jacobian_times(directions * movable)[:, pieces]
+    sparse, unread = _read(point, product, len(pieces))
+    if np.count_nonzero(unread[places]) > point.plan.newton.dense_rows:
         return None
-    dense = np.zeros(len(weights))
-    dense[pieces] = weights[pieces] * (np.diff(rows.indptr) > SPARSE_ROW)
-    without = point.evaluation.second_order(weights - dense) if dense.any() else second
-    if without is None or (hessian := _hessian(point, without)) is None:
+    if np.count_nonzero(unread) > size:
+        dense = _by_units(lambda units: product(units)[:, unread], np.arange(size), size).T
+    else:
+        by_rows = lambda units: to_array(point.gradients(units))
+        dense = _by_units(by_rows, pieces[unread], len(point.values)).reshape(-1, size)
+    (lifted,) = np.nonzero(unread[places])
+    dense = dense[(unread.cumsum() - 1)[places[lifted]]] * cones.sign[lifted, None]
+    if cones.image is not None and not np.array_equal(pieces, cones.index):
+        sparse = sparse[places]
+        sparse.data *= cones.sign.repeat(np.diff(sparse.indptr))
+    rows = Rows(sparse, dense, lifted, cones.group_of)
+    mix = patternless(len(places))
+    weights = np.bincount(cones.index, cones.sign * mix, len(point.values))
+    error = np.abs(rows.transposed(mix) - to_array(point.gradients(weights[None])[0]))
+    return rows if (error <= point.roundoff**0.5 * rows.magnitude(mix)).all() else None
+
+
+def are_collinear(point: Point, rows: Rows, cones: WeightSet) -> bool:
+    """Whether the dense rows leave a valley too flat for normal equations, which square it."""
+    dense = rows.dense[cones.sign[rows.places] > 0]
+    # Bounds and plain penalties close no valley unless they bind.
+    dense = dense[np.count_nonzero(dense, axis=1) > 1]
+    dense = dense[:, dense.any(axis=0)]
+    is_tall = len(dense) >= dense.shape[1]
+    for axis in (0, 1, 0)[: 2 + is_tall]:
+        dense /= np.linalg.norm(dense, axis=axis, keepdims=True)
+    gram = dense.T @ dense if is_tall else dense @ dense.T
+    least = np.full(len(gram), max(_FLATTEST, point.roundoff**0.5))
+    return bool(len(gram)) and Factoriser().inverse(gram, -least, (0.0,)) is None
+
+
+def hessian(point: Point, second: SecondOrder) -> Hessian | None:
+    """Return that of y·c with the decay, unless it is not finite, or dense and indefinite."""
+    size, movable = len(point.x), _movable(point)
+    product = lambda directions: second.hessian_times(directions * movable) * movable
+    matrix, unread = _read(point, product, size)
+    (places,) = np.nonzero(unread)
+    if len(places) <= min(_FEW_ROWS * size, STACKED_GRADIENTS / 8 / size):
+        if len(places):
+            rows = csr_array(_by_units(product, places, size))
+            matrix = matrix + diagonal_matrix(np.ones(size))[:, places] @ rows
+        found: Hessian | None = Hessian.of(csr_array(matrix + matrix.T) / 2)
+    else:
+        found = _dense(point, product)
+    if found is None or not math.isfinite(found.matrix.sum()):
         return None
-    # Dense rows would fill the Hessian, which pays only if it is then convex.
-    may_pay = dense.any() and hessian.diagonal().min() >= 0
-    if may_pay and _is_convex(point, dense, dense[pieces] @ rows):
-        hessian = _hessian(point, second)
-    return None if hessian is None else (rows[places], hessian)
+    return found if (decay := point.function.decay) is None else found.plus(to_array(decay))
 
 
-def _is_convex(point: Point, weights: np.ndarray, gradient: np.ndarray) -> bool:
-    second = point.evaluation.second_order(weights)
-    return second is not None and second.hessian_times(gradient[None])[0] @ gradient > 0
+def _dense(point: Point, product: Product) -> Hessian | None:
+    """Return it as a factor of low rank, as a whole, or else as products with a preconditioner."""
+    size, plan = len(point.x), point.plan.newton
+    if not plan.reads_whole:
+        sketch = Sketch(product, size, point.roundoff)
+        most = min(max(int(_MULTIPLE * sketch.least_rank), _ALWAYS_TRIED), plan.most_rank)
+        if 1.5 * sketch.least_rank > most:
+            most = 0 if plan.dense_hessian else min(_PRECONDITIONER, most)
+        if (found := sketch.factor(most, _PRECONDITIONER)) is None:
+            return None
+        low_rank = replace(Hessian.of(csr_array((size, size))), factor=found[0])
+        if found[1]:
+            return low_rank
+        if not plan.dense_hessian:
+            rest = np.maximum(sketch.diagonal - low_rank.diagonal, sketch.diagonal / 10)
+            return replace(low_rank, matrix=diagonal_matrix(rest), product=product)
+    whole = _by_units(product, np.arange(size), size)
+    if np.count_nonzero(whole) == np.count_nonzero(whole.diagonal()):
+        return Hessian.of(diagonal_matrix(whole.diagonal()))
+    whole += whole.T
+    whole /= 2
+    return Hessian.of(whole)
+
+
+def _read(point: Point, product: Product, count: int) -> tuple[csr_array, np.ndarray]:
+    if point.plan.newton.reads_whole:
+        return csr_array((count, len(point.x))), np.ones(count, bool)
+    return read_sparse(product, len(point.x), point.roundoff)
+
+
+def _by_units(product: Product, places: np.ndarray, size: int) -> np.ndarray:
+    """Multiply by the unit vectors of this size with their ones at these places."""
+    step = max(_BLOCK // size, 1)
+    blocks = (places[start : start + step, None] for start in range(0, len(places), step))
+    images = [product(1.0 * (block == np.arange(size))) for block in blocks]
+    return images[0] if len(images) == 1 else np.vstack(images or [np.zeros(0)])
 
 
 def _movable(point: Point) -> np.ndarray | float:
     return 1.0 if point.function.movable is None else to_array(point.function.movable)
-
-
-def _jacobian(point: Point, second: SecondOrder, index: np.ndarray) -> csr_array | None:
-    size, movable = len(point.x), _movable(point)
-    rows, dense = read_sparse(lambda d: second.jacobian_times(d * movable)[:, index], size)
-    if dense.sum() > FEW_PIECES:
-        return None
-    # One more row of weights checks the rest against an ordinary backward pass.
-    places = np.flatnonzero(dense)
-    weights = np.zeros((len(places) + 1, len(point.values)))
-    weights[range(len(places)), index[places]] = 1
-    weights[-1, index] = mix = patternless(len(index)) * ~dense
-    *whole, expected = to_array(point.gradients(weights))
-    if not (np.abs(mix @ rows - expected) <= point.roundoff**0.5 * (mix @ abs(rows))).all():
-        return None
-    if not whole:
-        return rows
-    placed = csr_array(
-        (np.ones(len(places)), (places, range(len(places)))), (len(index), len(whole))
-    )
-    return rows + placed @ csr_array(np.array(whole))
-
-
-def _hessian(point: Point, second: SecondOrder) -> Matrix | None:
-    size, movable = len(point.x), _movable(point)
-    product = lambda directions: second.hessian_times(directions * movable) * movable
-    hessian, dense = read_sparse(product, size)
-    if dense.any():
-        if not point.plan.dense_hessian:
-            return None
-        hessian = product(np.eye(size))
-    if not math.isfinite(hessian.sum()):
-        return None
-    decay = point.function.decay
-    hessian = (hessian + hessian.T) / 2
-    return hessian if decay is None else plus_diagonal(hessian, to_array(decay))

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..autodiff.evaluation import Evaluation
 from ..autodiff.parameters import FlatParameters
+from ..autodiff.passes import SecondOrder
 from ..closure.box import Faces, WithFaces
 from ..closure.runner import ClosureRunner
 from ..objectives.terms.composite import Composite
@@ -126,6 +127,7 @@ class Point:
             allows_jacobian=evaluation.allows_jacobian,
             allows_hessian=evaluation.allows_second_order and _has_scipy(),
             convex=objective.convex,
+            needs_cones=objective.needs_cones,
             linear=objective.is_linear,
             smoothable=objective.smoothable,
             has_valleys=objective.has_valleys,
@@ -136,7 +138,6 @@ class Point:
             limited=bool(layout.limits),
             restricted=function.restricted,
             gram=settings.gram,
-            unit_lr=settings.lr_scales is None and settings.rate == 1,
         )
         return plan(traits)
 
@@ -190,6 +191,10 @@ class Point:
         if slopes is None:
             return self._difference(direction)
         return slopes if decay is None else np.append(slopes, float((decay * self.x) @ direction))
+
+    def second_order(self, weights: np.ndarray) -> SecondOrder | None:
+        """Return products with J and the Hessian of y·c, without the decay, if autograd can."""
+        return self.evaluation.second_order(weights[: len(self.evaluation.values)])
 
     def _difference(self, direction: Tensor) -> np.ndarray:
         length = float(direction.norm())

@@ -127,6 +127,15 @@ class WeightSet:
         return _labels(len(self.lower), self.balls)
 
     @cached_property
+    def group_of(self) -> np.ndarray:
+        """For each variable, its position in `sums` and then `balls`, or NONE."""
+        return np.where(self.ball_of == NONE, self.range_of, len(self.sums) + self.ball_of)
+
+    @cached_property
+    def head_places(self) -> np.ndarray:
+        return np.unique(self.head_of[self.head_of != NONE])
+
+    @cached_property
     def head_of(self) -> np.ndarray:
         return np.full(len(self.lower), NONE) if self.heads is None else self.heads
 
@@ -219,6 +228,15 @@ class WeightSet:
                 missing = max(total - variables[start:stop].sum(), 0.0)
                 variables[[start + largest, half + largest]] += missing / 2
         return variables
+
+    def filled(self, variables: np.ndarray) -> np.ndarray:
+        """Spread what each sum lacks evenly, which cancels between the two signs of a piece."""
+        y = np.where(self.movable | (self.head_of != NONE), variables, self.interior)
+        if self.sums:
+            scales = np.where(self.head_of == NONE, 1.0, y[self.head_of])[self._edges[::2]]
+            missing = (scales * self.totals - self._summed(y)) / self._summed(1.0 * self.movable).clip(1)
+            y += missing[self.range_of] * (self.movable & (self.range_of != NONE))
+        return y
 
     def sizes(self, variables: np.ndarray) -> np.ndarray:
         """Return the size of each variable before a norm's two sides cancel."""

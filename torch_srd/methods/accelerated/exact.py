@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...limits import SPARSE_ROW
 from ...metrics.bfgs import BFGS
 from ...metrics.diagonal import Diagonal
 from ...models.base import Trial
@@ -16,6 +15,7 @@ from ...models.exact import ExactModel
 from ...models.state import ModelState
 from ...models.succession import next_model
 from ...plan import Method
+from ...problem.kinks import has_simple_kinks
 from ...problem.point import Point
 from .evidence import Doubt, Evidence
 from .search import Search
@@ -31,25 +31,22 @@ _LEAST_GAIN = 1e-7  # The fraction of f's terms that so many steps must gain.
 _RECENT_KINK = 0.01  # What is left of a sign of a kink after about 40 steps.
 
 
-def looks_sparse(point: Point, state: State) -> bool:
-    """Whether a step will try the exact Hessian. It looks at a few of the kinked rows."""
+def suits_newton(point: Point, state: State) -> bool:
+    """Whether a step will try the exact Hessian."""
     past = state.model_state
     is_open = state.moves is None and past.model in (None, "newton") and not past.has_hidden_kinks
     if not (is_open and Method.NEWTON in point.plan.methods):
         return False
-    cones, units = point.objective.conic_set, np.zeros((3, len(point.values)))
-    assert cones is not None
-    units[range(3), cones.index[np.arange(1, 4) * len(cones.index) // 4]] = 1
-    return int((point.gradients(units) != 0).sum(dim=1).median()) <= SPARSE_ROW
+    return past.model == "newton" or point.box is not None or has_simple_kinks(point)
 
 
 def newton_step(step: Step) -> Result | None:
     point, evidence, past = step.point, step.evidence, step.state.model_state
-    if not looks_sparse(point, step.state):
+    if not suits_newton(point, step.state):
         return None
     from ...models.newton import NewtonModel
 
-    if (model := NewtonModel.where_sparse(point, past)) is None:
+    if (model := NewtonModel.at(point, past)) is None:
         return None
     search: Search[ExactModel] = Search(model, evidence)
     step.search = search
@@ -61,7 +58,7 @@ def newton_step(step: Step) -> Result | None:
                 return None
         # It would stand for the step in the report, and is not the subproblem's solution.
         evidence.forget()
-    if (trial := search.run(1.0)) is None:
+    if (trial := search.run(model.first_epsilon)) is None:
         evidence.newton_decrease = evidence.directions[-1].predicted + model.error
     elif bold is not None and past.last is None:
         # From a far start, the linearised kinks may bar a way that the true ones leave open.

@@ -158,14 +158,11 @@ class Compliance:
     """
 
     def __init__(self, weights: WeightSet, curvature: Curvature) -> None:
-        size, heads = len(weights.lower), np.unique(weights.head_of[weights.head_of != NONE])
+        size, heads = len(weights.lower), weights.head_places
         fixed, stiffness = ~weights.movable, curvature.stiffness[:size]
         slopes = np.where(fixed, 0.0, 1 / stiffness)
         slopes[heads] = 0
-        self.roots, self.labels = np.sqrt(slopes), weights.range_of.clip(0)
-        if weights.balls:
-            in_ball = weights.ball_of != NONE
-            self.labels[in_ball] = len(weights.sums) + weights.ball_of[in_ball]
+        self.roots, self.labels = np.sqrt(slopes), np.maximum(weights.group_of, 0)
         self.axes, self.damping = curvature.axes[:size], curvature.damping[:size]
         drift, resistance = np.where(fixed, weights.centre, curvature.drift[:size]), np.zeros(size)
         if weights.sums and (summed := (weights.range_of != NONE) & ~fixed).any():

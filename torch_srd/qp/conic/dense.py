@@ -32,16 +32,27 @@ class DenseSystem:
 
     def factorise(self, compliance: Compliance) -> Inverse | None:
         half = self._rows * compliance.roots[:, None]
-        if compliance.has_groups:
-            # Projecting first keeps the product positive semidefinite.
-            axes, labels = compliance.axes[:, None], torch.from_numpy(compliance.labels)
-            along = torch.from_numpy(axes * half)
-            sums = torch.zeros_like(along).index_add_(0, labels, along).numpy()
-            half -= compliance.damping[:, None] * axes * sums[compliance.labels]
+        half = projected(half, compliance.axes, compliance.damping, compliance.labels)
         half = np.vstack([half, *(update @ self._rows for update in compliance.updates)])
         matrix = half.T @ half
         np.einsum("ii->i", matrix)[:] += self.diagonal
         return _cholesky_inverse(matrix)
+
+
+def projected(
+    rows: np.ndarray, axes: np.ndarray, damping: np.ndarray, labels: np.ndarray
+) -> np.ndarray:
+    """Apply each group's I − γuuᵀ in place. Doing so first keeps RᵀR positive semidefinite."""
+    (members,) = axes.nonzero()
+    if not len(members):
+        return rows
+    if labels[members[0]] == labels[members[-1]] and np.ptp(labels[members]) == 0:
+        rows -= np.outer(damping * axes, axes @ rows)
+        return rows
+    starts = np.diff(labels[members], prepend=-1) != 0
+    sums = np.add.reduceat(axes[members, None] * rows[members], np.flatnonzero(starts))
+    rows[members] -= (damping * axes)[members, None] * sums[starts.cumsum() - 1]
+    return rows
 
 
 def _cholesky_inverse(matrix: np.ndarray) -> Inverse | None:

@@ -22,6 +22,11 @@ _PATIENCE = 3  # Iterations without progress, once rounding is what is in the wa
 _LATE = 1e-9  # It cannot be before the complementarity has fallen to this fraction.
 _TO_BOUNDARY = 0.99
 _ROUNDING = 4 * FLOAT64_EPS
+# A warm start goes this power of its relative error towards the cold one, unless that is far.
+_RETREAT, _FAR = 0.75, 0.1
+_LOOSER = 10  # Its complementarity is this much larger than that alone would make it.
+# It gives way to a cold start if so many iterations leave more than this fraction of f.
+_WARM_ITERATIONS, _NEARLY = 25, 1e-12
 Inverse = Callable[[np.ndarray], np.ndarray]
 
 
@@ -50,6 +55,13 @@ class Solution:
     variables: np.ndarray
     #: The duality gap, with B's diagonal standing in for B.
     error: float
+
+
+class Warm(NamedTuple):
+    """The variables of a nearby solution, and a diagonal B to judge their residual by."""
+
+    variables: np.ndarray
+    curvature: np.ndarray
 
 
 class Move(NamedTuple):
@@ -86,23 +98,36 @@ class ConicProblem:
         self._cones = [c for c in (Orthant(weights), SecondOrderCones(weights)) if c.degree]
         self._degree = sum(cone.degree for cone in self._cones)
 
-    def solve(self, size: float, accuracy: float) -> Solution:
+    def solve(self, size: float, accuracy: float, warm: Warm | None = None) -> Solution:
         """`size` is that of f's terms. It ends at their rounding, or this fraction of the gain."""
         with np.errstate(all="ignore"):
-            at, idle = self._start(size), 0
-            best, first = Solution(at.step, at.y[:-1], math.inf), at.complementarity
-            for _ in range(_MOST_ITERATIONS):
-                if (following := self._iterate(at)) is None:
-                    break
-                at = following
-                error, gain = self.error(at.step, at.y[:-1])
-                stuck = not error < best.error / 2 and not at.complementarity > best.error / 10
-                idle = idle + 1 if stuck and at.complementarity < _LATE * first else 0
-                if error < best.error:
-                    best = Solution(at.step, at.y[:-1], error)
-                if error <= accuracy * gain + _ROUNDING * size or idle == _PATIENCE:
-                    break
-        return best
+            cold = self._start(size)
+            if warm is not None and (near := self._warm_start(cold, warm)) is not None:
+                found = self._solved(near, cold.complementarity, size, accuracy, _WARM_ITERATIONS)
+                if found[1]:
+                    return found[0]
+            return self._solved(cold, cold.complementarity, size, accuracy, _MOST_ITERATIONS)[0]
+
+    def _solved(
+        self, at: Move, first: float, size: float, accuracy: float, most: int
+    ) -> tuple[Solution, bool]:
+        """Return the best iterate, and whether more iterations would not improve on it."""
+        best, idle = Solution(at.step, at.y[:-1], math.inf), 0
+        for _ in range(most):
+            if (following := self._iterate(at)) is None:
+                break
+            at = following
+            error, gain = self.error(at.step, at.y[:-1])
+            complementarity = at.complementarity
+            stuck = not error < best.error / 2 and not complementarity > best.error / 10
+            idle = idle + 1 if stuck and complementarity < _LATE * first else 0
+            if error < best.error:
+                best = Solution(at.step, at.y[:-1], error)
+            if error <= accuracy * gain + _ROUNDING * size:
+                return best, True
+            if idle == _PATIENCE:
+                break
+        return best, best.error <= _NEARLY * size
 
     def error(self, step: np.ndarray, y: np.ndarray) -> tuple[float, float]:
         """Return the duality gap, and the model's decrease."""
@@ -120,6 +145,24 @@ class ConicProblem:
         slacks, mu = [cone.slacks(y) for cone in self._cones], (spread or 1.0) / self._degree
         multipliers = [mu * cone.inverse(s) for cone, s in zip(self._cones, slacks)]
         return Move(np.zeros(len(self._slope)), y, slacks, multipliers)
+
+    def _warm_start(self, cold: Move, warm: Warm) -> Move | None:
+        """Go back towards the cold start as far as the weights are from solving this problem.
+
+        See Skajaa, Andersen and Ye (2013).
+        """
+        y = self._set.filled(warm.variables)
+        residual = self._slope + self._system.transposed(y)
+        error = abs(self._first - y @ self._values) + residual**2 @ (0.5 / warm.curvature)
+        fraction = max(error / cold.complementarity, FLOAT64_EPS) ** _RETREAT
+        if not fraction < _FAR:
+            return None
+        y = (1 - fraction) * np.append(y, 1.0) + fraction * cold.y
+        slacks = [cone.slacks(y) for cone in self._cones]
+        if max(c.crowding(a, b - a) for c, a, b in zip(self._cones, cold.slacks, slacks)) >= 1:
+            return None
+        mu = _LOOSER * fraction * cold.complementarity / self._degree
+        return Move(cold.step, y, slacks, [mu * c.inverse(s) for c, s in zip(self._cones, slacks)])
 
     def _iterate(self, at: Move) -> Move | None:
         curvature = Curvature(*np.zeros((5, len(at.y))))

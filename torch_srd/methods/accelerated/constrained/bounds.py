@@ -20,7 +20,7 @@ from ....problem.point import Point
 from ....problem.restrictions import holding, other_sides, penalised, unrestricted, with_faces
 from ....tensors import patternless, to_array
 from ..evidence import Doubt
-from ..exact import looks_sparse
+from ..exact import suits_newton
 from ..state import Result, State
 from .penalty import InnerStep, PenaltyMethod
 from .penalty_parameters import initial_penalties
@@ -66,13 +66,13 @@ def constrained_step(start: Point, state: State, inner_step: InnerStep) -> Resul
 
 
 def _within_bounds(start: Point, state: State, inner_step: InnerStep) -> Result:
-    # A limit's kinks show only under its penalty.
-    ones = np.ones(len(violations(start))) if start.evaluation.layout.limits else None
-    sparse = looks_sparse(start if ones is None else penalised(start, ones, start.settings), state)
-    assembles = start.plan.jacobian.for_constraints and not sparse
+    by_newton = suits_newton(_with_all_kinks(start), state)
+    if not by_newton and start.box is not None and (faced := _once_faced(start, state)):
+        by_newton, state = True, faced
+    assembles = start.plan.jacobian.for_constraints and not by_newton
     if start.box is None:
         return PenaltyMethod(start, start, assembles, inner_step).step(state)
-    partition = _first_partition(start, state, sparse, assembles)
+    partition = _first_partition(start, state, by_newton, assembles)
     tried: list[Partition] = []
     crawled = None
     while True:
@@ -96,9 +96,25 @@ def _within_bounds(start: Point, state: State, inner_step: InnerStep) -> Result:
         partition, state = following, State()
 
 
-def _first_partition(start: Point, state: State, sparse: bool, assembles: bool) -> Partition:
+def _with_all_kinks(point: Point) -> Point:
+    """The constraints' kinks show only under their penalty."""
+    count = len(violations(point))
+    return penalised(point, np.ones(count), point.settings) if count else point
+
+
+def _once_faced(start: Point, state: State) -> State | None:
+    """Return the state for Newton's steps on a smooth f, if they have begun or clipping crawls."""
+    past, clips = state.model_state, state.penalties is None or state.penalties.entries is None
+    if clips and past.work.steps >= start.plan.bounds.clipped_steps:
+        state = State(state.peak_sizes)
+    elif past.model != "newton":
+        return None
+    return state if suits_newton(_with_all_kinks(with_faces(start)), state) else None
+
+
+def _first_partition(start: Point, state: State, by_newton: bool, assembles: bool) -> Partition:
     plan, penalties = start.plan.bounds, state.penalties
-    if sparse or plan.faced_at_once:
+    if by_newton or plan.faced_at_once:
         return Partition(faced=np.arange(len(start.x)))
     if penalties and penalties.entries is not None and len(penalties.entries) <= plan.most_faced:
         return Partition.facing(penalties.entries, start.x)
