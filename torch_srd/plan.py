@@ -198,7 +198,8 @@ class Plan(NamedTuple):
     bounds: BoundsPlan
     newton: NewtonPlan
     #: Whether signs of kinks inside the pieces switch the model to cuts at the trials. A network
-    #: has too many kinks for that to pay, and switches only when nothing else descends.
+    #: has too many kinks for that to pay, and switches only when nothing else descends. So does
+    #: a problem with many known kinks, each of which the cuts would have to learn again.
     cuts_at_kinks: bool
     #: Whether a probe may measure the Hessian.
     measures_hessian: bool
@@ -222,7 +223,7 @@ def plan(traits: Traits) -> Plan:
         moves=_moves(traits, cost),
         bounds=_bounds(traits, cost, jacobian),
         newton=_newton(traits),
-        cuts_at_kinks=small,
+        cuts_at_kinks=small and min(traits.kinks, n) <= QUICKLY_LEARNED,
         measures_hessian=traits.pieces <= n <= MEASURED_HESSIAN,
         ends_early=not small,
         sketch_rows=min(DENSE_MATRIX, STACKED_GRADIENTS // n),

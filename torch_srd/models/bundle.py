@@ -39,8 +39,8 @@ _ENTRIES = 1 << 22  # Or solves on this many entries in all, which take a fracti
 _CUTS_A_PARAMETER = 30  # It takes this many to pin down a vertex at which many kinks meet.
 _FEW_PARAMETERS = 50  # More would make that slow.
 
-_PRICING_ACCURACY = 0.01  # The fraction of the predicted decrease that missing columns may hold.
-_MOST_COLUMNS = 100  # Bounds one solve on a curved Y, which no finite set of columns spans.
+PRICING_ACCURACY = 0.01  # The fraction of the predicted decrease that missing columns may hold.
+MOST_COLUMNS = 100  # Bounds one solve on a curved Y, which no finite set of columns spans.
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class BundleModel(ExactModel):
     ) -> None:
         super().__init__(point, past, metric)
         self.name, self.policy, self.sees_hidden_kinks = policy.name, policy, policy.trials_add_cuts
-        self.planes = CuttingPlanes(cuts, metric, point.settings.solver, _capacity(point), mix)
+        self.planes = CuttingPlanes(cuts, metric, point.settings.solver, capacity(point), mix)
 
     @staticmethod
     def build(point: Point, past: ModelState, policy: Policy) -> BundleModel:
@@ -182,7 +182,7 @@ class BundleModel(ExactModel):
         if direction.rows is not self.planes.cuts.gradients:
             direction = self.propose(direction.epsilon)
         cuts, mix = self.planes.cuts, direction.mix
-        room = int(min(_capacity(self.point) - _FRESH_CUTS, self.policy.most_kept))
+        room = int(min(capacity(self.point) - _FRESH_CUTS, self.policy.most_kept))
         order = np.lexsort((cuts.ages, -mix))
         if not self.policy.trials_add_cuts:
             order = order[: np.count_nonzero(mix)]
@@ -204,8 +204,8 @@ class ColumnGeneration(BundleModel):
         past: ModelState,
         metric: Metric,
         cuts: Cuts,
-        accuracy: float = _PRICING_ACCURACY,
-        most_columns: int = _MOST_COLUMNS,
+        accuracy: float = PRICING_ACCURACY,
+        most_columns: int = MOST_COLUMNS,
         assembled: bool = True,
     ) -> None:
         super().__init__(point, past, metric, cuts, EXACT)
@@ -267,7 +267,7 @@ def _maximiser_and_aggregate(point: Point, past: ModelState) -> Cuts:
     return Cuts.at(point, weights, penalties)
 
 
-def _capacity(point: Point) -> int:
+def capacity(point: Point) -> int:
     """How many cuts to hold: no subproblem needs more than n + 1, and each costs n + m numbers."""
     size, count = len(point.x), len(point.values)
     in_memory = STACKED_GRADIENTS // (2 * size + count)

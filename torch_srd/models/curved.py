@@ -17,8 +17,8 @@ from ..problem.point import Point
 from ..qp import DenseGram, FactoredGram, solve_qp
 from ..qp.conic.dense import DenseSystem
 from ..tensors import FLOAT64_EPS, to_array, to_tensor
-from .bundle import ColumnGeneration
 from .cuts import Cuts, atom_at
+from .decomposition import column_model
 from .direction import Direction
 from .exact import ExactModel
 from .polyhedral import Factored
@@ -44,7 +44,7 @@ class Curved(ExactModel):
     has_jacobian = True
 
     def __init__(self, point: Point, past: ModelState, metric: Metric) -> None:
-        self._columns: ColumnGeneration | None = None
+        self._columns: ExactModel | None = None
         super().__init__(point, past, metric)
         self.use(metric)
 
@@ -90,7 +90,7 @@ class Curved(ExactModel):
             cuts = Cuts.at(point, *atom_at(point), point.jacobian)
             if isinstance(self._solver, Semidefinite) and (atoms := self._solver.atoms) is not None:
                 cuts += Cuts.at(point, atoms, np.zeros(len(atoms)), point.jacobian)
-            self._columns = ColumnGeneration(point, self.past, self.metric, cuts)
+            self._columns = column_model(point, self.past, self.metric, cuts)
         return self._columns.propose(epsilon, trial)
 
 

@@ -13,9 +13,10 @@ from ..metrics.diagonal import Diagonal
 from ..metrics.learning import whitened_metric
 from ..problem.point import Point
 from ..tensors import to_tensor
-from .bundle import AGGREGATE, EXACT, NONSMOOTH, POLICIES, BundleModel, ColumnGeneration, exact_cuts
+from .bundle import AGGREGATE, EXACT, NONSMOOTH, POLICIES, BundleModel, exact_cuts
 from .curved import Curved
 from .cuts import Cuts
+from .decomposition import column_model
 from .exact import ExactModel, learned_metric
 from .marginal import MarginalModel
 from .polyhedral import Polyhedral, PolyhedralOnHost
@@ -82,7 +83,7 @@ def _on_jacobian(
         return (PolyhedralOnHost if point.is_small else Polyhedral)(point, past, metric, weights)
     if _is_curved(point):
         return Curved(point, past, metric)
-    return ColumnGeneration(point, past, metric, exact_cuts(point, cuts, mix, point.jacobian))
+    return column_model(point, past, metric, exact_cuts(point, cuts, mix, point.jacobian))
 
 
 def _metric_from_jacobian(point: Point, past: ModelState) -> Metric:

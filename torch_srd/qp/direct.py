@@ -18,7 +18,7 @@ from .weight_set import WeightSet
 # About as many pivots as cost one run of the interior-point method.
 _PATIENCE = 20
 _SIMPLEX_PATIENCE = 60
-_COMPILED_WORK = 2_000_000  # The same in compiled multiplications.
+_COMPILED_WORK = 10_000_000  # The same in compiled multiplications.
 _CALL_WORK = 1000  # Those that any one pivot is worth.
 # Multiplications in one call, which no signal can interrupt: a few tenths of a second.
 _LONGEST_CALL = 1 << 30

@@ -268,6 +268,13 @@ class Composite(Term):
         return None if polytope is None else (_pieces(blocks), polytope)
 
     @cached_property
+    def unkinked(self) -> Composite:
+        """The sum without the terms in `kinks`."""
+        is_kinked = lambda term: term.polytope and not term.polytope.is_point
+        terms = [Combination(np.zeros(t.size)) if is_kinked(t) else t for t, _ in self.blocks]
+        return Composite(terms, self._origin)
+
+    @cached_property
     def kink_count(self) -> int:
         """The variables of `conic_set`, or 0 unless it holds every term that is not linear."""
         sets = [term.feasible_set for term, _ in self._nonlinear]
