@@ -220,6 +220,8 @@ LINEAR = re.compile(
     "(Add|Sub|Rsub|Neg|Mean|Sum|Cat|Stack|View|UnsafeView|Reshape|ReshapeAlias|Squeeze|Unsqueeze"
     r"|Select|Slice|Index|IndexAdd|IndexSelect|Expand|T|Transpose|Clone|ToCopy|Alias)Backward\d$"
 )
+#: Those that can put a further term beside a loss.
+JOINS = re.compile(r"(Add|Sub|Cat|Stack)Backward\d$")
 #: Linear in each input, while the other is constant.
 BILINEAR = re.compile(r"(Mul|Mv|Mm|Dot)Backward\d$")
 DIVISION = re.compile("DivBackward")

@@ -201,7 +201,7 @@ class GraphEvaluation(Evaluation):
         """Return J where pieces share their points, or come from the network's derivatives."""
         count, reader = len(self.values), self.residual_reader() if self.layers > 1 else None
         jacobian = reader.survey(np.zeros(count, bool)) if reader else None
-        if reader is None or jacobian is None or not reader.read(jacobian):
+        if reader is None or jacobian is None or jacobian.has_penalty or not reader.read(jacobian):
             return None
         self._passes.connected = True
         return jacobian.rows(np.arange(count), np.ones(count), count)

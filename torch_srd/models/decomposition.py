@@ -89,7 +89,10 @@ class Decomposition(ExactModel):
     def _direction(self, epsilon: float) -> Direction:
         point, (mix, kinked) = self.point, np.split(self._variables, [len(self._atoms)])
         weights, mass = mix @ self._atoms, mix @ np.abs(self._atoms)
-        weights[self._index], mass[self._index] = self._kinks.weights(kinked), self._kinks.mass(kinked)
+        weights[self._index], mass[self._index] = (
+            self._kinks.weights(kinked),
+            self._kinks.mass(kinked),
+        )
         gap = max(point.value - float(weights @ point.values - mix @ self._penalties), 0.0)
         rows, preconditioned = point.jacobian, self._factored.step(self._variables @ self._factor)
         gradient = to_tensor(weights, rows) @ rows

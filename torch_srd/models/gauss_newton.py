@@ -2,8 +2,7 @@
 
 Levenberg and Marquardt's damping is the last move's over ε. A second-order correction solves the
 subproblem again with r(x + d) − J d for r, on the same factorisation, and the answers are mixed by
-Anderson's rule (1965). Where the rows are many, they are added up in pools with random signs, which
-is Clarkson and Woodruff's sketch (2013).
+Anderson's rule (1965).
 """
 
 from __future__ import annotations
@@ -17,14 +16,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..autodiff.reader.owners import NOBODY
 from ..autodiff.reader.residuals import ResidualJacobian
 from ..problem.point import Point
 from ..records import record
 from ..tensors import converted, to_array, to_tensor
 from .base import NEAR_ROUNDING, NEWEST_PROGRESS, MeritModel, Rounding, Trial
 from .direction import Direction
-from .least_squares import LeastSquares
+from .sketch import Regulariser, Sketch, only_movable
 from .squares import SumOfSquares, can_read, surveyed
 
 _FIRST_DAMPING = 1e-3  # Marquardt's.
@@ -34,6 +32,8 @@ _LEAST_DAMPING = 1e-18  # Less is lost in the Gram matrix's rounding.
 _MOMENTUM = 0.7  # The damping first pulls toward this fraction of the last move.
 _SOFTNESS_OVER_PROGRESS = 8.0  # The softness may hide this many moves' worth of decrease.
 
+_LEAST_SIZE = 0.01  # While moves gain much, a weight counts as at least this fraction of the mean.
+
 _MOST_MISSES = 2  # Anderson's mixing often recovers from one correction that does not help.
 _ENOUGH = 0.9  # A trial that gains this fraction of the prediction needs no correction.
 # Nor does one whose relative gain over the last is below this fraction of the move's so far.
@@ -42,9 +42,6 @@ _WORTH_CORRECTING = 0.05
 _FIRST_ROWS = 300  # Fewer would cost no less than the closure calls of a move.
 _OVERSAMPLING = 3  # The sketch's rows for each direction that stands above the damping.
 _MORE_ROWS = 1.5  # Their factor when that is not enough.
-# With a sketch, the exact gradient is the better right side. But Woodbury's formula then loses
-# digits, and has too few below this damping.
-_LEAST_DAMPING_FOR_GRADIENT = 1e-6
 
 
 @record("gauss_newton", "damping progress rows moves multipliers shift spread waited")
@@ -91,7 +88,7 @@ class GaussNewton(MeritModel[GaussNewtonState]):
         self._kept = ~squares.one_sided | (squares.excess(jacobian.values) > 0)
         self._rows, self._most_rows = min(old.rows, most_rows), most_rows
         self._centre = None if old.shift is None else _MOMENTUM * old.shift
-        self._sketch: _Sketch | None = None
+        self._sketch: Sketch | None = None
         #: The merit and residuals of each trial since the last proposal, where they could be read.
         self._seen: list[tuple[float, np.ndarray]] = []
 
@@ -105,16 +102,45 @@ class GaussNewton(MeritModel[GaussNewtonState]):
     @cached_property
     def direction(self) -> Direction:
         """The weights y that the squares stand for, with their gap and their gradient."""
-        point, form, squares = self.point, self.jacobian.residuals, self.squares
-        slopes, own = squares.slopes(self.jacobian.values), squares.piece_weights
-        weights = np.append(own, np.ones(len(point.values) - len(own)))
-        weights[form.plain] = slopes[len(form.factors) :]
+        point, weights = self.point, self._piece_weights
         point.evaluation.restore()
-        gradient = self.jacobian.gradient(slopes)
+        gradient = self.jacobian.gradient(self.squares.slopes(self.jacobian.values))
+        if self.jacobian.has_penalty:
+            gradient += self._penalty_slope
         if (decay := point.function.decay) is not None:
             gradient.addcmul_(decay, point.x)
-        gradient, gap = _movable(gradient, point), point.gap(weights, 0.0)
+        gradient, gap = only_movable(gradient, point), point.gap(weights, 0.0)
         return Direction(0.0, weights, gap, gradient, gradient, np.ones(1), gradient[None])
+
+    @cached_property
+    def _piece_weights(self) -> np.ndarray:
+        form, own = self.jacobian.residuals, self.squares.piece_weights
+        weights = np.append(own, np.ones(len(self.point.values) - len(own)))
+        weights[form.plain] = self.squares.slopes(self.jacobian.values)[len(form.factors) :]
+        return weights
+
+    @cached_property
+    def _penalty_slope(self) -> Tensor:
+        self.point.evaluation.restore()
+        return self.jacobian.penalty_gradient(
+            self._piece_weights[: len(self.point.evaluation.values)]
+        )
+
+    @cached_property
+    def _regulariser(self) -> Regulariser:
+        """A penalty counts as the parabola about 0 with its slope, which lies above a norm."""
+        x, decay = self.point.x, self.point.function.decay
+        curvature = torch.zeros_like(x) if decay is None else decay.clone()
+        slope = curvature * x
+        if self.jacobian.has_penalty:
+            sizes = x.abs().clamp_(min=_LEAST_SIZE * self._old.softness * x.abs().mean())
+            slope += self._penalty_slope
+            curvature += (self._penalty_slope.abs() / sizes).nan_to_num_(0.0, 0.0)
+        # With this damping, moving all the weights by their own size costs the expected gain.
+        gain = self._old.progress * max(self._merit, 0.0)
+        floor = 2 * gain / len(x) / self.jacobian.pooled_by_input(x.square())
+        slope, curvature = (only_movable(each, self.point) for each in (slope, curvature))
+        return Regulariser(slope, curvature, floor.nan_to_num_(0.0, 0.0))
 
     @cached_property
     def sensitivities(self) -> np.ndarray:
@@ -125,8 +151,14 @@ class GaussNewton(MeritModel[GaussNewtonState]):
     def propose(self, epsilon: float) -> Direction | None:
         point, rate = self.point, self.point.settings.rate
         for _ in range(self.most_trials if self._resolution < self._merit else 0):
-            self._sketch = sketch = self._sketch or _Sketch(
-                point, self.jacobian, self.squares, self._kept, self._rows, self._old.moves
+            self._sketch = sketch = self._sketch or Sketch(
+                point,
+                self.jacobian,
+                self.squares,
+                self._regulariser,
+                self._kept,
+                self._rows,
+                self._old.moves,
             )
             if (step := sketch.solve(self._old.damping / epsilon / rate, self._centre)) is None:
                 epsilon /= _RAISE
@@ -227,102 +259,6 @@ class GaussNewton(MeritModel[GaussNewtonState]):
             multipliers=self.squares.multipliers(residuals, len(self.point.evaluation.equal)),
             shift=None,
         )
-
-
-class _Sketch:
-    """The subproblem on the `kept` residuals, in at most `most_rows` pools that `seed` draws."""
-
-    def __init__(
-        self,
-        point: Point,
-        jacobian: ResidualJacobian,
-        squares: SumOfSquares,
-        kept: np.ndarray,
-        most_rows: int,
-        seed: int,
-    ) -> None:
-        self._point, self._jacobian, self._squares = point, jacobian, squares
-        self._pools, self._scales = _pools(squares.weights * kept, jacobian.sizes, most_rows, seed)
-        count = int(self._pools.max()) + 1
-        self._is_pooled = count < np.count_nonzero(self._pools != NOBODY)
-        point.evaluation.restore()
-        rows = jacobian.rows(self._pools, self._scales, count)
-        self._system = LeastSquares(_movable(rows, point))
-        decay = torch.zeros_like(point.x) if point.function.decay is None else point.function.decay
-        self._decay = converted(_movable(decay.clone(), point), self._system.rows)
-        self._trace = float(torch.linalg.vector_norm(rows)) ** 2
-
-    def solve(self, damping: float, centre: Tensor | None) -> Tensor | None:
-        """Return the step, unless rounding needs more `damping`, a fraction of the trace.
-
-        The damping pulls the step toward `centre`, or toward 0.
-        """
-        point, like = self._point, self._system.rows
-        pull = like.new_full([len(point.x)], damping * self._trace)
-        if (lr_scales := point.settings.lr_scales) is not None:
-            scales = converted(lr_scales, like)
-            pull /= torch.where(scales > 0, scales, 1.0)
-        self._diagonal, zero = pull + self._decay, torch.zeros_like(pull)
-        self._pull = (
-            zero if centre is None else pull * converted(_movable(centre.clone(), point), like)
-        )
-        self._origin = (self._pull - self._decay * converted(point.x, like)) / self._diagonal
-        if not (0 < self._trace < math.inf and self._system.factorise(self._diagonal)):
-            return None
-        keeps_digits = damping > _LEAST_DAMPING_FOR_GRADIENT or not self._system.is_wide
-        self._by_gradient = self._is_pooled and keeps_digits
-        return self.image(zero, self._jacobian.values)
-
-    def predicted(self, step: Tensor) -> float:
-        """Return the model's decrease, from terms that do not cancel near a minimum."""
-        change, diagonal = self._system.rows @ step, self._diagonal - self._decay / 2
-        return float(change @ change / 2 + step @ (diagonal * step - self._pull))
-
-    def degrees_of_freedom(self) -> float:
-        """Return how many directions stand above the damping, or 0 if no rows are pooled."""
-        return self._system.degrees_of_freedom() if self._is_pooled else 0.0
-
-    def is_aliased(self, step: Tensor) -> bool:
-        """Whether the pools have mistaken residuals that no step can lower for ones that it can."""
-        if not self._is_pooled or self._by_gradient:
-            return False
-        slope = self._gradient(self._jacobian.values) + self._decay * converted(self._point.x, step)
-        # Along a true Gauss-Newton step, the slope is up to twice the decrease.
-        return -float(slope @ step) < self.predicted(step)
-
-    def image(self, step: Tensor, residuals: np.ndarray) -> Tensor:
-        """Solve the subproblem for the residuals that `step` has led to, less their linear part."""
-        system = self._system
-        if self._by_gradient:
-            damped = self._gradient(residuals) + self._diagonal * (step - self._origin)
-            return step - system.inverse(damped)
-        sums = np.bincount(self._pools + 1, self._scales * self._squares.excess(residuals))
-        shift = step - self._origin
-        return self._origin - system.fit(to_tensor(sums[1:], step) - system.rows @ shift)
-
-    def _gradient(self, residuals: np.ndarray) -> Tensor:
-        """Return Jᵀ W r, with this point's J."""
-        self._point.evaluation.restore()
-        gradient = self._jacobian.gradient(self._squares.slopes(residuals))
-        return converted(_movable(gradient, self._point), self._diagonal)
-
-
-def _movable(rows: Tensor, point: Point) -> Tensor:
-    return rows if point.function.movable is None else rows.mul_(point.function.movable)
-
-
-def _pools(
-    weights: np.ndarray, sizes: np.ndarray, most: int, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each residual's row, and its factor there."""
-    live, pools, scales = np.flatnonzero(weights), np.full(len(weights), NOBODY), np.sqrt(weights)
-    if len(live) > most:
-        rng = np.random.default_rng(seed)
-        # The steepest residuals get a pool each, since two in one would hide each other.
-        live = live[np.argsort(-(scales * sizes)[live] * rng.uniform(0.5, 1, len(live)))]
-        scales = scales * rng.choice([-1.0, 1.0], len(scales))
-    pools[live] = np.arange(len(live)) % most
-    return pools, scales
 
 
 def _anderson(steps: Tensor, images: Tensor) -> Tensor | None:

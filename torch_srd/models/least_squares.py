@@ -34,7 +34,7 @@ class LeastSquares:
             return self._cholesky(self._gram, damping)
         self._least = float(damping.min())
         shape = self._least / damping
-        if self._gram is None or not torch.equal(shape, self._shape):
+        if self._gram is None or not torch.allclose(shape, self._shape, 1e-13, 0):
             uniform = float(shape.min()) == 1
             self._gram = self._product(self.rows if uniform else self.rows * shape.sqrt())
             self._shape = shape

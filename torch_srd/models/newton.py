@@ -131,7 +131,11 @@ class NewtonModel(ExactModel):
         system = SparseSystem(self._rows, self._hessian.over(epsilon).plus(damping * self._units))
         # A quadratic problem is solved outright.
         accuracy = 0.0 if self._is_quadratic and not damping else _ACCURACY
-        warm = None if self._variables is None else Warm(self._variables, self._units + system.diagonal)
+        warm = (
+            None
+            if self._variables is None
+            else Warm(self._variables, self._units + system.diagonal)
+        )
         found = point.objective.conic_problem(system, values, self._slope).solve(
             self._size, accuracy, warm
         )

@@ -37,6 +37,8 @@ class SumOfSquares:
     #: Each piece's weight in f, and its multiplier in Lawson's rule.
     piece_weights: np.ndarray
     lawson: np.ndarray
+    #: The residuals that are squared inside their pieces, if a penalty is there beside them.
+    inside: int
 
     @staticmethod
     def at(
@@ -58,7 +60,8 @@ class SumOfSquares:
             # While moves gain much, a plain penalty is as good, and old multipliers are stale.
             shifts[first:] = 0 if last is None else (1 - softness) * last[count:]
         one_sided = np.append(np.zeros(first, bool), ~evaluation.equal)
-        return SumOfSquares(weights, shifts, one_sided, own, lawson)
+        inside = len(form.factors) * jacobian.has_penalty
+        return SumOfSquares(weights, shifts, one_sided, own, lawson, inside)
 
     def excess(self, residuals: np.ndarray) -> np.ndarray:
         shifted = residuals + self.shifts
@@ -66,7 +69,13 @@ class SumOfSquares:
 
     def value(self, point: Point, residuals: np.ndarray) -> float:
         decay = point.values[len(point.evaluation.values) :].sum()
-        return float(self.weights @ self.excess(residuals) ** 2 / 2 + decay)
+        terms = self.weights * self.excess(residuals) ** 2 / 2
+        if self.inside:
+            (squared,) = np.nonzero(point.objective.reweighting.squared)
+            terms = np.append(
+                self.piece_weights[squared] * point.values[squared], terms[self.inside :]
+            )
+        return float(terms.sum() + decay)
 
     def slopes(self, residuals: np.ndarray) -> np.ndarray:
         return self.weights * self.excess(residuals)

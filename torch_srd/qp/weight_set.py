@@ -234,7 +234,9 @@ class WeightSet:
         y = np.where(self.movable | (self.head_of != NONE), variables, self.interior)
         if self.sums:
             scales = np.where(self.head_of == NONE, 1.0, y[self.head_of])[self._edges[::2]]
-            missing = (scales * self.totals - self._summed(y)) / self._summed(1.0 * self.movable).clip(1)
+            missing = (scales * self.totals - self._summed(y)) / self._summed(
+                1.0 * self.movable
+            ).clip(1)
             y += missing[self.range_of] * (self.movable & (self.range_of != NONE))
         return y
 

@@ -73,7 +73,7 @@ class Graph:
     """The uses of parameters that lead to `pieces`.
 
     With `derivatives`, it also knows the forms that layers take in a network's own derivatives:
-    the weight on the left, and transposed again and again.
+    the weight on the left, and transposed again and again. And it sets penalties apart.
     """
 
     def __init__(
@@ -88,12 +88,21 @@ class Graph:
         self.uses: list[Use] = []
         #: The parameters that some node without a rule takes.
         self.loose: set[int] = set()
+        #: Terms beside the network's output that are made from its layers' parameters alone.
+        self.penalties: list[GradientEdge] = []
         nodes = list(children_first(pieces.grad_fn))
         for node, _, children in nodes:
             self._classify(node, children)
+        products = (c for _, name, c in nodes if derivatives and RULES.get(name, Rule).is_matrix)
+        operands = (self._made_from.get(child) for children in products for child in children)
+        self._in_layers = frozenset().union(*(each[0] for each in operands if each))
         self._descend(nodes[::-1])
         #: Equal for graphs that differ only in their data.
         self.signature = hash((*(name for _, name, _ in nodes), *(u.parameters for u in self.uses)))
+
+    def is_of_weights(self, node: Any) -> bool:
+        """Whether it is made from parameters alone, and some of those belong to matrix layers."""
+        return node in self._made_from and not self._in_layers.isdisjoint(self._made_from[node][0])
 
     def _classify(self, node: Any, children: list[Any]) -> None:
         if not children:
@@ -123,6 +132,11 @@ class Graph:
             if not children:
                 self.loose |= self._made_from[node][0]
                 continue
+            if self._in_layers and under[node] is None and self._joins_penalty(node, name):
+                edges = [edge for edge in node.next_functions if self.is_of_weights(edge[0])]
+                self.penalties += [GradientEdge(*edge) for edge in edges]
+                under |= {c: None for c in children if not (self.is_of_weights(c) or c in under)}
+                continue
             # A use inside another's operand would be counted twice.
             use = None if node in in_operands else self._use(node, name, under[node])
             above, taken = under[node], set()
@@ -137,6 +151,10 @@ class Graph:
                     in_operands.add(child)
                 elif child is not None and under.get(child) is None:
                     under[child] = above
+
+    def _joins_penalty(self, node: Any, name: str) -> bool:
+        beside = node not in self._made_from and bool(internals.JOINS.match(name))
+        return beside and any(self.is_of_weights(child) for child, _ in node.next_functions)
 
     def _rules(self, node: Any, name: str) -> list[Rule]:
         rules: list[Rule] = [RULES[name](node)] if name in RULES else []

@@ -64,6 +64,11 @@ class ResidualJacobian:
         return sum(self._parameters.sizes[p] for p in self._graph.loose) <= _MOST_LOOSE_ENTRIES
 
     @property
+    def has_penalty(self) -> bool:
+        """Whether some terms come from the weights alone. The rows leave those out."""
+        return bool(self._graph.penalties)
+
+    @property
     def differentiates(self) -> bool:
         """Whether the closure takes derivatives of the network: some weight is used both ways."""
         uses = (use for use in self._graph.uses if use.rule.is_matrix)
@@ -164,9 +169,30 @@ class ResidualJacobian:
             columns[place].copy_(to_tensor(pooled[:-1], matrix))
         return matrix
 
+    def pooled_by_input(self, numbers: Tensor) -> Tensor:
+        """Replace each entry's number by the mean over the weights that take the same input."""
+        uses = [use for use in self._graph.uses if use.rule.is_matrix and use.weight]
+        # The network's own use of a weight comes after those in its derivatives, or has the bias.
+        uses.sort(key=lambda use: use.bias is not None)
+        axes = {use.weight.index: int(use.stores_inputs_first) for use in uses if use.weight}
+        parts = list(numbers.split_with_sizes(self._parameters.sizes))
+        for place, tensor in enumerate(self._parameters.tensors):
+            if place not in self._graph.loose and not (place in axes and tensor.ndim == 1):
+                part, axis = parts[place].view(tensor.shape or 1), axes.get(place, 0)
+                parts[place] = part.mean(min(axis, part.ndim - 1), True).expand_as(part).flatten()
+        return torch.cat(parts)
+
     def gradient(self, weights: np.ndarray) -> Tensor:
         """Return Jᵀy."""
         return self.rows(np.zeros(len(weights), int), weights, 1)[0]
+
+    def penalty_gradient(self, weights: np.ndarray) -> Tensor:
+        """Return what those terms add to the gradient of `weights` · c."""
+        edges, parameters = list(dict.fromkeys(self._graph.penalties)), self._parameters
+        seeds = backward([self._pieces], edges, [to_tensor(weights, self._pieces)])
+        reached = [(edge, seed) for edge, seed in zip(edges, seeds) if seed is not None]
+        found = backward([e for e, _ in reached], parameters.tensors, [s for _, s in reached])
+        return parameters.rows(found, 1)[0]
 
     def is_right(self) -> bool:
         """Compare Jᵀy with ordinary autograd's."""
@@ -176,6 +202,8 @@ class ResidualJacobian:
         scales, squared = weights[residuals.owners], len(residuals.factors)
         scales[:squared] *= 2 * residuals.factors * self.values[:squared]
         gradient, expected = self.gradient(scales), parameters.rows(found, 1)[0]
+        if self.has_penalty:
+            gradient += self.penalty_gradient(weights)
         roundoff = max(parameters.roundoff, torch.finfo(self._pieces.dtype).eps)
         terms = float(np.linalg.norm(scales * self.sizes))
         return not mismatched(gradient, expected, [parameters.size], roundoff, terms)
@@ -237,10 +265,10 @@ class ResidualReader:
         """Return the Jacobian before any pass through the layers, if there are residuals."""
         parameters = self.passes.parameters
         try:
-            residuals = Residuals.find(self.pieces, squared)
+            graph = Graph(self.pieces, parameters.tensors, derivatives=True)
+            residuals = Residuals.find(self.pieces, squared, graph.is_of_weights)
             if residuals is None or (values := self.residuals(residuals)) is None:
                 return None
-            graph = Graph(self.pieces, parameters.tensors, derivatives=True)
         except UNSUPPORTED:
             return None
         jacobian = ResidualJacobian(self.pieces, graph, residuals, values, parameters)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -92,7 +92,7 @@ def _is_linear(node: Any) -> bool:
 class Residuals:
     """How the pieces are made from the residuals r. Those that are squared come first.
 
-    Piece i is r itself, or else a constant plus Σ `factors`ⱼ rⱼ² over the j that it owns.
+    Piece i is r itself, or Σ `factors`ⱼ rⱼ² over the j that it owns, plus a constant or a penalty.
     """
 
     #: The places of the squares that count among all that `squares_under` finds.
@@ -104,7 +104,9 @@ class Residuals:
     factors: np.ndarray
 
     @staticmethod
-    def find(pieces: Tensor, squared: np.ndarray) -> Residuals | None:
+    def find(
+        pieces: Tensor, squared: np.ndarray, is_penalty: Callable[[Any], bool]
+    ) -> Residuals | None:
         """Return None unless the pieces marked `squared` are sums of squares."""
         plain = np.flatnonzero(~squared)
         if not squared.any():
@@ -112,7 +114,8 @@ class Residuals:
         if not (squares := squares_under(pieces)):
             return None
         factors = _slopes(pieces, squares, squared)
-        places = tuple(place for place, each in enumerate(factors) if each.any())
+        counts = (each.any() and not is_penalty(s.node) for each, s in zip(factors, squares))
+        places = tuple(place for place, each in enumerate(counts) if each)
         if not places:
             return None
         squares, joined = [squares[p] for p in places], torch.cat([factors[p] for p in places])

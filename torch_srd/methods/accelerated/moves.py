@@ -37,6 +37,8 @@ _FEWEST_MOVES = 15
 _CRAWL = 1e-6
 _CRAWL_WITH_CHEAP_EXACT_STEPS = 1e-4
 _CRAWL_OF_GAUSS_NEWTON = 1e-7
+# Under more damping than this, a Gauss-Newton move is little more than a dear gradient step.
+_DAMPED, _CRAWL_WHEN_DAMPED = 1e-6, 1e-4
 _CRAWL_NEAR_ZERO = 0.01  # Residuals that have vanished are lowered only while that is quick.
 
 # A look at the residuals costs a few passes, so it is taken after these steps, and then ever again
@@ -101,13 +103,19 @@ def _gauss_newton_moves(step: Step, state: GaussNewtonState) -> Result | None:
     start, evidence = step.point, step.evidence
     if (first := GaussNewton.at(start, state, start)) is None:
         return None
-    errors = np.where(first.squares.one_sided, first.jacobian.values.clip(0), first.jacobian.values)
-    evidence.residuals = Residuals(errors, first.sensitivities)
-    meets_tolerance = evidence.tol is not None and evidence.note(first.direction)
-    if meets_tolerance or evidence.note(_at_the_kink(start, first.direction)):
+    meets_tolerance = evidence.note(first.direction) if evidence.tol is not None else False
+    if first.jacobian.has_penalty:
+        evidence.note(first.direction)
+    else:
+        values = first.jacobian.values
+        errors = np.where(first.squares.one_sided, values.clip(0), values)
+        evidence.residuals = Residuals(errors, first.sensitivities)
+        meets_tolerance = meets_tolerance or evidence.note(_at_the_kink(start, first.direction))
+    if meets_tolerance:
         return None
-    vanished = has_vanished(evidence)
-    if state.progress < (_CRAWL_NEAR_ZERO if vanished else _CRAWL_OF_GAUSS_NEWTON):
+    vanished = evidence.residuals is not None and has_vanished(evidence)
+    crawl = _CRAWL_WHEN_DAMPED if state.damping > _DAMPED else _CRAWL_OF_GAUSS_NEWTON
+    if state.progress < (_CRAWL_NEAR_ZERO if vanished else crawl):
         return None
 
     def model_at(point: Point, now: GaussNewtonState) -> GaussNewton | None:

@@ -154,7 +154,9 @@ def woodbury(
     factors, pivots, failed = dgetrf(capacitance * units * units[:, None])
 
     def solve(right: np.ndarray) -> np.ndarray:
-        return inverse(right) - (units * dgetrs(factors, pivots, units * (images @ right))[0]) @ images
+        return (
+            inverse(right) - (units * dgetrs(factors, pivots, units * (images @ right))[0]) @ images
+        )
 
     return None if failed else solve, is_accurate
 
