@@ -11,7 +11,8 @@ PACKAGE = Path(torch_srd.__file__).parent
 TOP_DOWN = """
     trainers __init__ held_out minimize monitoring robust_loss optimizer stepper param_groups
     checkpoint info methods oracles models metrics problem objectives closure autodiff
-    pieces qp records arguments tensors plan limits foreach torch_internals interrupts
+    pieces qp records arguments tensors plan obstacles limits memory foreach torch_internals
+    interrupts
 """.split()  # noqa: SIM905
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .autodiff.evaluation import Evaluation, Shaped
 from .autodiff.passes import Counts
+from .methods.messages import ON_MINIBATCHES, OPENING
 from .methods.minibatch.step import BatchOutcome
 from .methods.outcome import GroupReport, Outcome, Status
 from .problem.point import Point
@@ -52,7 +53,8 @@ def _sent_when_read(name: str) -> property:
 @record(
     "report",
     "value stationarity gap weights status epsilon step_size active_pieces closure_calls "
-    "backward_passes step minibatch gradients smoothed_stationarity violation multipliers model",
+    "backward_passes step minibatch gradients smoothed_stationarity violation multipliers model "
+    "message",
     groups="_groups",
 )
 @dataclass(frozen=True, eq=False)
@@ -83,8 +85,10 @@ class StepInfo:
         multipliers: one vector, with those of the inequalities and then those of the equalities.
             It is None without `Constrained`.
         model: what kind of step it was: "gauss-newton" on a network's residuals, "layer-wise" for
-            other moves on a network, "quasi-newton" for an exact step, "newton" for one on a
-            sparse problem, "minibatch", or "paper" for Algorithms 1 and 2.
+            other moves on a network, "quasi-newton" for an exact step, "newton" for one with
+            the exact Hessian, "minibatch", or "paper" for Algorithms 1 and 2.
+        message: one sentence on why the run ended, or on which method runs and, if a quicker one
+            was passed over, why. It is for people, and its wording may change.
     """
 
     value: float
@@ -105,6 +109,7 @@ class StepInfo:
     multipliers: Tensor | None = field(default=None, repr=False)
     _groups: GroupReport | None = field(default=None, repr=False)
     model: str = ""
+    message: str = ""
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in vars(self)}
@@ -145,6 +150,7 @@ def report(start: Point, outcome: Outcome, step: int) -> StepInfo:
         step=step,
         minibatch=False,
         model=outcome.state.model if outcome.state else "",
+        message=outcome.message,
         smoothed_stationarity=direction.stationarity,
         _groups=GroupReport(labels.names, evaluation.values[:count], weights[:count])
         if labels
@@ -167,6 +173,7 @@ def batch_report(
         step=step,
         minibatch=not state.opening,
         model="layer-wise" if state.opening else "minibatch",
+        message=OPENING if state.opening else ON_MINIBATCHES,
         smoothed_stationarity=math.sqrt(abs(state.agreement)),
         _groups=batch.groups,
         **_common_fields(outcome.evaluation, outcome.reached, batch.reported, counts, device),
@@ -189,6 +196,7 @@ def empty_report(last: StepInfo | None, counts: Counts, device: torch.device) ->
         step=last.step + 1 if last else 1,
         minibatch=True,
         model="minibatch",
+        message=ON_MINIBATCHES,
         gradients="single",
         smoothed_stationarity=last.smoothed_stationarity if last else 0.0,
         multipliers=last.multipliers if last else None,

@@ -17,12 +17,7 @@ from .methods.outcome import Status
 from .objectives.base import Objective
 from .optimizer import Control, SRDescent
 
-_MESSAGES = {
-    Status.CONVERGED: "The tolerance was met.",
-    Status.STALLED: "No descent was found, but the tolerance was not met.",
-    Status.INFEASIBLE: "The constraints are not met, and no nearby point meets them better.",
-    Status.RUNNING: "Stopped by max_steps or the callback before the tolerance was met.",
-}
+_CUT_SHORT = "Stopped by max_steps or the callback before the tolerance was met."
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +29,7 @@ class Result:
         fun: the objective there.
         success: whether `status` is `CONVERGED`.
         status: `RUNNING` if the run was cut short.
-        message: the status in words.
+        message: why the run ended. If it was cut short, `info.message` follows that.
         nit: the number of steps.
         nfev: the number of calls of `fn`.
         info: the last step's report, with its stationarity, gap and weights.
@@ -109,7 +104,8 @@ def minimize(
         if bar is not None:
             bar.close()
     info = opt.info
-    success, message = info.status is Status.CONVERGED, _MESSAGES[info.status]
+    success = info.status is Status.CONVERGED
+    message = info.message if opt.done else f"{_CUT_SHORT} {info.message}"
     return Result(x.detach(), info.value, success, info.status, message, info.step, calls, info)
 
 

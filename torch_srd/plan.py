@@ -7,10 +7,12 @@ from __future__ import annotations
 
 import enum
 import math
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
 from .limits import FEW_GROUPS, FEW_PIECES, LARGE_MODEL, SMALL_MODEL, STACKED_GRADIENTS
+from .obstacles import Obstacle
 
 # The largest side of a dense matrix that a step factorises, which takes about a second.
 DENSE_MATRIX = 2000
@@ -85,8 +87,8 @@ class Traits(NamedTuple):
     samples: float = math.inf
     has_jacobian: bool = False
     allows_jacobian: bool = True
-    #: Whether second derivatives can be read into sparse matrices.
     allows_hessian: bool = True
+    has_scipy: bool = True
 
     convex: bool = True
     #: Whether the kinks are those of several norms or a limit, which no QP can hold.
@@ -190,6 +192,8 @@ class NewtonPlan(NamedTuple):
 
 class Plan(NamedTuple):
     methods: tuple[Method, ...]
+    #: What keeps out each of the others that would suit the problem.
+    obstacles: Mapping[Method, Obstacle]
     #: The name of the first quasi-Newton model.
     model: str
     jacobian: JacobianPlan
@@ -215,8 +219,15 @@ def plan(traits: Traits) -> Plan:
     n, cost, small = traits.parameters, _jacobian_cost(traits), traits.parameters <= SMALL_MODEL
     jacobian = _jacobian(traits, cost)
     on_jacobian = jacobian.at_once and _has_atoms(traits)
+    suitable = _suitable(traits, cost)
+    obstacles = {m: found for m in suitable if (found := _obstacle(traits, m)) is not None}
+    methods = [method for method in suitable if method not in obstacles]
+    # The bundles of exact steps hold dozens of vectors.
+    if not (Method.MOVES in methods and _is_huge(traits)):
+        methods += [Method.QUASI_NEWTON, Method.PROBES]
     return Plan(
-        methods=_methods(traits, cost),
+        methods=tuple(methods),
+        obstacles=obstacles,
         model="family" if traits.has_valleys else "jacobian" if on_jacobian else "sketch",
         jacobian=jacobian,
         metric=_metric(traits),
@@ -231,32 +242,42 @@ def plan(traits: Traits) -> Plan:
     )
 
 
-def _methods(traits: Traits, cost: JacobianCost) -> tuple[Method, ...]:
-    n, auto = traits.parameters, traits.gram == "auto"
-    # The bundles of exact steps hold dozens of vectors.
-    huge = n >= LARGE_MODEL and _is_network(traits)
-    # One layer with few pieces is solved in a few dozen exact steps.
-    deep = traits.layers > 1 or (traits.layers == 1 and cost > JacobianCost.QUICK)
-    moves = auto and traits.smoothable and (deep or huge)
-    residuals = traits.reweightable and traits.layers > 1 and n <= GAUSS_NEWTON
-    plain = not (traits.bounded or traits.limited or traits.restricted)
-    chosen = {
-        Method.GAUSS_NEWTON: auto and residuals and plain,
-        Method.CONSTRAINED: traits.constrained,
-        Method.NEWTON: auto and _suits_newton(traits),
-        Method.MOVES: moves,
-        Method.QUASI_NEWTON: not (huge and moves),
-        Method.PROBES: not (huge and moves),
-    }
-    return tuple(method for method in Method if chosen[method])
-
-
-def _suits_newton(traits: Traits) -> bool:
-    n = traits.parameters
+def _suitable(traits: Traits, cost: JacobianCost) -> list[Method]:
+    """Return those that would come before the quasi-Newton steps, but for any obstacle."""
+    n, is_network = traits.parameters, _is_network(traits)
     kinks = traits.kinks + (n if traits.kinks and traits.bounded else 0)
     has_many = traits.needs_cones or (n > FEW_PIVOTS and kinks > FEW_PIECES)
-    readable = traits.allows_hessian and not _is_network(traits)
-    return traits.convex and traits.kinks > 0 and has_many and readable
+    # One layer with few pieces is solved in a few dozen exact steps.
+    one_layer = traits.layers == 1 and cost > JacobianCost.QUICK
+    is_unread = traits.has_matrices and not traits.layers and n > SMALL_MODEL
+    suits = {
+        Method.GAUSS_NEWTON: traits.reweightable and traits.layers > 1 and not traits.restricted,
+        Method.CONSTRAINED: traits.constrained,
+        Method.NEWTON: traits.convex and traits.kinks > 0 and has_many and not is_network,
+        Method.MOVES: traits.layers > 1 or one_layer or is_unread or _is_huge(traits),
+    }
+    return [method for method in suits if suits[method]]
+
+
+def _obstacle(traits: Traits, method: Method) -> Obstacle | None:
+    found = {
+        Method.GAUSS_NEWTON: {
+            Obstacle.BOUNDS: traits.bounded or traits.limited,
+            Obstacle.TOO_MANY_PARAMETERS: traits.parameters > GAUSS_NEWTON,
+        },
+        Method.NEWTON: {
+            Obstacle.NO_SECOND_DERIVATIVE: not traits.allows_hessian,
+            Obstacle.NO_SCIPY: not traits.has_scipy,
+        },
+        Method.MOVES: {
+            Obstacle.NO_SMOOTHING: not traits.smoothable,
+            Obstacle.UNREAD_LAYERS: not (traits.layers or _is_huge(traits)),
+        },
+    }
+    if method not in found:
+        return None
+    forced = Obstacle.FORCED_GRAM if traits.gram != "auto" else None
+    return next((obstacle for obstacle, holds in found[method].items() if holds), forced)
 
 
 def _newton(traits: Traits) -> NewtonPlan:
@@ -352,6 +373,10 @@ def _has_atoms(traits: Traits) -> bool:
 
 def _is_network(traits: Traits) -> bool:
     return traits.layers > 1 or traits.has_matrices
+
+
+def _is_huge(traits: Traits) -> bool:
+    return traits.parameters >= LARGE_MODEL and _is_network(traits)
 
 
 def _is_shallow(traits: Traits) -> bool:

@@ -226,6 +226,8 @@ class Stepper:
                 if not (proceed and runner.carry_on(partial(proceed, info))):
                     break
                 start = outcome.point
+                if now.may_warm_up and not options.scheduled:
+                    now = replace(now, may_warm_up=False)
         self.state, self.info, self._adam = last, info, Adam()
         self._note(outcome.point.evaluation, bound, outcome.direction.weights)
         return start.value, start.evaluation.dtype

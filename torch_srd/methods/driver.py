@@ -18,6 +18,7 @@ from .accelerated.evidence import Doubt, Evidence
 from .accelerated.state import State
 from .accelerated.step import accelerated_step
 from .accelerated.verdict import verdict
+from .messages import WARMING_UP, final_message, running_message
 from .outcome import Outcome, Status, TensorOptions
 from .paper.algorithms import adaptive_step, basic_step
 from .paper.inner_loop import Constants, Schedule
@@ -43,7 +44,9 @@ class Circumstances:
     may_warm_up: bool
 
 
-@record("progress", "x values value table streak schedule offsets limits", carried="accelerated")
+@record(
+    "progress", "x values value table streak schedule offsets limits obstacle", carried="accelerated"
+)
 @dataclass(frozen=True)
 class RunState:
     """Where the last step ended, the pieces there, and the method's own state."""
@@ -59,6 +62,8 @@ class RunState:
     offsets: int = 0
     #: The value of each `AtMost`, whose objective may change too.
     limits: tuple[float, ...] = ()
+    #: Why no quicker method took the last step, in words.
+    obstacle: str = ""
 
     @property
     def model(self) -> str:
@@ -95,9 +100,13 @@ def take_step(
         state, table, streak = _resumed(start, now, last)
     result = accelerated_step(start, state)
     streak = streak if result.has_moved else streak.finished()
-    return _with_state(
-        result, table=table, streak=streak, accelerated=result.state, offsets=now.offsets
-    )
+    # A method gives its reason once, when it declines.
+    goes_on = last is not None and not state.is_fresh and result.state.model == state.model
+    obstacle = result.obstacle.value if result.obstacle else last.obstacle if last and goes_on else ""
+    if not result.has_moved:
+        result.message = final_message(result.status, result.evidence)
+    fields = {"table": table, "streak": streak, "offsets": now.offsets, "obstacle": obstacle}
+    return _with_state(result, accelerated=result.state, **fields)
 
 
 def _schedule(start: Point, now: Circumstances, last: RunState | None) -> Schedule | None:
@@ -159,7 +168,10 @@ def _ignores_offsets(state: State) -> bool:
 def _with_state(outcome: Outcome, **fields: Any) -> Outcome:
     end = as_next_seen(outcome.point)
     state = RunState(end.x, end.evaluation.values, end.value, limits=_limits(end), **fields)
-    return Outcome(outcome.status, outcome.point, outcome.direction, outcome.step_size, state)
+    message = outcome.message or running_message(state.model, state.obstacle)
+    return Outcome(
+        outcome.status, outcome.point, outcome.direction, outcome.step_size, state, message=message
+    )
 
 
 def _same_objective(point: Point, last: RunState) -> bool:
@@ -190,5 +202,7 @@ def _frozen(start: Point, now: Circumstances, last: RunState | None) -> Outcome:
     direction = Direction.of(0.0, cut.weights[0], 0.0, np.ones(1), cut.gradients, cut.gradients)
     evidence = Evidence(start, start.x.abs(), start.settings.tol)
     evidence.doubts.add(Doubt.FROZEN)
-    status = Status.RUNNING if last is None and now.may_warm_up else verdict(evidence)
-    return Outcome(status, start, direction, 0.0, last)
+    if last is None and now.may_warm_up:
+        return Outcome(Status.RUNNING, start, direction, 0.0, last, message=WARMING_UP)
+    status = verdict(evidence)
+    return Outcome(status, start, direction, 0.0, last, message=final_message(status, evidence))

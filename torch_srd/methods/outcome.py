@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -56,3 +56,4 @@ class Outcome:
     direction: Direction
     step_size: float
     state: Any
+    message: str = field(default="", kw_only=True)

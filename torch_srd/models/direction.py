@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -72,10 +72,16 @@ class Direction:
         """What each entry of g would be if nothing cancelled."""
         return self._sum_of_sizes(self._mass)
 
-    @property
+    @cached_property
     def unweighted_magnitude(self) -> Tensor:
         """The same if every row in the mix had the largest weight."""
         return self._sum_of_sizes((self._mass > 0) * self._mass.max())
+
+    def without_rows(self) -> Direction:
+        """Return one with the same sizes, which keeps no bundle alive."""
+        light = replace(self, mix=np.ones(1), rows=self.magnitude[None], mass=None)
+        light.unweighted_magnitude = self.unweighted_magnitude
+        return light
 
     @property
     def _mass(self) -> np.ndarray:

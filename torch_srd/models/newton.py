@@ -10,7 +10,6 @@ It needs SciPy.
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +20,7 @@ from ..autodiff.passes import SecondOrder
 from ..limits import FEW_PIECES, LOW_PRECISION
 from ..metrics.base import Metric
 from ..metrics.diagonal import Diagonal
+from ..obstacles import Obstacle
 from ..problem.derivatives import are_collinear, hessian, kinked_rows
 from ..problem.point import Point
 from ..qp import WeightSet
@@ -81,8 +81,8 @@ class NewtonModel(ExactModel):
             self._damping = 0.0
 
     @staticmethod
-    def at(point: Point, past: ModelState) -> NewtonModel | None:
-        """Return None if the derivatives do not fit, cannot be read, or are far from convex."""
+    def at(point: Point, past: ModelState) -> NewtonModel | Obstacle | None:
+        """Return None if the problem is not of its kind."""
         unseen_bounds = point.box is not None and point.function.faces is None
         if (cones := point.objective.conic_set) is None or unseen_bounds:
             return None
@@ -91,30 +91,34 @@ class NewtonModel(ExactModel):
         doubt = _MOST_DOUBT if past.last is None else min(past.damping, _MOST_DOUBT)
         even = cones.weights(cones.interior)
         bending = bending + doubt * cones.in_sums_longer_than(FEW_PIECES) * (even - bending)
-        with suppress(UnsupportedGraph):
-            second = point.second_order(bending)
-            if second is None or (rows := kinked_rows(point, second, cones)) is None:
-                return None
-            if (model := NewtonModel._if_convex(point, past, cones, rows, second)) is not None:
+        try:
+            if (second := point.second_order(bending)) is None:
+                return Obstacle.NO_SECOND_DERIVATIVE
+            if (rows := kinked_rows(point, second, cones)) is None:
+                return Obstacle.DENSE_ROWS
+            model = NewtonModel._if_convex(point, past, cones, rows, second)
+            if isinstance(model, NewtonModel):
                 return model
             # A few dense rows may be all that keeps the Hessian from being sparse or convex.
             (dense := np.zeros(len(bending), bool))[cones.index[rows.places]] = True
             are_few = 0 < dense.sum() <= FEW_PIECES and 2 * len(rows.places) < len(cones.index)
             if are_few and (second := point.second_order(bending * ~dense)):
                 return NewtonModel._if_convex(point, past, cones, rows, second)
-        return None
+        except UnsupportedGraph:
+            return Obstacle.NO_SECOND_DERIVATIVE
+        return model
 
     @staticmethod
     def _if_convex(
         point: Point, past: ModelState, cones: WeightSet, rows: Rows, second: SecondOrder
-    ) -> NewtonModel | None:
+    ) -> NewtonModel | Obstacle:
         if (found := hessian(point, second)) is None:
-            return None
+            return Obstacle.NOT_CONVEX
         is_firm = found.is_sparse and (found.diagonal > 0).all()
         if past.last is None and not is_firm and are_collinear(point, rows, cones):
-            return None
+            return Obstacle.COLLINEAR
         model = NewtonModel(point, past, cones, rows, found)
-        return model if model._convexify() else None
+        return model if model._convexify() else Obstacle.NOT_CONVEX
 
     def use(self, metric: Metric) -> None:
         """Put a diagonal metric in the Hessian's place."""

@@ -16,6 +16,7 @@ from ..autodiff.parameters import FlatParameters
 from ..autodiff.passes import SecondOrder
 from ..closure.box import Faces, WithFaces
 from ..closure.runner import ClosureRunner
+from ..memory import check_fits
 from ..objectives.terms.composite import Composite
 from ..plan import Plan, Traits, plan
 from ..tensors import has_float64, in_blocks, output_buffer, to_tensor
@@ -125,7 +126,8 @@ class Point:
             samples=math.inf if sizes is None else float(sizes.sum()),
             has_jacobian=evaluation.has_jacobian,
             allows_jacobian=evaluation.allows_jacobian,
-            allows_hessian=evaluation.allows_second_order and _has_scipy(),
+            allows_hessian=evaluation.allows_second_order,
+            has_scipy=_has_scipy(),
             convex=objective.convex,
             needs_cones=objective.needs_cones,
             linear=objective.is_linear,
@@ -180,6 +182,8 @@ class Point:
     @property
     def jacobian(self) -> Tensor:
         if self.known_jacobian is None:
+            if not self.is_small and self.x is self.function.runner.start:
+                _check_jacobian_fits(len(self.values), self.x)
             rows, decay = self.evaluation.jacobian(), self.function.decay
             rows = rows if decay is None else torch.cat([rows, (decay * self.x)[None]])
             self.known_jacobian = self._finish(rows)
@@ -215,6 +219,17 @@ class Point:
 
 def roundoff_of(parameters: FlatParameters, evaluation: Evaluation) -> float:
     return max(parameters.roundoff, _roundoff_of(evaluation.dtype))
+
+
+def _check_jacobian_fits(rows: int, x: Tensor) -> None:
+    """Beside J and its product with the metric, the QP holds its Gram matrix or a factor of that."""
+    for_qp = rows * min(3 * rows, len(x))
+    check_fits(
+        2 * rows * x.nbytes + 8 * for_qp,
+        x.device,
+        f"a step on the whole Jacobian of {rows:,} pieces and {len(x):,} parameters",
+        'Use gram="auto", which takes it only if it is small, or gram="atoms", which never does.',
+    )
 
 
 @cache

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..memory import check_fits
 from .direct import solve_directly
 from .gram import DenseGram, Gram
 from .weight_set import WeightSet
@@ -18,6 +19,7 @@ from .weight_set import WeightSet
 # qpth factorises the Hessian, so it needs a ridge, relative to data scaled to size one.
 _RIDGE = 1e-10
 _MAX_GAP = 1e-7  # About what qpth reaches when it does converge.
+_MATRICES = 12  # It holds at least so many with a row and a column for each weight.
 
 
 def load_qpth() -> Callable[..., Any]:
@@ -43,6 +45,8 @@ def solve_with_qpth(
     kept = polytope.movable.nonzero()[0]
     if not len(kept):
         return y
+    request, cure = f'solver="qpth" on {len(kept):,} weights', 'Use solver="auto".'
+    check_fits(_MATRICES * 8 * len(kept) ** 2, torch.device("cpu"), request, cure)
 
     # An interior-point method needs an interior, so the fixed variables are substituted out. So
     # are the sums: with several equalities and a singular Hessian, qpth ends at infeasible points.

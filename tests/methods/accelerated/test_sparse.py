@@ -31,7 +31,7 @@ def test_a_sparse_matrix_is_read_from_few_products(seed):
     rng, counts = np.random.default_rng(seed), []
     matrix = rng.choice([-1.0, 1.0], (300, 900)) * (rng.random((300, 900)) < 0.003)
     matrix[7] = 1
-    found, dense = read_sparse(lambda d: counts.append(len(d)) or d @ matrix.T, 900)
+    found, dense = read_sparse(lambda d: counts.append(len(d)) or d @ matrix.T, 900, 2e-16)
     assert np.flatnonzero(dense).tolist() == [7] and sum(counts) < 200
     assert np.array_equal(found.toarray(), matrix * ~dense[:, None])
 

@@ -272,10 +272,12 @@ class ResidualReader:
         except UNSUPPORTED:
             return None
         jacobian = ResidualJacobian(self.pieces, graph, residuals, values, parameters)
-        return jacobian if graph.uses and jacobian.has_few_loose_entries else None
+        return jacobian if graph.uses else None
 
     def read(self, jacobian: ResidualJacobian) -> bool:
         """Make the passes, and return whether the result agrees with autograd."""
+        if not jacobian.has_few_loose_entries:
+            return False
         plans = self.passes.traits.residual_plans
         key = jacobian.signature, len(jacobian.values)
         if key in plans and (plans[key] is None or self._agrees(jacobian, plans[key])):

@@ -21,6 +21,7 @@ FINEST = 1e-14
 # A slope that gains nothing over this many times the parameters' size is none.
 _FARTHEST = 1e12
 _STRAY = 1e-13  # No stray weight is above this fraction of the largest.
+_WITH_ROWS = 6  # So many directions keep their bundles. Most steps have fewer.
 
 
 class Doubt(enum.Enum):
@@ -101,6 +102,10 @@ class Evidence:
             fraction = max(roundoff, FINEST) if tol is None else roundoff
             self.resolution = fraction * self.scale(direction, 1.0, math.sqrt(roundoff))
         self.directions.append(direction)
+        if len(self.directions) > _WITH_ROWS and not point.is_small:
+            old = self.directions[-1 - _WITH_ROWS]
+            if old.rows is not direction.rows:
+                self.directions[-1 - _WITH_ROWS] = old.without_rows()
         self._size = 0.0
         if tol is None or not max(direction.gap, direction.stationarity) <= tol:
             return False

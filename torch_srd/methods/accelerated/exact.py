@@ -14,6 +14,7 @@ from ...models.cuts import Cuts
 from ...models.exact import ExactModel
 from ...models.state import ModelState
 from ...models.succession import next_model
+from ...obstacles import Obstacle
 from ...plan import Method
 from ...problem.kinks import has_simple_kinks
 from ...problem.point import Point
@@ -43,10 +44,13 @@ def suits_newton(point: Point, state: State) -> bool:
 def newton_step(step: Step) -> Result | None:
     point, evidence, past = step.point, step.evidence, step.state.model_state
     if not suits_newton(point, step.state):
+        if past.model == "newton":
+            step.decline(Obstacle.HIDDEN_KINKS)
         return None
     from ...models.newton import NewtonModel
 
-    if (model := NewtonModel.at(point, past)) is None:
+    if not isinstance(model := NewtonModel.at(point, past), NewtonModel):
+        step.obstacle = step.obstacle or model
         return None
     search: Search[ExactModel] = Search(model, evidence)
     step.search = search

@@ -18,6 +18,7 @@ from ...models.direction import Direction
 from ...models.gauss_newton import GaussNewton, GaussNewtonState
 from ...models.moves import Move, MoveState
 from ...models.squares import can_read, surveyed
+from ...obstacles import Obstacle
 from ...plan import Method
 from ...problem.point import Point
 from ...tensors import to_array
@@ -59,6 +60,7 @@ def layerwise_step(step: Step) -> Result | None:
     if step.search is not None or (state is None and not (step.state.is_fresh or only_way)):
         return None
     if state is not None and not only_way and _crawls(state, start):
+        step.decline(Obstacle.MOVES_CRAWLED)
         return None
     # Bounds may have come or gone as pieces.
     if state is None or (state.weights is not None and len(state.weights) != len(start.values)):
@@ -73,6 +75,7 @@ def layerwise_step(step: Step) -> Result | None:
         if evidence.within_tolerance:
             break
         state = MoveState(_RESTART_WIDTH * min(state.width, made.state.width))
+    step.decline(Obstacle.MOVES_CRAWLED)
     return None
 
 
@@ -86,14 +89,15 @@ def _crawls(state: MoveState, point: Point) -> bool:
 
 def gauss_newton_step(step: Step) -> Result | None:
     """Once its moves gain nothing, the other methods take over for good."""
-    state = step.state.gauss_newton or (_first_state(step.point) if step.state.is_fresh else None)
+    state = step.state.gauss_newton or (_first_state(step) if step.state.is_fresh else None)
     if state is not None and not state.has_begun:
-        state = _after_waiting(step.point, state)
+        state = _after_waiting(step, state)
     step.state = replace(step.state, gauss_newton=state)
     if state is None or not state.has_begun:
         return None
     result = _gauss_newton_moves(step, state)
     if result is None and not is_conclusive(step.evidence):
+        step.decline(Obstacle.GAUSS_NEWTON_CRAWLED)
         step.evidence.forget()
         step.state = replace(step.state, gauss_newton=None)
     return result
@@ -102,6 +106,7 @@ def gauss_newton_step(step: Step) -> Result | None:
 def _gauss_newton_moves(step: Step, state: GaussNewtonState) -> Result | None:
     start, evidence = step.point, step.evidence
     if (first := GaussNewton.at(start, state, start)) is None:
+        step.decline(Obstacle.SHARED_POINTS)
         return None
     meets_tolerance = evidence.note(first.direction) if evidence.tol is not None else False
     if first.jacobian.has_penalty:
@@ -141,38 +146,46 @@ def _at_the_kink(point: Point, direction: Direction) -> Direction:
     return Direction(0.0, weights, point.value, zero, zero, np.ones(1), zero[None])
 
 
-def _first_state(start: Point) -> GaussNewtonState | None:
+def _first_state(step: Step) -> GaussNewtonState | None:
     """Return None unless the pieces are a network's residuals, or their squares."""
+    start = step.point
     if (jacobian := surveyed(start)) is None:
+        return None
+    if not jacobian.has_few_loose_entries:
+        step.decline(Obstacle.LOOSE_PARAMETERS)
         return None
     has_equalities = start.evaluation.equal.any()
     at_once = jacobian.differentiates or has_equalities or not start.objective.smoothable
     return GaussNewtonState(spread=None if at_once else float(jacobian.values.std()))
 
 
-def _after_waiting(start: Point, state: GaussNewtonState) -> GaussNewtonState:
+def _after_waiting(step: Step, state: GaussNewtonState) -> GaussNewtonState:
     """Count one more of the other steps, or begin."""
     assert state.spread is not None
     due = state.waited in _LOOKS or (state.waited and state.waited % _LOOKS[-1] == 0)
-    if due and _has_little_noise(start, state.spread):
+    if due and not _must_wait(step.point, state.spread):
         return GaussNewtonState()
+    step.decline(Obstacle.NOISE)
     return replace(state, waited=state.waited + 1)
 
 
-def _has_little_noise(point: Point, first_spread: float) -> bool:
+def _must_wait(point: Point, first_spread: float) -> bool:
+    """Whether the residuals may be noise. There is no use in waiting if they cannot be read."""
     decay = point.values[len(point.evaluation.values) :].sum()
     if decay > _REGULARISED * point.value or (jacobian := surveyed(point)) is None:
-        return False
+        return True
     values = jacobian.values
     if values.std() <= _FITTED * first_spread:
+        return False
+    if len(values) > point.plan.predicted_residuals:
         return True
-    if len(values) > point.plan.predicted_residuals or not can_read(point, jacobian):
+    if not can_read(point, jacobian):
         return False
     chosen = np.sort(np.random.default_rng(0).permutation(len(values))[:_SAMPLE])
     pools = np.full(len(values), NOBODY)
     pools[chosen] = np.arange(len(chosen))
     rows = to_array(jacobian.rows(pools, np.ones(len(values)), len(chosen)))
-    return _leave_one_out(rows @ rows.T, values[chosen]) <= _PREDICTED * values[chosen].std()
+    return not _leave_one_out(rows @ rows.T, values[chosen]) <= _PREDICTED * values[chosen].std()
 
 
 def _leave_one_out(gram: np.ndarray, residuals: np.ndarray) -> float:

@@ -13,6 +13,7 @@ from ...models.exact import ExactModel
 from ...models.gauss_newton import GaussNewtonState
 from ...models.moves import MoveState
 from ...models.state import ModelState
+from ...obstacles import Obstacle
 from ...problem.point import Point
 from ...records import record
 from ..outcome import Outcome, Status
@@ -96,6 +97,7 @@ class Result(Outcome):
 
     state: State
     evidence: Evidence
+    obstacle: Obstacle | None = None
 
     @property
     def has_moved(self) -> bool:
@@ -124,6 +126,11 @@ class Step:
         self.is_checked = is_checked
         #: The search on f itself, once there is one. The probes go on with it.
         self.search: Search[ExactModel] | None = None
+        #: Why the quickest method that has declined did so, if this step has found that out.
+        self.obstacle: Obstacle | None = None
+
+    def decline(self, obstacle: Obstacle) -> None:
+        self.obstacle = self.obstacle or obstacle
 
     @property
     def may_be_judged(self) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+from ...models.squares import surveyed
 from ...models.state import ModelState
 from ...plan import Method
 from ...problem.point import Point
@@ -19,10 +20,13 @@ from .zeros import zeroed_at_the_end
 
 
 def accelerated_step(point: Point, state: State) -> Result:
-    step = _begin(point, state)
+    step = first = _begin(point, state)
     while True:
         for method in step.point.plan.methods:
+            if state.is_fresh:
+                _note_obstacles_before(method, step)
             if (result := _METHODS[method](step)) is not None:
+                result.obstacle = first.obstacle or result.obstacle
                 return result
             if is_conclusive(step.evidence):
                 break
@@ -40,6 +44,7 @@ _METHODS: dict[Method, Callable[[Step], Result | None]] = {
     Method.QUASI_NEWTON: quasi_newton_step,
     Method.PROBES: probing_step,
 }
+_ORDER = list(Method)
 
 
 def _begin(point: Point, state: State) -> Step:
@@ -49,6 +54,15 @@ def _begin(point: Point, state: State) -> Step:
     if is_checked := state.model_state.model == "newton":
         point.function.runner.forget_checks()
     return Step(point, state, updated_peak_sizes(state.peak_sizes, point), is_checked)
+
+
+def _note_obstacles_before(method: Method, step: Step) -> None:
+    for other, obstacle in step.point.plan.obstacles.items():
+        if step.obstacle or _ORDER.index(other) > _ORDER.index(method):
+            break
+        # The plan cannot see whether the losses are squares.
+        if other is not Method.GAUSS_NEWTON or surveyed(step.point) is not None:
+            step.decline(obstacle)
 
 
 def _second_look(step: Step) -> Step | None:

@@ -27,7 +27,7 @@ def verdict(evidence: Evidence) -> Status:
         return Status.STALLED
     if _needs_no_probes(evidence):
         return Status.CONVERGED
-    probed = evidence.is_probed and evidence.resolution < _HUGE
+    probed = evidence.is_probed and not is_unbounded(evidence)
     stationary = probed and (evidence.cancels_everywhere or is_stationary(evidence))
     return Status.CONVERGED if stationary else Status.STALLED
 
@@ -35,6 +35,10 @@ def verdict(evidence: Evidence) -> Status:
 def is_conclusive(evidence: Evidence) -> bool:
     """Whether no further method or probe could change the verdict."""
     return bool(evidence.doubts) or _needs_no_probes(evidence)
+
+
+def is_unbounded(evidence: Evidence) -> bool:
+    return not evidence.resolution < _HUGE
 
 
 def _needs_no_probes(evidence: Evidence) -> bool:
@@ -49,7 +53,7 @@ def _needs_no_probes(evidence: Evidence) -> bool:
 
 def rests_on_newton(evidence: Evidence) -> bool:
     """Whether the exact Hessian promises nothing. No flat valley can hide from it."""
-    bounded = evidence.newton_decrease < math.inf and evidence.resolution < _HUGE
+    bounded = evidence.newton_decrease < math.inf and not is_unbounded(evidence)
     return bounded and evidence.newton_decrease <= evidence.slack and is_stationary(evidence)
 
 

@@ -21,6 +21,7 @@ from ..accelerated.evidence import Evidence, updated_peak_sizes
 from ..accelerated.state import State
 from ..accelerated.step import accelerated_step
 from ..accelerated.verdict import is_stationary
+from ..messages import final_message
 from ..outcome import Outcome, Status
 
 # The resolution is a cautious estimate, and a given tolerance is worth going this far past it.
@@ -119,7 +120,8 @@ class InnerLoop:
         return self._evidence.note(direction) and direction.epsilon <= self._epsilon_tol
 
     def stay(self, status: Status, direction: Direction) -> Outcome:
-        return Outcome(status, self.point, direction, 0.0, self.schedule)
+        message = final_message(status, self._evidence)
+        return Outcome(status, self.point, direction, 0.0, self.schedule, message=message)
 
     def move(self, descent: Descent, schedule: Schedule) -> Outcome:
         schedule = replace(schedule, weights=descent.direction.weights)
