@@ -3,6 +3,7 @@
 import math
 import time
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -125,11 +126,13 @@ def optimum_of(problem: Any) -> float:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        try:
-            problem.solve(cp.CLARABEL)
-        except cp.SolverError:
-            return math.nan
-    return float(problem.value) if problem.status == cp.OPTIMAL else math.nan
+        # On some processors the default steps end just short of the tolerance.
+        for options in ({}, {"max_step_fraction": 0.9}):
+            with suppress(cp.SolverError):
+                problem.solve(cp.CLARABEL, **options)
+            if problem.status == cp.OPTIMAL:
+                return float(problem.value)
+    return math.nan
 
 
 def draw(

@@ -20,6 +20,7 @@ from .point import Point
 
 _BLOCK = 1 << 22  # The entries of the unit vectors that are multiplied at a time.
 _FLATTEST = 1e-6  # Of an eigenvalue of JᵀJ, over its diagonal.
+_SHORT_ROW = 0.1  # The fraction of its entries that are not zero.
 _FEW_ROWS = 0.05  # Up to this fraction of its rows may be dense in a sparse Hessian.
 # A flat spectrum's rank is a small multiple of the least that a sketch suspects. Where a few
 # eigenvalues stand out, that tells nothing, so this many directions are always tried.
@@ -55,8 +56,8 @@ def kinked_rows(point: Point, second: SecondOrder, cones: WeightSet) -> Rows | N
 def are_collinear(point: Point, rows: Rows, cones: WeightSet) -> bool:
     """Whether the dense rows leave a valley too flat for normal equations, which square it."""
     dense = rows.dense[cones.sign[rows.places] > 0]
-    # Bounds and plain penalties close no valley unless they bind.
-    dense = dense[np.count_nonzero(dense, axis=1) > 1]
+    # Short rows are bounds and penalties, which close no valley unless they bind.
+    dense = dense[np.count_nonzero(dense, axis=1) > max(_SHORT_ROW * len(point.x), 1)]
     dense = dense[:, dense.any(axis=0)]
     is_tall = len(dense) >= dense.shape[1]
     for axis in (0, 1, 0)[: 2 + is_tall]:

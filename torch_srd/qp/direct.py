@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from .active_set import pivot
+from .active_set import MAX_REPEATS, pivot
 from .gram import FactoredGram, Gram
 from .interior_point import nearly_solve
 from .simplex_active_set import pivot_on_simplex
@@ -20,6 +20,8 @@ _PATIENCE = 20
 _SIMPLEX_PATIENCE = 60
 _COMPILED_WORK = 10_000_000  # The same in compiled multiplications.
 _CALL_WORK = 1000  # Those that any one pivot is worth.
+# Each cycle of the pivots costs accuracy. After so many, the interior-point method does better.
+_FEW_REPEATS = 6
 # Multiplications in one call, which no signal can interrupt: a few tenths of a second.
 _LONGEST_CALL = 1 << 30
 
@@ -37,7 +39,7 @@ def solve_directly(
     problem = gram, values, epsilon, polytope, y
     if compiled:
         patience = max(_COMPILED_WORK // (_CALL_WORK + len(y) * gram.max_rank), gram.max_rank // 2)
-        solved = pivot_compiled(*problem, max(patience, _PATIENCE))
+        solved = pivot_compiled(*problem, max(patience, _PATIENCE), _FEW_REPEATS)
     elif polytope.is_simplex and np.count_nonzero(y) <= 2 * gram.max_rank + 8:
         solved = pivot_on_simplex(gram, values, epsilon, y, _SIMPLEX_PATIENCE)
     else:
@@ -95,6 +97,7 @@ def pivot_compiled(
     polytope: WeightSet,
     y: np.ndarray,
     max_pivots: int,
+    max_repeats: int = MAX_REPEATS,
 ) -> bool:
     """Improve the feasible `y` in place, and say whether it is now optimal."""
     kernel, factored = load_kernel(), isinstance(gram, FactoredGram)
@@ -107,6 +110,6 @@ def pivot_compiled(
     region = polytope.lower, polytope.upper, polytope.range_of, polytope.totals
     at_once = max(_LONGEST_CALL // (2 * matrix.size + 1), 20)
     for done in range(0, max_pivots, at_once):
-        if kernel(*problem, *region, y, min(at_once, max_pivots - done)):
+        if kernel(*problem, *region, y, min(at_once, max_pivots - done), max_repeats):
             return True
     return False

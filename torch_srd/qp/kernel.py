@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from .active_set import MAX_REPEATS, OVERSHOOT, ROUNDING, WIDENING
+from .active_set import OVERSHOOT, ROUNDING, WIDENING
 
 # A variable with less than this fraction of its curvature left depends on the others.
 _DEPENDENT = 1e-13
@@ -322,6 +322,7 @@ def _pivot(
     totals: np.ndarray,
     y: np.ndarray,
     max_pivots: int,
+    max_repeats: int,
 ) -> bool:
     """Improve the feasible `y` in place, and say whether it is now optimal."""
     count, rank, ranges = len(y), matrix.shape[1], len(totals)
@@ -344,7 +345,7 @@ def _pivot(
         _price(problem, face, values, can_rise, y, slope)
         if not blocked:
             entering = _entering(problem, face, slope, (lower, upper), y, tolerance * reach)
-            if entering < 0 or repeats > MAX_REPEATS:
+            if entering < 0 or repeats > max_repeats:
                 _restore_sums(range_of, totals, (lower, upper), y)
                 return entering < 0
             if _is_among(code, seen, min(faces, _FACES_REMEMBERED)):
@@ -372,7 +373,7 @@ _VECTOR, _INDICES, _MATRIX = (
 )
 _SIGNATURE = numba.boolean(
     *(_MATRIX, numba.boolean, _VECTOR, _VECTOR, numba.float64),
-    *(_VECTOR, _VECTOR, _INDICES, _VECTOR, numba.float64[::1], numba.int64),
+    *(_VECTOR, _VECTOR, _INDICES, _VECTOR, numba.float64[::1], numba.int64, numba.int64),
 )
 try:
     pivot = numba.njit(_SIGNATURE, error_model="numpy", cache=True)(_pivot)

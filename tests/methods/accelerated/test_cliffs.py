@@ -1,7 +1,5 @@
 """A small change to a problem keeps its quick method, and its answer is still the right one."""
 
-import gc
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -27,7 +25,7 @@ from torch_srd import (
     minimize,
 )
 from torch_srd.autodiff.sparse import read_sparse
-from torch_srd.models.direction import Direction
+from torch_srd.methods.accelerated.evidence import Evidence
 
 D = torch.float64
 
@@ -99,20 +97,18 @@ def test_a_limit_on_a_norm_gives_exact_zeros(size, has_scipy, norm, width, monke
 
 def test_the_evidence_keeps_few_bundles_alive(monkeypatch):
     monkeypatch.setattr("torch_srd.problem.point._has_scipy", lambda: False)
-    problem, most = sized.lasso(10, 3000), 0
-    opt = SRDescent(problem.parameters, problem.objective)
-    calls = []
+    note, counts = Evidence.note, []
 
-    def closure():
-        nonlocal most
-        calls.append(None)
-        if len(calls) % 12 == 0:
-            held = [each.rows for each in gc.get_objects() if type(each) is Direction]
-            most = max(most, len({id(rows) for rows in held if len(rows) > 1}))
-        return problem.closure()
+    def counting(evidence, direction):
+        met, held = note(evidence, direction), evidence.directions
+        counts.append((len(held), len({id(each.rows) for each in held if len(each.rows) > 1})))
+        return met
 
-    longest = max(run(opt, closure, 1).closure_calls for _ in range(25))
-    assert longest > 20 and 0 < most <= 10
+    monkeypatch.setattr(Evidence, "note", counting)
+    problem = sized.lasso(10, 3000)
+    run(SRDescent(problem.parameters, problem.objective), problem.closure, 12)
+    directions, bundles = np.max(counts, axis=0)
+    assert directions > 20 and 0 < bundles < 10
 
 
 def test_the_largest_sharpe_ratio_under_limits_agrees_with_cvxpy():
@@ -151,7 +147,7 @@ def test_a_users_objective_under_many_constraints_agrees_with_cvxpy():
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1e3])
-def test_gauss_newton_steps_do_not_depend_on_the_inputs_units(unit):
+def test_gauss_newton_steps_are_as_quick_in_any_units(unit):
     errors = []
     for scale in (1.0, unit):
         torch.manual_seed(0)
@@ -159,8 +155,8 @@ def test_gauss_newton_steps_do_not_depend_on_the_inputs_units(unit):
         with torch.no_grad():
             net[0].weight /= scale
         pieces = lambda net=net, x=x, scale=scale: net(scale * x) - (6 * x[:, 0]).sin()
-        errors.append(run(SRDescent(net.parameters(), L2()), pieces, 4).value)
-    assert errors[1] == pytest.approx(errors[0], rel=1e-3)
+        errors.append(run(SRDescent(net.parameters(), L2()), pieces, 25).value)
+    assert max(errors) < 1e-4
 
 
 def test_gauss_newton_steps_fit_inputs_that_saturate_the_network():

@@ -114,7 +114,10 @@ class Probes:
         if terms > _CLEARANCE * resolution and self._hidden > _BLUR * terms:
             return True
         coarse = resolution * math.sqrt(len(point.x)) > _COARSE * terms
-        return coarse and self._has_jacobian and self._collinearity * point.roundoff > _BLUR
+        # Along collinear inputs, a gain that was glimpsed may be a small part of what is left.
+        glimpsed = self._hidden > max(_CLEARANCE * resolution, point.roundoff**0.5 * terms)
+        in_doubt = (coarse or glimpsed) and self._has_jacobian
+        return in_doubt and self._collinearity * point.roundoff > _BLUR
 
     def _within(self, fraction: float, probes: tuple[Probe, ...]) -> Trial | None:
         search, trial = self._search, None

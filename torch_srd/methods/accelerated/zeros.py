@@ -10,6 +10,9 @@ from ...problem.point import Point
 from ...tensors import patternless
 from .evidence import Evidence
 
+# The zeros leave a little of a limit unused, which may cost this fraction of f's terms.
+_UNUSED_LIMIT = 1e-10
+
 
 def zeroed_on_the_way(evidence: Evidence, accepted: Trial) -> Point:
     """A tenth of the step's gain may pay for the rounding, so that f never rises."""
@@ -29,6 +32,8 @@ def zeroed_at_the_end(evidence: Evidence) -> Point:
     if not point.objective.makes_zeros or evidence.residuals is not None:
         return point
     highest = point.value + evidence.resolution
+    if point.evaluation.layout.limits:
+        highest += max(evidence.slack, _UNUSED_LIMIT * evidence.size)
     return _zeroed(point, evidence.reported().weights, evidence.slack, highest)
 
 

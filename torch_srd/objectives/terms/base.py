@@ -168,4 +168,6 @@ class Combination(Term):
 
 def is_at_zero(norms: np.ndarray, weight_norms: np.ndarray, slack: float) -> np.ndarray:
     """Away from zero a norm's weights have length 1, but for a solver's error."""
-    return (norms <= slack) | (weight_norms < 1 - 1e-3)
+    # An interior-point method leaves both a norm and its weights' shortfall small, but not equally.
+    shortfalls = 1 - weight_norms
+    return (norms <= slack) | (shortfalls > 1e-3) | (norms < 1e-3 * shortfalls * norms.max())

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ....models.state import ModelState
 from ....plan import Method
 from ....problem.constraints import violations
 from ....problem.point import Point
@@ -82,6 +83,9 @@ class PenaltyMethod:
             short = self._too_low(point, result, penalties, patient=rises < _PATIENCE)
             if (far := ran_away(point, result, penalties)).any():
                 penalties = raised(penalties, far)
+                if rises:
+                    # If no ρ holds the step back, the metric is at fault.
+                    state = replace(state, model_state=ModelState())
                 continue
             if result.state.moves is not None or not short.any():
                 penalties = raised(penalties, short, _SLOW_RISE)
