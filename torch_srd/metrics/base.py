@@ -35,6 +35,10 @@ class Metric(Protocol):
         """Take in a new point, with the weights there and any curvature of h along each piece."""
         return self
 
+    def aged(self) -> Metric:
+        """Take in a new point at which nothing may be measured."""
+        return self
+
     def root(self, like: Tensor) -> Tensor:
         """Return a matrix L with H = L Lᵀ, for vectors like this one."""
         # Scaled to a unit diagonal, so that parameters of very different sizes survive.

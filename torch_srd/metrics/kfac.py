@@ -20,7 +20,7 @@ from ..tensors import copy_of, to_array, to_arrays, to_floats, to_tensor
 from .base import Metric
 
 # The damping beside weight decay, as a fraction of the losses' slope. It fades with the loss.
-_DAMPING = 2e-5
+_DAMPING = 5e-4
 # No direction counts as flatter than this fraction of its side's steepest, or rounding would rule.
 _FLATTEST = 1e-6
 # An entry outside the blocks counts as at least this fraction of its tensor's mean curvature.
@@ -61,7 +61,7 @@ class Factor:
         assert self.gains is not None
         start = scattered(len(self.matrix), self.matrix)
         steep = self.matrix @ (self.gains[:, None] / -self.rest * (self.matrix.T @ start))
-        return to_tensor(np.linalg.qr(to_array(steep.add_(start, alpha=_STIR)))[0], start)
+        return to_tensor(_left_singular(to_array(steep.add_(start, alpha=_STIR)))[1], start)
 
 
 @record("layer", "weight bias inputs_first inputs outputs")
@@ -81,6 +81,14 @@ class Layer:
         matrix = weight.view(len(weight), *shape)
         matrix = matrix.mT if self.inputs_first else matrix
         bias = parts[self.bias] if self.bias >= 0 else None
+        if self.inputs.gains is None and self.outputs.gains is None:
+            # On a narrow layer the number of operations is the cost.
+            whole = matrix if bias is None else torch.cat([matrix, bias[:, :, None]], dim=2)
+            whole = self.outputs.matrix @ (whole @ self.inputs.matrix)
+            matrix.copy_(whole[:, :, : matrix.shape[2]])
+            if bias is not None:
+                bias.copy_(whole[:, :, -1])
+            return
         self.inputs.multiply_(matrix, bias)
         self.outputs.multiply_(matrix.mT)
         if bias is not None:
@@ -198,10 +206,14 @@ def _spectrum(
     probes = request.probe(place, side, width, torch.empty(0, dtype=torch.float64)).numpy()
     values, turn = np.linalg.eigh(probes.T @ matrix)
     half = matrix @ (turn / np.sqrt(values.clip(_FLATTEST * abs(values[-1]) + 1e-300)))
-    basis, triangle = np.linalg.qr(half)
-    values, turn = np.linalg.eigh(triangle @ triangle.T)
-    values = values.clip(0)
-    return values, basis @ turn, max(trace - values.sum(), 0.0) / (width - len(values))
+    values, basis = _left_singular(half)
+    return values, basis, max(trace - values.sum(), 0.0) / (width - len(values))
+
+
+def _left_singular(tall: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the squared values and the vectors. Those that rounding would rule come out short."""
+    values, turn = np.linalg.eigh(tall.T @ tall)
+    return values.clip(0), tall @ (turn / np.sqrt(values.clip(_FLATTEST**2 * values[-1] + 1e-300)))
 
 
 def _inverse(

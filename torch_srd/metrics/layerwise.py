@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..autodiff.reader.moments import Request
@@ -16,7 +17,7 @@ from .base import Metric
 from .kfac import KFAC
 
 # The layers already hold most of the curvature, and on a network old pairs mislead.
-_PAIRS = 10
+_PAIRS = 6
 _LONGEST_WAIT = 10  # The most steps between measurements of the layers, each of which costs a pass.
 _SLOWING = 3  # The wait grows by one in this many steps, since the layers change fastest at first.
 # Pieces without weight now may have it at the next step.
@@ -42,15 +43,20 @@ class LayerwiseLBFGS(Metric):
 
     def moved_to(self, point: Point, weights: np.ndarray, curvatures: np.ndarray | None) -> Metric:
         if self.steps < self.due:
-            return replace(self, steps=self.steps + 1)
+            return self.aged()
         base = _measured(point, weights, curvatures, self.base.lr_scales, self.base) or self.base
         due = self.steps + min(1 + self.steps // _SLOWING, _LONGEST_WAIT)
         return replace(
             self, base=replace(base, scale=self.base.scale), steps=self.steps + 1, due=due
         )
 
+    def aged(self) -> LayerwiseLBFGS:
+        return replace(self, steps=self.steps + 1)
+
     def apply(self, rows: Tensor) -> Tensor:
         """The two-loop recursion."""
+        if rows.ndim > 1 and len(rows) > 1 and len(self.pairs) > 1:
+            return self._apply_to_many(rows)
         result, alphas = copy_of(rows).view(-1, rows.shape[-1]), []
         for step, change, curvature in reversed(self.pairs):
             alphas.append(result @ step / curvature)
@@ -59,6 +65,15 @@ class LayerwiseLBFGS(Metric):
         for step, change, curvature in self.pairs:
             result.addcmul_((alphas.pop() - result @ change / curvature)[:, None], step)
         return result.view(rows.shape)
+
+    def _apply_to_many(self, rows: Tensor) -> Tensor:
+        """Each loop is a triangular solve, and so goes over the rows twice, not for each pair."""
+        steps, changes = (torch.stack([pair[half] for pair in self.pairs]) for half in (0, 1))
+        triangle = steps @ changes.T
+        alphas = torch.linalg.solve_triangular(triangle, steps @ rows.T, upper=True)
+        result = self.base.apply_(torch.addmm(rows, alphas.T, changes, alpha=-1))
+        right = triangle.diagonal()[:, None] * alphas - changes @ result.T
+        return result.addmm_(torch.linalg.solve_triangular(triangle.T, right, upper=False).T, steps)
 
     def learn(self, step: Tensor, change: Tensor, expected: Tensor) -> LayerwiseLBFGS:
         base, curvature = self.base.fitted(step, change)

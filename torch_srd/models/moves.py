@@ -2,7 +2,8 @@
 
 With the groups' gradients at hand, a move solves the paper's QP for y, and is accepted if the
 weighted loss y·c falls. Searching on f itself would cut it short where the ridge between two groups
-is curved, which is the Maratos effect.
+is curved, which is the Maratos effect. Most moves take only the gradient for the last y, and keep
+the groups' differences from an earlier move, as adjoint-based SQP does (Diehl and others, 2010).
 
 With thousands of samples, a move carries many across the threshold of a CVaR. So the subproblem's
 Gram matrix is replaced by a multiple of the identity, which is Nesterov's smoothing. A move then
@@ -34,6 +35,11 @@ _FIRST_EPSILON = 0.3  # The first metric has no pair to set its scale.
 _GROWTH = 4.0  # After a good smoothed move, as in the exact search.
 _SLOW_GROWTH = 1.5  # After a fair one at the first try.
 _QP_GROWTH = 2.0  # After any move on the QP.
+
+_MOST_REUSES = 3  # Of the pools' gradients. More cost as much in further moves as they save.
+_MISSED = 0.5  # They are taken again once the pools stray by this fraction of a move's decrease,
+_QUICK = 0.1  # and while a move takes this fraction off f, since they then shrink with it.
+_SHORTEST_WITH_OLD_ROWS = 0.1  # If so short a move fails, they may be to blame.
 
 _GAP_OVER_PROGRESS = 8.0  # The smoothing may hide this many moves' worth of decrease.
 _RESPONSE = 0.25  # The width follows this power of the mismatch, since one move's is noisy.
@@ -69,6 +75,30 @@ class MoveState:
         return MoveState(width, weights=weights if fits and evaluation.has_one_pass() else None)
 
 
+@dataclass(frozen=True)
+class PoolGradients:
+    pools: Pools
+    rows: Tensor
+    #: The moves since they were taken.
+    age: int = 0
+
+
+class MoveSequence:
+    """Makes the models of one step's moves. What they share is not kept beyond that step."""
+
+    def __init__(self, start: Point) -> None:
+        self.start = start
+        self.reusable: PoolGradients | None = None
+
+    def __call__(self, point: Point, old: MoveState) -> Move:
+        known, self.reusable = self.reusable, None
+        if known is not None:
+            return PooledMove(point, old, self, known.pools, known)
+        if old.weights is not None and (pools := Pools.at(point, old.weights, self.start.plan.moves)):
+            return PooledMove(point, old, self, pools, None)
+        return SmoothedMove(point, old, self.start)
+
+
 class Move(MeritModel[MoveState]):
     """A move from `point`, in a step that began at `start`."""
 
@@ -78,12 +108,6 @@ class Move(MeritModel[MoveState]):
         self.point, self._old, self._start = point, old, start
         self.first_epsilon = old.epsilon * point.settings.rate
         self._is_shown = point is not start
-
-    @staticmethod
-    def at(point: Point, old: MoveState, start: Point) -> Move:
-        if old.weights is not None and (pools := Pools.at(point, old.weights, start.plan.moves)):
-            return PooledMove(point, old, start, pools)
-        return SmoothedMove(point, old, start)
 
     def as_evidence(self, direction: Direction, is_first: bool) -> Direction | None:
         if self._is_shown:
@@ -147,11 +171,28 @@ class Move(MeritModel[MoveState]):
 
 
 class PooledMove(Move):
-    def __init__(self, point: Point, old: MoveState, start: Point, pools: Pools) -> None:
-        super().__init__(point, old, start)
+    def __init__(
+        self,
+        point: Point,
+        old: MoveState,
+        sequence: MoveSequence,
+        pools: Pools,
+        known: PoolGradients | None,
+    ) -> None:
+        super().__init__(point, old, sequence.start)
         assert old.weights is not None
-        self._rows, metric = self._differentiate(old.weights, None, pools.mixes, checked=True)
-        self._metric = self._learned(metric, to_tensor(pools.start, self._rows) @ self._rows)
+        self._sequence, self._age = sequence, 0 if known is None else known.age + 1
+        if known is None:
+            self._rows, metric = self._differentiate(old.weights, None, pools.mixes, checked=True)
+            gradient = to_tensor(pools.start, self._rows) @ self._rows
+        else:
+            gradient, metric = point.gradients(old.weights[None])[0], old.metric
+            point.evaluation.release()
+            # The last pool takes up the change, so that the rows are exact for the last y.
+            others, metric = known.rows[:-1], metric and metric.aged()
+            last = gradient - to_tensor(pools.start[:-1], others) @ others
+            self._rows = torch.cat([others, last[None]])
+        self._metric = self._learned(metric, gradient)
         # Each inequality is tightened by what a move's progress is worth, so that moves stay in it.
         penalties, first = point.objective.penalty_parameters, point.evaluation.piece_count
         values, count = point.values.copy(), point.evaluation.layout.constraints[0]
@@ -160,8 +201,10 @@ class PooledMove(Move):
         self._preconditioned, gram = preconditioned_and_gram(self._rows, self._metric)
         self._gram = DenseGram(gram)
 
-    def propose(self, epsilon: float) -> Direction:
+    def propose(self, epsilon: float) -> Direction | None:
         point, pools, values = self.point, self._pools, self._values
+        if self._age and epsilon < _SHORTEST_WITH_OLD_ROWS * self.first_epsilon:
+            return None
         # Loading the compiled solver would take longer than all of a run's solves.
         solver = "numpy" if point.settings.solver == "auto" else point.settings.solver
         self._mix = mix = solve_qp(self._gram, values, epsilon, pools.polytope, self._mix, solver)
@@ -174,7 +217,24 @@ class PooledMove(Move):
 
     def carry(self, accepted: Trial) -> MoveState:
         state = self._after(accepted, self._metric, _QP_GROWTH)
-        return replace(state, weights=accepted.direction.weights)
+        direction = accepted.direction
+        if self._age < _MOST_REUSES and self._rows_still_hold(accepted):
+            pools = replace(self._pools, start=direction.mix)
+            self._sequence.reusable = PoolGradients(pools, self._rows, self._age)
+        return replace(state, weights=direction.weights)
+
+    def carry_failure(self) -> MoveState | None:
+        return self._old if self._age else None
+
+    def _rows_still_hold(self, accepted: Trial) -> bool:
+        """Whether f changes slowly, and the pools' differences changed about as predicted."""
+        direction, predicted = accepted.direction, self.predicted(accepted.direction)
+        changes = self._pools.mixes @ (accepted.point.values - self.point.values)
+        errors = (changes + direction.epsilon * self._gram.times(direction.mix))[:-1]
+        if not (weights := np.abs(direction.mix[:-1])).any():
+            return False
+        spread = weights @ np.abs(errors - np.average(errors, weights=weights))
+        return bool(spread < _MISSED * predicted and predicted < _QUICK * abs(self.point.value))
 
 
 class SmoothedMove(Move):

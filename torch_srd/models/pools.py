@@ -1,7 +1,7 @@
 """Pools of pieces, over which a move on a network solves its QP.
 
 A pool is a fixed mix of pieces, and costs one gradient. All the pieces whose weight cannot change,
-such as a mean's or the weight decay, are one pool.
+such as a mean's or the weight decay, are the last pool, whose weight is 1.
 """
 
 from __future__ import annotations
@@ -49,9 +49,8 @@ class Pools:
             reduced, start = WeightSet.simplex(len(bands)), (mixes > 0) @ variables
         else:
             return None
-        if (fixed := variables * ~polytope.movable).any():
-            mixes, start = np.vstack([mixes, fixed]), np.append(start, 1.0)
-            reduced = WeightSet.product([reduced, WeightSet(np.ones(1), np.ones(1))])
+        mixes, start = np.vstack([mixes, variables * ~polytope.movable]), np.append(start, 1.0)
+        reduced = WeightSet.product([reduced, WeightSet(np.ones(1), np.ones(1))])
         return Pools(np.array([polytope.weights(mix) for mix in mixes]), reduced, start)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -14,12 +15,16 @@ from ..engine import backward
 from ..parameters import FlatParameters
 from .graph import Operand, Use
 from .owners import NOBODY
-from .rules import MatrixProduct
+from .rules import LayerNorm, MatrixProduct, RMSNorm
 
 # Gathering rows pays if it leaves out at least this fraction of them.
 _SPARSE = 0.4
 # Rows are gathered in blocks of about this many numbers, which stay in the cache.
 _BLOCK = 1 << 19
+# Pools with up to this many numbers are cut into tiles, so that one product serves them all.
+_SMALL_POOL = 1 << 16
+_TILES_A_POOL = 4  # An eighth of the rows then only fill tiles up.
+_MOST_TILED_POOLS = 65  # Mixing the tiles costs the square of this.
 
 
 @dataclass(frozen=True)
@@ -41,11 +46,14 @@ class Rows:
         a = _take(rule.inputs, place)
         return a.to(dtype) if a.is_floating_point() else a, b
 
+    @property
+    def width(self) -> int:
+        """The numbers in one row of both."""
+        inputs = self.use.rule.inputs.shape[1:].numel() if self.use.weight else 0
+        return inputs + self.outputs.shape[1:].numel()
+
     def blocks(self, index: np.ndarray) -> Iterator[np.ndarray]:
-        width = self.outputs[0].numel() + (
-            self.use.rule.inputs[0].numel() if self.use.weight else 0
-        )
-        size = max(_BLOCK // width, 1)
+        size = max(_BLOCK // self.width, 1)
         return (index[start : start + size] for start in range(0, len(index), size))
 
 
@@ -66,19 +74,24 @@ class Sums:
         if use.bias is not None:
             self._add(row, use.bias, use.rule.bias_gradient(b))
 
-    def add_each(self, use: Use, a: Tensor, b: Tensor) -> bool:
-        """Add to every row at once, from as many rows of A and B for each, if the layer allows."""
+    def add_tiles(self, use: Use, a: Tensor, b: Tensor, tiles: int, mixer: Tensor | None) -> bool:
+        """Add to every row at once, from equally long tiles of A and B, if the layer allows.
+
+        `mixer` says which tiles make each row. Without it, each tile is one.
+        """
         operands = [operand for operand in (use.weight, use.bias) if operand]
-        if any(o.index is None for o in operands) or (pair := use.rule.matrices(a, b)) is None:
+        entrywise = isinstance(use.rule, (LayerNorm, RMSNorm))
+        pair = (a, b) if entrywise else use.rule.matrices(a, b)
+        if pair is None or any(operand.index is None for operand in operands):
             return False
-        a, b = (t.reshape(len(self.matrix), -1, t.shape[-1]) for t in pair)
+        a, b = (each.reshape(tiles, -1, each.shape[-1]) for each in pair)
         for operand in operands:
             assert operand.index is not None
-            inputs_first = use.stores_inputs_first
-            product = (
-                b.sum(dim=1) if operand is use.bias else a.mT @ b if inputs_first else b.mT @ a
-            )
-            self._columns[operand.index].add_(product.flatten(1))
+            if operand is use.bias or entrywise:
+                sums = (b if operand is use.bias else a * b).sum(dim=1)
+            else:
+                sums = (a.mT @ b if use.stores_inputs_first else b.mT @ a).flatten(1)
+            self._columns[operand.index].add_(sums if mixer is None else mixer.to(sums) @ sums)
         return True
 
     def add_squares(self, use: Use, a: Tensor, b: Tensor) -> None:
@@ -142,31 +155,62 @@ def add_pools(
     """Add the gradient of each piece, times its scale, to the row that `pools` gives it, if any."""
     count = len(sums.matrix)
     pools = np.append(pools, NOBODY).astype(np.int16 if count < 1 << 15 else np.int64)
-    sorted_rows: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+    sortings: dict[int, _Sorting] = {}
 
     def take(layer: Rows, index: np.ndarray | slice) -> tuple[Tensor, Tensor]:
         a, b = layer.take(index)
         return a, b if scales is None else _scaled(b, scales[layer.owners[index]])
 
     for layer in layers:
-        if id(layer.owners) not in sorted_rows:
-            row_pools = pools[layer.owners]
-            order = row_pools.argsort(kind="stable")
-            starts = row_pools[order].searchsorted(np.arange(count + 1))
-            sorted_rows[id(layer.owners)] = order, starts
-        order, starts = sorted_rows[id(layer.owners)]
-        sizes = np.diff(starts)
+        if id(layer.owners) not in sortings:
+            sortings[id(layer.owners)] = _Sorting(pools[layer.owners], count, sums.matrix)
+        sorting, use = sortings[id(layer.owners)], layer.use
+        order, starts, sizes = sorting.order, sorting.starts, sorting.sizes
         if sizes[0] and (sizes == sizes[0]).all():
             # One product serves all the pools, if it needs no large copy.
             in_order = not starts[0] and bool((order[1:] > order[:-1]).all())
-            free = in_order and isinstance(layer.use.rule, MatrixProduct)
+            free = in_order and isinstance(use.rule, MatrixProduct)
             rows = slice(None) if in_order else order[starts[0] :]
-            if (free or sizes[0] <= count) and sums.add_each(layer.use, *take(layer, rows)):
+            if (free or sizes[0] <= count) and sums.add_tiles(use, *take(layer, rows), count, None):
                 continue
-        for row in range(count):
+        if _suits_tiles(layer, sizes):
+            index, padding, mixer = sorting.tiles
+            a, b = take(layer, index)
+            if sums.add_tiles(use, a, b.index_fill_(0, padding, 0), mixer.shape[1], mixer):
+                continue
+        for row in np.flatnonzero(sizes).tolist():
             for index in layer.blocks(order[starts[row] : starts[row + 1]]):
-                sums.add(row, layer.use, *take(layer, index))
+                sums.add(row, use, *take(layer, index))
             sums.finish_row()
+
+
+class _Sorting:
+    """The rows of A and B in the order of their pools."""
+
+    def __init__(self, pools: np.ndarray, count: int, like: Tensor) -> None:
+        self.order, self._like = pools.argsort(kind="stable"), like
+        self.starts = pools[self.order].searchsorted(np.arange(count + 1))
+        self.sizes = np.diff(self.starts)
+
+    @cached_property
+    def tiles(self) -> tuple[np.ndarray, Tensor, Tensor]:
+        """The rows of equally long tiles, the places that only fill one up, and each one's pool."""
+        length = -(-self.sizes.sum() // (_TILES_A_POOL * len(self.sizes)))
+        counts = -(-self.sizes // length)
+        pools = np.arange(len(counts)).repeat(counts)
+        firsts = self.starts[pools] + length * (np.arange(len(pools)) - (counts.cumsum() - counts)[pools])
+        places, ends = firsts[:, None] + np.arange(length), self.starts[pools + 1, None]
+        padding = torch.from_numpy(np.flatnonzero(places >= ends)).to(self._like.device)
+        mixer = to_tensor(1.0 * (np.arange(len(counts))[:, None] == pools), self._like)
+        return self.order[np.minimum(places, ends - 1).ravel()], padding, mixer
+
+
+def _suits_tiles(layer: Rows, sizes: np.ndarray) -> bool:
+    """Whether each pool by itself would be so little work that the operations' overhead rules."""
+    rule, total = layer.use.rule, int(sizes.sum())
+    if not (total and isinstance(rule, (MatrixProduct, LayerNorm, RMSNorm))):
+        return False
+    return len(sizes) <= _MOST_TILED_POOLS and total * layer.width <= _SMALL_POOL * len(sizes)
 
 
 def pooled(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, np.ndarray] | None:

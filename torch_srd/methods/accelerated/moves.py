@@ -8,7 +8,6 @@ quicker. It waits until its residuals show that there is little noise.
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -16,7 +15,7 @@ import torch
 from ...autodiff.reader.owners import NOBODY
 from ...models.direction import Direction
 from ...models.gauss_newton import GaussNewton, GaussNewtonState
-from ...models.moves import Move, MoveState
+from ...models.moves import MoveSequence, MoveState
 from ...models.squares import can_read, surveyed
 from ...obstacles import Obstacle
 from ...plan import Method
@@ -68,7 +67,7 @@ def layerwise_step(step: Step) -> Result | None:
     # Further moves share the call that checks the data.
     wanted = min(1 + state.moves // _MOVES_TO_GROW, _MOST_WANTED, start.plan.moves.in_a_step)
     for _ in range(_RESTARTS):
-        made = watchdog(evidence, state, partial(Move.at, start=start), wanted)
+        made = watchdog(evidence, state, MoveSequence(start), wanted)
         if made.end is not None and made.direction is not None:
             after = State(evidence.peak_sizes, step.state.gauss_newton, moves=made.state)
             return step.moved(made.end, made.direction, made.direction.epsilon, after)
