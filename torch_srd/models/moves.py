@@ -37,8 +37,7 @@ _SLOW_GROWTH = 1.5  # After a fair one at the first try.
 _QP_GROWTH = 2.0  # After any move on the QP.
 
 _MOST_REUSES = 3  # Of the pools' gradients. More cost as much in further moves as they save.
-_MISSED = 0.5  # They are taken again once the pools stray by this fraction of a move's decrease,
-_QUICK = 0.1  # and while a move takes this fraction off f, since they then shrink with it.
+_QUICK = 0.1  # While a move takes this fraction off f, they shrink too fast to be reused.
 _SHORTEST_WITH_OLD_ROWS = 0.1  # If so short a move fails, they may be to blame.
 
 _GAP_OVER_PROGRESS = 8.0  # The smoothing may hide this many moves' worth of decrease.
@@ -197,17 +196,18 @@ class PooledMove(Move):
         penalties, first = point.objective.penalty_parameters, point.evaluation.piece_count
         values, count = point.values.copy(), point.evaluation.layout.constraints[0]
         values[first : first + count] += old.progress / penalties[:count]
-        self._pools, self._values, self._mix = pools, pools.mixes @ values, pools.start
+        self._pools, self._values, self._mix = pools, pools.mixes[:-1] @ values, pools.start
         self._preconditioned, gram = preconditioned_and_gram(self._rows, self._metric)
-        self._gram = DenseGram(gram)
+        self._gram, self._with_fixed = DenseGram(gram[:-1, :-1].copy()), gram[-1, :-1]
 
     def propose(self, epsilon: float) -> Direction | None:
-        point, pools, values = self.point, self._pools, self._values
+        point, pools, values = self.point, self._pools, self._values - epsilon * self._with_fixed
         if self._age and epsilon < _SHORTEST_WITH_OLD_ROWS * self.first_epsilon:
             return None
         # Loading the compiled solver would take longer than all of a run's solves.
         solver = "numpy" if point.settings.solver == "auto" else point.settings.solver
-        self._mix = mix = solve_qp(self._gram, values, epsilon, pools.polytope, self._mix, solver)
+        free = solve_qp(self._gram, values, epsilon, pools.polytope, self._mix[:-1], solver)
+        self._mix = mix = np.append(free, 1.0)
         weights = mix @ pools.mixes
         gap = point.value - float(weights @ point.values)
         return Direction.of(epsilon, weights, gap, mix, self._rows, self._preconditioned)
@@ -227,14 +227,10 @@ class PooledMove(Move):
         return self._old if self._age else None
 
     def _rows_still_hold(self, accepted: Trial) -> bool:
-        """Whether f changes slowly, and the pools' differences changed about as predicted."""
-        direction, predicted = accepted.direction, self.predicted(accepted.direction)
-        changes = self._pools.mixes @ (accepted.point.values - self.point.values)
-        errors = (changes + direction.epsilon * self._gram.times(direction.mix))[:-1]
-        if not (weights := np.abs(direction.mix[:-1])).any():
-            return False
-        spread = weights @ np.abs(errors - np.average(errors, weights=weights))
-        return bool(spread < _MISSED * predicted and predicted < _QUICK * abs(self.point.value))
+        """Whether f changes slowly, and no piece has risen far above those with weight."""
+        predicted = self.predicted(accepted.direction)
+        gap = accepted.point.value - accepted.merit
+        return gap < predicted < _QUICK * abs(self.point.value)
 
 
 class SmoothedMove(Move):

@@ -24,6 +24,7 @@ _BANDS_AN_IDLE_ONE = 5  # One band in this many is for groups that are about to 
 class Pools:
     #: A row of weights for each pool.
     mixes: np.ndarray
+    #: That of all but the last.
     polytope: WeightSet
     #: The pools' own weights that make the last move's y. So its gradient needs no further pass.
     start: np.ndarray
@@ -50,7 +51,6 @@ class Pools:
         else:
             return None
         mixes, start = np.vstack([mixes, variables * ~polytope.movable]), np.append(start, 1.0)
-        reduced = WeightSet.product([reduced, WeightSet(np.ones(1), np.ones(1))])
         return Pools(np.array([polytope.weights(mix) for mix in mixes]), reduced, start)
 
 
