@@ -38,6 +38,8 @@ class ClosureCache:
     modules: ModuleCache = field(default_factory=ModuleCache)
     #: For a fixed closure: what the last evaluation depended on, its point, and itself.
     kept: tuple[object, Tensor, Evaluation] | None = None
+    #: Derivatives by name, each with its product with one vector, by which it is known again.
+    matrices: dict[str, tuple[np.ndarray, Any]] = field(default_factory=dict)
     ranks_agree: bool = False
     #: Whether the buffers that the closure changes feed back into its result, once that is known.
     buffers_matter: bool | None = None

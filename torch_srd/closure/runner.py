@@ -43,7 +43,7 @@ class ClosureRunner(ClosureCalls[Tensor]):
         offsets: Offsets | None = None,
     ) -> None:
         super().__init__(closure, parameters, cache, ranks, offsets)
-        self._fixed = fixed
+        self._fixed, self.known_matrices = fixed, cache.matrices
         #: The first trial's error, and whether any trial could be evaluated.
         self._refusal: Exception | None = None
         self._has_tried = False

@@ -25,6 +25,9 @@ def constraint_slopes(point: Point, assemble: bool, sizes: Tensor | None = None)
     sized = lambda vectors: vectors if sizes is None else vectors * sizes
     if assemble:
         slopes = np.linalg.norm(to_array(sized(point.jacobian[first:count])), axis=1)
+    elif count - first <= FEW_PIECES and point.is_small:
+        rows = point.gradients(np.eye(count - first, len(point.values), first))
+        slopes = np.hypot.reduce(to_array(sized(rows)), axis=1, initial=0.0)
     elif count - first <= FEW_PIECES:
         units = (np.eye(1, len(point.values), row) for row in range(first, count))
         slopes = np.array([norm(sized(point.gradients(unit)[0])) for unit in units])

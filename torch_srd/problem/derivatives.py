@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar, cast
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -26,10 +29,17 @@ _FEW_ROWS = 0.05  # Up to this fraction of its rows may be dense in a sparse Hes
 # eigenvalues stand out, that tells nothing, so this many directions are always tried.
 _MULTIPLE, _ALWAYS_TRIED = 4, 512
 _PRECONDITIONER = 64  # The rank that is kept of a sketch that is not exact.
+_Matrix = TypeVar("_Matrix")
 
 
 def kinked_rows(point: Point, second: SecondOrder, cones: WeightSet) -> Rows | None:
     """Return J's row for each variable, unless too many are dense or autograd disagrees."""
+    image = second.jacobian_times(_probe(point))[0, cones.index] * cones.sign
+    read = partial(_kinked_rows, point, second, cones)
+    return _unless_known(point, "rows", np.concatenate([image, cones.group_of]), read)
+
+
+def _kinked_rows(point: Point, second: SecondOrder, cones: WeightSet) -> Rows | None:
     pieces, places = np.unique(cones.index, return_inverse=True)
     size, movable = len(point.x), _movable(point)
     product = lambda directions: second.jacobian_times(directions * movable)[:, pieces]
@@ -69,6 +79,33 @@ def are_collinear(point: Point, rows: Rows, cones: WeightSet) -> bool:
 
 def hessian(point: Point, second: SecondOrder) -> Hessian | None:
     """Return that of y·c with the decay, unless it is not finite, or dense and indefinite."""
+    image = second.hessian_times(_probe(point))[0]
+    found = _unless_known(point, "hessian", image, partial(_hessian, point, second))
+    if found is not None and found.product is not None:
+        # It holds this point's graph.
+        del point.function.runner.known_matrices["hessian"]
+    decay = point.function.decay
+    return found if found is None or decay is None else found.plus(to_array(decay))
+
+
+def _unless_known(
+    point: Point, name: str, image: np.ndarray, read: Callable[[], _Matrix | None]
+) -> _Matrix | None:
+    """Those of affine and quadratic pieces never change, as their product's very bits show."""
+    known, image = point.function.runner.known_matrices, np.append(image, _probe(point))
+    if not (name in known and np.array_equal(known[name][0], image)):
+        known.pop(name, None)
+        if (found := read()) is None:
+            return None
+        known[name] = image, found
+    return cast("_Matrix", known[name][1])
+
+
+def _probe(point: Point) -> np.ndarray:
+    return patternless(len(point.x))[None] * _movable(point)
+
+
+def _hessian(point: Point, second: SecondOrder) -> Hessian | None:
     size, movable = len(point.x), _movable(point)
     product = lambda directions: second.hessian_times(directions * movable) * movable
     matrix, unread = _read(point, product, size)
@@ -80,9 +117,7 @@ def hessian(point: Point, second: SecondOrder) -> Hessian | None:
         found: Hessian | None = Hessian.of(csr_array(matrix + matrix.T) / 2)
     else:
         found = _dense(point, product)
-    if found is None or not math.isfinite(found.matrix.sum()):
-        return None
-    return found if (decay := point.function.decay) is None else found.plus(to_array(decay))
+    return found if found is not None and math.isfinite(found.matrix.sum()) else None
 
 
 def _dense(point: Point, product: Product) -> Hessian | None:

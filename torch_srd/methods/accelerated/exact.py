@@ -75,6 +75,7 @@ def quasi_newton_step(step: Step) -> Result | None:
     if step.search is not None:
         # Newton's search found nothing, and this one would find no more.
         return None
+    point.function.runner.known_matrices.clear()
     past = ModelState() if state.model_state.model == "newton" else state.model_state
     step.search = Search(model := next_model(point, past), step.evidence)
     trial = step.search.run(state.epsilon * rate)

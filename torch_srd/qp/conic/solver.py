@@ -82,6 +82,14 @@ class Move(NamedTuple):
         return sum(float(s @ z) for s, z in zip(self.slacks, self.multipliers))
 
 
+class Standing(NamedTuple):
+    """What an iterate's step and weights give: c + J d, B d, and s + B d + Jᵀy."""
+
+    pieces: np.ndarray
+    bent: np.ndarray
+    imbalance: np.ndarray
+
+
 class ConicProblem:
     """`support` gives the largest y·c over the set, whose sums must all be 1."""
 
@@ -113,11 +121,12 @@ class ConicProblem:
     ) -> tuple[Solution, bool]:
         """Return the best iterate, and whether more iterations would not improve on it."""
         best, idle = Solution(at.step, at.y[:-1], math.inf), 0
+        standing = self._standing(at.step, at.y[:-1])
         for _ in range(most):
-            if (following := self._iterate(at)) is None:
+            if (following := self._iterate(at, standing)) is None:
                 break
-            at = following
-            error, gain = self.error(at.step, at.y[:-1])
+            at, standing = following, self._standing(following.step, following.y[:-1])
+            error, gain = self._error(at.step, at.y[:-1], standing)
             complementarity = at.complementarity
             stuck = not error < best.error / 2 and not complementarity > best.error / 10
             idle = idle + 1 if stuck and complementarity < _LATE * first else 0
@@ -129,11 +138,15 @@ class ConicProblem:
                 break
         return best, best.error <= _NEARLY * size
 
-    def error(self, step: np.ndarray, y: np.ndarray) -> tuple[float, float]:
-        """Return the duality gap, and the model's decrease."""
+    def _standing(self, step: np.ndarray, y: np.ndarray) -> Standing:
         system, bent = self._system, self._system.curvature(step)
-        pieces = self._values + system.times(step)
-        residual = np.abs(self._slope + bent + system.transposed(y))
+        imbalance = self._slope + bent + system.transposed(y)
+        return Standing(self._values + system.times(step), bent, imbalance)
+
+    def _error(self, step: np.ndarray, y: np.ndarray, standing: Standing) -> tuple[float, float]:
+        """Return the duality gap, and the model's decrease."""
+        system, (pieces, bent, imbalance) = self._system, standing
+        residual = np.abs(imbalance)
         residual -= _ROUNDING * (np.abs(self._slope) + system.magnitude(np.abs(y)))
         height = self._support(pieces)
         gap = abs(height - y @ pieces) + residual.clip(0) ** 2 @ (0.5 / system.diagonal)
@@ -164,7 +177,7 @@ class ConicProblem:
         mu = _LOOSER * fraction * cold.complementarity / self._degree
         return Move(cold.step, y, slacks, [mu * c.inverse(s) for c, s in zip(self._cones, slacks)])
 
-    def _iterate(self, at: Move) -> Move | None:
+    def _iterate(self, at: Move, standing: Standing) -> Move | None:
         curvature = Curvature(*np.zeros((5, len(at.y))))
         for cone, s, z in zip(self._cones, at.slacks, at.multipliers):
             cone.scale(s, z, curvature)
@@ -173,7 +186,7 @@ class ConicProblem:
             return None
         if (inverse := self._system.factorise(compliance)) is None:
             return None
-        affine = self._newton(at, compliance, inverse, [0 * z for z in at.multipliers], 1)
+        affine = self._newton(at, standing, compliance, inverse, None)
         gap = at.complementarity
         left = at.plus(1 / max(self._crowding(at, affine), 1), affine).complementarity
         mu = min(max(left / gap, 0), 1) ** 3 * gap / self._degree
@@ -181,29 +194,32 @@ class ConicProblem:
             mu * cone.inverse(s) - cone.correction(ds, dz)
             for cone, s, ds, dz in zip(self._cones, at.slacks, affine.slacks, affine.multipliers)
         ]
-        move = self._newton(at, compliance, inverse, targets, 2)
+        move = self._newton(at, standing, compliance, inverse, targets)
         crowding = self._crowding(at, move)
         return at.plus(1 / max(crowding / _TO_BOUNDARY, 1), move) if crowding < math.inf else None
 
     def _newton(
         self,
         at: Move,
+        standing: Standing,
         compliance: Compliance,
         inverse: Inverse,
-        targets: list[np.ndarray],
-        solves: int,
+        targets: list[np.ndarray] | None,
     ) -> Move:
-        """`targets` are the multipliers for slacks that stay. Further solves refine the first."""
-        system, cones = self._system, self._cones
-        forces = sum(cone.forces(target)[:-1] for cone, target in zip(cones, targets))
-        step, dy = 0 * at.step, compliance.times(self._values + system.times(at.step) + forces)
-        imbalance = self._slope + system.curvature(at.step) + system.transposed(at.y[:-1])
-        for _ in range(solves):
+        """`targets` are the multipliers for slacks that stay. The predictor has none."""
+        system, cones, (pieces, _, imbalance) = self._system, self._cones, standing
+        for cone, target in zip(cones, targets or ()):
+            pieces = pieces + cone.forces(target)[:-1]
+        dy = compliance.times(pieces)
+        step = inverse(-imbalance - system.transposed(dy))
+        dy += compliance.times(system.times(step))
+        if targets is not None:
+            # One round of iterative refinement.
             change = inverse(-imbalance - system.curvature(step) - system.transposed(dy))
             step, dy = step + change, dy + compliance.times(system.times(change))
         dy = np.append(dy, 0.0)
         slacks = [cone.slacks(dy) for cone in cones]
-        parts = zip(cones, targets, at.multipliers, slacks)
+        parts = zip(cones, targets or [0.0] * len(cones), at.multipliers, slacks)
         return Move(step, dy, slacks, [t - z - cone.response(ds) for cone, t, z, ds in parts])
 
     def _crowding(self, at: Move, move: Move) -> float:

@@ -51,6 +51,12 @@ class Hessian:
         squares = np.einsum("ij,ij->j", self.factor, self.factor)
         return self.scale * (self.matrix.diagonal() + squares) + self.shift
 
+    @cached_property
+    def _is_diagonal(self) -> bool:
+        if not self.is_sparse or self.product is not None:
+            return False
+        return bool(np.count_nonzero(self.matrix.data) == np.count_nonzero(self.matrix.diagonal()))
+
     def plus(self, diagonal: np.ndarray) -> Hessian:
         return replace(self, shift=self.shift + diagonal)
 
@@ -58,6 +64,8 @@ class Hessian:
         return replace(self, shift=self.shift / epsilon, scale=self.scale / epsilon)
 
     def times(self, step: np.ndarray) -> np.ndarray:
+        if self._is_diagonal:
+            return self.diagonal * step
         if self.product is not None:
             return self.scale * self.product(step[None])[0] + self.shift * step
         image = self.matrix @ step
@@ -83,6 +91,8 @@ class Hessian:
     ) -> tuple[Inverse | None, bool]:
         """Add a sparse matrix and some squares, as for `woodbury`."""
         matrix, size = self.matrix, len(self.shift)
+        if self._is_diagonal and sparse is not None and not (len(rows) or factoriser.fills):
+            return factoriser.inverse(sparse, self.diagonal), True
         if len(self.factor):
             factor = self.factor if self.scale == 1 else self.scale**0.5 * self.factor
             rows, plus = np.vstack([factor, rows]) if len(rows) else factor, plus + len(factor)
