@@ -104,8 +104,9 @@ def convex_pairs() -> Iterator[Pair]:
     yield from across("parameters", plan.MEASURED_HESSIAN, in_float32)
     yield from across("parameters", plan.QUICKLY_LEARNED, {"L1 fit": tall("L1")})
     small = penalised | bounded(40) | bounded(1000) | {f"{k} fit": tall(k) for k in FITS}
+    yield from across("parameters", plan.FEW_PIVOTS, small)
     yield from across("parameters", limits.SMALL_MODEL, small)
-    yield from across("parameters", 1000, bounded(40) | bounded(1000))
+    yield from across("parameters", plan.BOUNDS_IN_QP, bounded(40) | bounded(1000))
     yield from across("parameters", plan.DENSE_MATRIX, penalised | bounded(40))
     yield from across("parameters", limits.FLOAT64_VECTORS, {"total variation": sized.signal})
     largest = {"largest of quadratics": partial(sized.quadratics, size=5000)}

@@ -28,7 +28,7 @@ from ..qp.conic.solver import Solution, Warm
 from ..qp.conic.sparse import Hessian, Rows, SparseSystem
 from ..tensors import to_array, to_tensor
 from ..torch_internals import UnsupportedGraph
-from .base import Rounding
+from .base import Rounding, Trial
 from .direction import Direction
 from .exact import ExactModel
 from .state import LastStep, ModelState
@@ -69,8 +69,10 @@ class NewtonModel(ExactModel):
         self._hessian, self._units = hessian.plus(ridge), flat + bent
         # A dense Hessian in float32 does not show the flat valleys of collinear inputs.
         self._is_precise = point.roundoff < LOW_PRECISION or hessian.is_sparse
-        #: What an undamped step may gain beyond the last solve's prediction.
-        self.error = math.inf
+        #: The least bound that any solve has put on the gain of an undamped step.
+        self.most_gain = math.inf
+        #: The last solve's duality gap, and whether any trial has failed.
+        self._error, self._has_failed = 0.0, False
         # As under any metric, `lr` scales the first step, and later ones adapt.
         self.first_epsilon = min(point.settings.rate, 1.0) if past.last is None else 1.0
         if past.last is None and (scales := point.settings.lr_scales) is not None:
@@ -124,6 +126,7 @@ class NewtonModel(ExactModel):
         """Put a diagonal metric in the Hessian's place."""
         diagonal = to_array(metric.apply(torch.ones_like(self.point.x)))
         nothing = Hessian.of(csr_array((len(diagonal),) * 2))
+        self._is_precise = False
         self._hessian, self._units = nothing.plus(1 / diagonal.clip(1e-150)), 0 * diagonal
 
     def propose(self, epsilon: float, trial: Point | None = None) -> Direction:
@@ -143,9 +146,8 @@ class NewtonModel(ExactModel):
         found = point.objective.conic_problem(system, values, self._slope).solve(
             self._size, accuracy, warm
         )
-        self._variables = found.variables
-        self.error = found.error if self._is_precise and not damping else math.inf
-        return self._direction(epsilon, found)
+        self._variables, self._error = found.variables, found.error
+        return self._direction(epsilon, found, is_bound=not damping and trial is None)
 
     def with_last_weights(self) -> Direction | None:
         """Return Newton's step for y·c alone. It predicts no less than a solve would."""
@@ -154,12 +156,16 @@ class NewtonModel(ExactModel):
         variables = self._maximiser if self._variables is None else self._variables
         if (step := self._hessian.solve(-self._slope - self._rows.transposed(variables))) is None:
             return None
-        self.error = 0.0 if self._is_precise else math.inf
-        return self._direction(1.0, Solution(step, variables, 0.0))
+        return self._direction(1.0, Solution(step, variables, 0.0), is_bound=True)
 
     def least_gain(self, rounding: Rounding) -> float:
         spared = _FRACTION_OF_SLACK * rounding.slack if self.point.settings.tol is None else 0.0
-        return max(rounding.resolution, spared)
+        # A shorter step cannot mend a solve whose error is as large as its prediction.
+        return max(rounding.resolution, spared, self._error if self._has_failed else 0.0)
+
+    def shorter(self, failed: Trial) -> float:
+        self._has_failed = True
+        return super().shorter(failed)
 
     def relaxed(self, epsilon: float) -> float | None:
         damping, self._damping = self._damping, 0.0
@@ -198,7 +204,7 @@ class NewtonModel(ExactModel):
         self._hessian = hessian.plus(_SHIFTS[-1] * deficit)
         return True
 
-    def _direction(self, epsilon: float, found: Solution) -> Direction:
+    def _direction(self, epsilon: float, found: Solution, is_bound: bool) -> Direction:
         point, weights = self.point, self._cones.weights(found.variables)
         gradient = self._slope + self._rows.transposed(found.variables)
         # The weights may rest on pieces without slope, but f's rounding is its maximiser's.
@@ -208,4 +214,7 @@ class NewtonModel(ExactModel):
         g, preconditioned, rows = (
             to_tensor(each, point.x) for each in (gradient, found.step / -epsilon, magnitude[None])
         )
-        return Direction(epsilon, weights, gap, g, preconditioned, np.ones(1), rows)
+        direction = Direction(epsilon, weights, gap, g, preconditioned, np.ones(1), rows)
+        if is_bound and self._is_precise:
+            self.most_gain = min(self.most_gain, direction.predicted + found.error)
+        return direction

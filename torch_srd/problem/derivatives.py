@@ -23,6 +23,7 @@ from .point import Point
 
 _BLOCK = 1 << 22  # The entries of the unit vectors that are multiplied at a time.
 _FLATTEST = 1e-6  # Of an eigenvalue of JᵀJ, over its diagonal.
+_NEARLY_SQUARE = 1e-3  # That eigenvalue for a random matrix whose sides differ by 6%.
 _SHORT_ROW = 0.1  # The fraction of its entries that are not zero.
 _FEW_ROWS = 0.05  # Up to this fraction of its rows may be dense in a sparse Hessian.
 # A flat spectrum's rank is a small multiple of the least that a sketch suspects. Where a few
@@ -73,8 +74,12 @@ def are_collinear(point: Point, rows: Rows, cones: WeightSet) -> bool:
     for axis in (0, 1, 0)[: 2 + is_tall]:
         dense /= np.linalg.norm(dense, axis=axis, keepdims=True)
     gram = dense.T @ dense if is_tall else dense @ dense.T
-    least = np.full(len(gram), max(_FLATTEST, point.roundoff**0.5))
-    return bool(len(gram)) and Factoriser().inverse(gram, -least, (0.0,)) is None
+    if not len(gram):
+        return False
+    # Even a random matrix has a flat valley if it is nearly square (Marchenko and Pastur, 1967).
+    by_chance = (1 - math.sqrt((len(gram) - 1) / max(dense.shape))) ** 2
+    least = max(_FLATTEST, point.roundoff**0.5) * min(by_chance / _NEARLY_SQUARE, 1)
+    return Factoriser().inverse(gram, np.full(len(gram), -least), (0.0,)) is None
 
 
 def hessian(point: Point, second: SecondOrder) -> Hessian | None:

@@ -57,13 +57,13 @@ def newton_step(step: Step) -> Result | None:
     if (bold := model.with_last_weights()) is not None:
         # It needs no solve, and often shows that there is nothing to search for.
         if evidence.note(bold) or bold.predicted <= model.least_gain(evidence):
-            evidence.newton_decrease = bold.predicted + model.error
+            evidence.newton_decrease = model.most_gain
             if is_conclusive(evidence):
                 return None
         # It would stand for the step in the report, and is not the subproblem's solution.
         evidence.forget()
     if (trial := search.run(model.first_epsilon)) is None:
-        evidence.newton_decrease = evidence.directions[-1].predicted + model.error
+        evidence.newton_decrease = model.most_gain
     elif bold is not None and past.last is None:
         # From a far start, the linearised kinks may bar a way that the true ones leave open.
         trial = min(trial, search.attempt(bold, bold.predicted), key=lambda each: each.merit)
