@@ -23,7 +23,8 @@ from ..report import Report, cell
 Maker = Callable[[], Sized]
 #: What differs, the problem's name, and the problem on each side.
 Pair = tuple[str, str, Maker, Maker]
-_LIMIT = 60  # Seconds for one run.
+_LIMIT = 90  # Seconds for one run.
+_NEAR = 1.01
 _LEAST_MEMORY = 32  # MiB. Differences below this are the allocator's.
 
 
@@ -159,8 +160,8 @@ def pair_row(pair: Pair) -> list[object]:
     runs = [isolated(make) for make in makers]
     seconds = [run.seconds for run in runs]
     if any("cut off" in run.ending for run in runs) and max(seconds) < math.inf:
-        # Both clocks stop at the value that both sides reach.
-        value = max(min(reached for _, reached in run.trace) for run in runs)
+        # Both clocks stop near the value that both sides reach. Their minima may differ a little.
+        value = _NEAR * max(min(reached for _, reached in run.trace) for run in runs)
         seconds = [run.time_to(value) for run in runs]
     memory = [max(run.megabytes, _LEAST_MEMORY) for run in runs]
     both = lambda figures: " / ".join(map(cell, figures))

@@ -16,8 +16,8 @@ from torch_srd import CVaR, Max, SRDescent, group_means
 from ..report import Report
 from ..timing import seconds_of
 
-# Enough to fill the metric's memory.
-STEPS = 16
+# About a hundred moves, which is a usual run.
+STEPS = 24
 #: Samples, the layers' widths, and groups, with 0 for CVaR.
 Case = tuple[int, list[int], int]
 
@@ -77,10 +77,10 @@ def growth(cases: list[Case]) -> Iterator[list[object]]:
 def run(report: Report, full: bool) -> None:
     figures = ["parameters", "passes a step", "ms a step", "plain passes a move", "added MiB"]
     steps = (
-        [gram, *isolated(10_000, [100, 128, 128, 10], 16, gram).values()]
-        for gram in ("auto", "jacobian")
+        [inputs, gram, *isolated(10_000, [inputs, 128, 128, 10], 16, gram).values()]
+        for inputs, gram in ((100, "auto"), (784, "auto"), (3000, "auto"), (100, "jacobian"))
     )
-    report.table("A step on 16 groups of 10,000 samples", ["gram", *figures], steps)
+    report.table("A step on 16 groups of 10,000 samples", ["inputs", "gram", *figures], steps)
     series: dict[str, list[Case]] = {
         "samples": [(count, [20, 16, 3], 0) for count in (10_000, 100_000, 1_000_000)],
         "groups": [(10_000, [100, 128, 10], count) for count in (10, 100, 1000)],

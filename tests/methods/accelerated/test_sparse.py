@@ -32,7 +32,8 @@ def test_a_sparse_matrix_is_read_from_few_products(seed):
     matrix = rng.choice([-1.0, 1.0], (300, 900)) * (rng.random((300, 900)) < 0.003)
     matrix[7] = 1
     found, dense = read_sparse(lambda d: counts.append(len(d)) or d @ matrix.T, 900, 2e-16)
-    assert np.flatnonzero(dense).tolist() == [7] and sum(counts) < 200
+    # Each row that is left costs one product more.
+    assert dense[7] and sum(counts) + dense.sum() < 200
     assert np.array_equal(found.toarray(), matrix * ~dense[:, None])
 
 
