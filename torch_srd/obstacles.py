@@ -13,7 +13,9 @@ class Obstacle(enum.Enum):
     NOISE = "Gauss-Newton steps wait until the residuals show little noise"
     TOO_MANY_PARAMETERS = _GAUSS_NEWTON + "the network has too many parameters"
     BOUNDS = _GAUSS_NEWTON + "they take neither bounds nor an AtMost"
-    LOOSE_PARAMETERS = _GAUSS_NEWTON + "too many parameters are outside the kinds of layer they know"
+    LOOSE_PARAMETERS = (
+        _GAUSS_NEWTON + "too many parameters are outside the kinds of layer they know"
+    )
     SHARED_POINTS = _GAUSS_NEWTON + (
         "many residuals share one input of a layer, as in a DeepONet, or the samples interact, as "
         "under BatchNorm"

@@ -5,6 +5,7 @@ import re
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -41,14 +42,19 @@ def measure(samples: int, widths: list[int], groups: int, gram: str = "auto") ->
         losses = F.cross_entropy(model(x), y, reduction="none")
         return group_means(losses, labels) if groups else losses
 
-    plain = seconds_of(lambda: torch.autograd.grad(closure().sum(), [*model.parameters()]), 5)
-    before, times, passes, calls = megabytes("VmHWM"), [], 0, []
+    plain = lambda: seconds_of(
+        lambda: torch.autograd.grad(closure().sum(), [*model.parameters()]), 1
+    )
+    plains, times, passes, calls = [plain()], [], 0, []
+    before = megabytes("VmHWM")
     while not opt.done and len(times) < STEPS:
         started = time.perf_counter()
         opt.step(closure)
         times.append(time.perf_counter() - started)
         passes += opt.info.closure_calls + opt.info.backward_passes
         calls.append(opt.info.closure_calls)
+        # In turns, so that both meet the same machine.
+        plains.append(plain())
     # The first step loads libraries, and checks the layers.
     seconds = sum(times[1:]) / len(times[1:])
     return {
@@ -56,7 +62,7 @@ def measure(samples: int, widths: list[int], groups: int, gram: str = "auto") ->
         "passes": passes / len(times),
         "ms": 1e3 * seconds,
         # One call in each step only checks the data.
-        "plain": sum(times[1:]) / sum(max(each - 1, 1) for each in calls[1:]) / plain,
+        "plain": sum(times[1:]) / sum(max(each - 1, 1) for each in calls[1:]) / fmean(plains),
         "added": megabytes("VmHWM") - before,
     }
 

@@ -45,7 +45,9 @@ class Circumstances:
 
 
 @record(
-    "progress", "x values value table streak schedule offsets limits obstacle", carried="accelerated"
+    "progress",
+    "x values value table streak schedule offsets limits obstacle",
+    carried="accelerated",
 )
 @dataclass(frozen=True)
 class RunState:
@@ -102,7 +104,9 @@ def take_step(
     streak = streak if result.has_moved else streak.finished()
     # A method gives its reason once, when it declines.
     goes_on = last is not None and not state.is_fresh and result.state.model == state.model
-    obstacle = result.obstacle.value if result.obstacle else last.obstacle if last and goes_on else ""
+    obstacle = (
+        result.obstacle.value if result.obstacle else last.obstacle if last and goes_on else ""
+    )
     if not result.has_moved:
         result.message = final_message(result.status, result.evidence)
     fields = {"table": table, "streak": streak, "offsets": now.offsets, "obstacle": obstacle}

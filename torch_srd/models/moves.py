@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..metrics.base import Metric, preconditioned_and_gram
+from ..metrics.base import Metric
 from ..metrics.diagonal import Diagonal
 from ..metrics.lbfgs import LBFGS
 from ..metrics.learning import layerwise_metric, learn
@@ -29,7 +29,7 @@ from ..records import record
 from ..tensors import output_buffer, to_tensor
 from .base import GOOD_RATIO, NEAR_ROUNDING, NEWEST_PROGRESS, MeritModel, Rounding, Trial
 from .direction import Direction
-from .pools import Pools
+from .pools import PoolGradients, Pools
 
 _FIRST_EPSILON = 0.3  # The first metric has no pair to set its scale.
 _GROWTH = 4.0  # After a good smoothed move, as in the exact search.
@@ -74,14 +74,6 @@ class MoveState:
         return MoveState(width, weights=weights if fits and evaluation.has_one_pass() else None)
 
 
-@dataclass(frozen=True)
-class PoolGradients:
-    pools: Pools
-    rows: Tensor
-    #: The moves since they were taken.
-    age: int = 0
-
-
 class MoveSequence:
     """Makes the models of one step's moves. What they share is not kept beyond that step."""
 
@@ -93,7 +85,9 @@ class MoveSequence:
         known, self.reusable = self.reusable, None
         if known is not None:
             return PooledMove(point, old, self, known.pools, known)
-        if old.weights is not None and (pools := Pools.at(point, old.weights, self.start.plan.moves)):
+        if old.weights is not None and (
+            pools := Pools.at(point, old.weights, self.start.plan.moves)
+        ):
             return PooledMove(point, old, self, pools, None)
         return SmoothedMove(point, old, self.start)
 
@@ -180,29 +174,27 @@ class PooledMove(Move):
     ) -> None:
         super().__init__(point, old, sequence.start)
         assert old.weights is not None
-        self._sequence, self._age = sequence, 0 if known is None else known.age + 1
         if known is None:
-            self._rows, metric = self._differentiate(old.weights, None, pools.mixes, checked=True)
-            gradient = to_tensor(pools.start, self._rows) @ self._rows
+            rows, metric = self._differentiate(old.weights, None, pools.mixes, checked=True)
+            self._metric = self._learned(metric, to_tensor(pools.start, rows) @ rows)
+            known = PoolGradients.under(self._metric, pools, rows)
         else:
-            gradient, metric = point.gradients(old.weights[None])[0], old.metric
+            gradient = point.gradients(old.weights[None])[0]
             point.evaluation.release()
-            # The last pool takes up the change, so that the rows are exact for the last y.
-            others, metric = known.rows[:-1], metric and metric.aged()
-            last = gradient - to_tensor(pools.start[:-1], others) @ others
-            self._rows = torch.cat([others, last[None]])
-        self._metric = self._learned(metric, gradient)
+            self._metric = self._learned(old.metric and old.metric.aged(), gradient)
+            known = known.updated(gradient, self._metric)
+        self._sequence, self._known = sequence, known
         # Each inequality is tightened by what a move's progress is worth, so that moves stay in it.
         penalties, first = point.objective.penalty_parameters, point.evaluation.piece_count
         values, count = point.values.copy(), point.evaluation.layout.constraints[0]
         values[first : first + count] += old.progress / penalties[:count]
-        self._pools, self._values, self._mix = pools, pools.mixes[:-1] @ values, pools.start
-        self._preconditioned, gram = preconditioned_and_gram(self._rows, self._metric)
-        self._gram, self._with_fixed = DenseGram(gram[:-1, :-1].copy()), gram[-1, :-1]
+        self._values, self._mix = pools.mixes[:-1] @ values, pools.start
+        self._gram = DenseGram(known.gram[:-1, :-1].copy())
 
     def propose(self, epsilon: float) -> Direction | None:
-        point, pools, values = self.point, self._pools, self._values - epsilon * self._with_fixed
-        if self._age and epsilon < _SHORTEST_WITH_OLD_ROWS * self.first_epsilon:
+        point, known, pools = self.point, self._known, self._known.pools
+        values = self._values - epsilon * known.gram[-1, :-1]
+        if known.age and epsilon < _SHORTEST_WITH_OLD_ROWS * self.first_epsilon:
             return None
         # Loading the compiled solver would take longer than all of a run's solves.
         solver = "numpy" if point.settings.solver == "auto" else point.settings.solver
@@ -210,21 +202,22 @@ class PooledMove(Move):
         self._mix = mix = np.append(free, 1.0)
         weights = mix @ pools.mixes
         gap = point.value - float(weights @ point.values)
-        return Direction.of(epsilon, weights, gap, mix, self._rows, self._preconditioned)
+        return Direction.of(epsilon, weights, gap, mix, known.rows, known.preconditioned)
 
     def merit(self, point: Point, direction: Direction) -> float:
         return float(direction.weights @ point.values)
 
     def carry(self, accepted: Trial) -> MoveState:
         state = self._after(accepted, self._metric, _QP_GROWTH)
-        direction = accepted.direction
-        if self._age < _MOST_REUSES and self._rows_still_hold(accepted):
-            pools = replace(self._pools, start=direction.mix)
-            self._sequence.reusable = PoolGradients(pools, self._rows, self._age)
+        direction, known = accepted.direction, self._known
+        if known.age < _MOST_REUSES and self._rows_still_hold(accepted):
+            self._sequence.reusable = replace(
+                known, pools=replace(known.pools, start=direction.mix)
+            )
         return replace(state, weights=direction.weights)
 
     def carry_failure(self) -> MoveState | None:
-        return self._old if self._age else None
+        return self._old if self._known.age else None
 
     def _rows_still_hold(self, accepted: Trial) -> bool:
         """Whether f changes slowly, and no piece has risen far above those with weight."""

@@ -9,10 +9,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
+from ..metrics.base import Metric, preconditioned_and_gram
+from ..metrics.layerwise import LayerwiseLBFGS
 from ..plan import MovePlan
 from ..problem.point import Point
 from ..qp import WeightSet
+from ..tensors import to_array, to_tensor
 
 # More bands of groups cost more than they save in moves, and fewer are no better than smoothing.
 _MOST_BANDS = 20
@@ -52,6 +56,42 @@ class Pools:
             return None
         mixes, start = np.vstack([mixes, variables * ~polytope.movable]), np.append(start, 1.0)
         return Pools(np.array([polytope.weights(mix) for mix in mixes]), reduced, start)
+
+
+@dataclass(frozen=True)
+class PoolGradients:
+    """A row for each pool, the same times the metric, and their Gram matrix under it."""
+
+    pools: Pools
+    rows: Tensor
+    preconditioned: Tensor
+    gram: np.ndarray
+    #: The metric's, which swings from one move to the next.
+    scale: float
+    #: The moves since they were taken.
+    age: int = 0
+
+    @staticmethod
+    def under(metric: Metric, pools: Pools, rows: Tensor) -> PoolGradients:
+        return PoolGradients(pools, rows, *preconditioned_and_gram(rows, metric), _scale(metric))
+
+    def updated(self, gradient: Tensor, metric: Metric) -> PoolGradients:
+        """Let the last pool take up all change, so that the step is exact for the last y.
+
+        This one is spent.
+        """
+        mix, factor = to_tensor(self.pools.start[:-1], gradient), _scale(metric) / self.scale
+        # The step's report still rests on the first move's rows.
+        rows = self.rows if self.age else self.rows.clone()
+        preconditioned, gram = self.preconditioned.mul_(factor), factor * self.gram
+        rows[-1] = gradient - mix @ rows[:-1]
+        preconditioned[-1] = metric.apply(gradient) - mix @ preconditioned[:-1]
+        gram[-1] = to_array(rows @ preconditioned[-1])
+        return PoolGradients(self.pools, rows, preconditioned, gram, _scale(metric), self.age + 1)
+
+
+def _scale(metric: Metric) -> float:
+    return metric.base.scale if isinstance(metric, LayerwiseLBFGS) else 1.0
 
 
 def _suits_bands(point: Point, polytope: WeightSet, free: np.ndarray) -> bool:

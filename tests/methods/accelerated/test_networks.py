@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from benchmarks.problems import sized
 from benchmarks.tasks import Task
 from tests.support import flat, run, run_until_done, untouched
 from torch_srd import (
@@ -23,6 +24,7 @@ from torch_srd import (
     Status,
     group_means,
 )
+from torch_srd.autodiff.reader.layers import LayerPass
 
 
 def digits(network, risk, decay=1e-3, rows=300):
@@ -199,3 +201,28 @@ def test_limits_on_groups_take_their_gradients_from_one_pass():
 
     info = run_until_done(opt, closure, 14)
     assert info.gradients == "layers" and info.violation < 1e-3 and info.multipliers.max() > 0
+
+
+def test_moves_that_reuse_the_groups_gradients_reach_the_same_value(monkeypatch):
+    def train():
+        torch.manual_seed(0)
+        problem = sized.network(300, [12, 24, 3], 6)
+        opt = SRDescent(problem.parameters, problem.objective, weight_decay=1e-2)
+        return run(opt, problem.closure, 20).value
+
+    taken, jacobian = [], LayerPass.jacobian
+    monkeypatch.setattr(LayerPass, "jacobian", lambda found: taken.append(1) or jacobian(found))
+    value, with_reuse = train(), len(taken)
+    monkeypatch.setattr("torch_srd.models.moves._MOST_REUSES", 0)
+    assert value == pytest.approx(train(), rel=5e-3)
+    assert with_reuse < 0.75 * (len(taken) - with_reuse)
+
+
+def test_the_metric_treats_many_rows_as_it_does_one():
+    problem = sized.network(200, [210, 12, 3], 4)
+    run(opt := SRDescent(problem.parameters, problem.objective), problem.closure, 6)
+    metric = opt._stepper.state.accelerated.moves.metric
+    rows = torch.randn(5, sum(metric.base.sizes))
+    one_by_one = torch.stack([metric.apply(row) for row in rows])
+    assert len(metric.pairs) > 2
+    assert (metric.apply(rows) - one_by_one).norm() < 1e-4 * one_by_one.norm()

@@ -198,7 +198,9 @@ class _Sorting:
         length = -(-self.sizes.sum() // (_TILES_A_POOL * len(self.sizes)))
         counts = -(-self.sizes // length)
         pools = np.arange(len(counts)).repeat(counts)
-        firsts = self.starts[pools] + length * (np.arange(len(pools)) - (counts.cumsum() - counts)[pools])
+        firsts = self.starts[pools] + length * (
+            np.arange(len(pools)) - (counts.cumsum() - counts)[pools]
+        )
         places, ends = firsts[:, None] + np.arange(length), self.starts[pools + 1, None]
         padding = torch.from_numpy(np.flatnonzero(places >= ends)).to(self._like.device)
         mixer = to_tensor(1.0 * (np.arange(len(counts))[:, None] == pools), self._like)
