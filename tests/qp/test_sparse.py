@@ -9,7 +9,7 @@ from torch_srd.qp.conic.factorisation import RIDGES, Factoriser
 
 
 def with_corners(block, hub=0.01):
-    """`block` is spread over the first and last rows. With a `hub`, no order gives a narrow band."""
+    """`block` is spread over the first and last rows. With a `hub`, no band is narrow."""
     matrix, places = np.eye(40), np.r_[: len(block) - 1, -1]
     matrix[20, 5:35] = matrix[5:35, 20] = hub
     matrix[20, 20] = 1

@@ -20,7 +20,7 @@ from ..tensors import copy_of, to_array, to_arrays, to_floats, to_tensor
 from .base import Metric
 
 # The damping beside weight decay, as a fraction of the losses' slope. It fades with the loss.
-_DAMPING = 5e-4
+_DAMPING = 2e-4
 # No direction counts as flatter than this fraction of its side's steepest, or rounding would rule.
 _FLATTEST = 1e-6
 # An entry outside the blocks counts as at least this fraction of its tensor's mean curvature.

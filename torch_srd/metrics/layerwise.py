@@ -68,7 +68,7 @@ class LayerwiseLBFGS(Metric):
 
     def _apply_to_many(self, rows: Tensor) -> Tensor:
         """Each loop is a triangular solve, and so goes over the rows twice, not for each pair."""
-        steps, changes = (torch.stack([pair[half] for pair in self.pairs]) for half in (0, 1))
+        steps, changes = map(torch.stack, zip(*(pair[:2] for pair in self.pairs)))
         triangle = steps @ changes.T
         alphas = torch.linalg.solve_triangular(triangle, steps @ rows.T, upper=True)
         result = self.base.apply_(torch.addmm(rows, alphas.T, changes, alpha=-1))

@@ -222,7 +222,7 @@ def roundoff_of(parameters: FlatParameters, evaluation: Evaluation) -> float:
 
 
 def _check_jacobian_fits(rows: int, x: Tensor) -> None:
-    """Beside J and its product with the metric, the QP holds its Gram matrix or a factor of that."""
+    """Beside J and its product with the metric, the QP holds a Gram matrix or its factor."""
     for_qp = rows * min(3 * rows, len(x))
     check_fits(
         2 * rows * x.nbytes + 8 * for_qp,

@@ -131,13 +131,13 @@ def test_a_move_on_groups_takes_about_one_call_and_balances_them():
     task = digits("tanh perceptron", "worst group")
     model, calls, passes = task.model(0), 0, 0
     opt = SRDescent(model.parameters(), weight_decay=0.01)
-    for _ in range(14):
+    for _ in range(22):
         info = run(opt, lambda: task.pieces(model), 1)
         calls, passes = calls + info.closure_calls, passes + info.backward_passes
     assert info.gradients == "layers" and passes > 30 and calls < 1.6 * passes
     # At a minimax point, the groups that have weight have the same loss.
     losses = [loss for g, loss in info.group_losses.items() if info.group_weights[g] > 0]
-    assert len(losses) > 5 and min(losses) > 0.97 * max(losses)
+    assert len(losses) > 5 and min(losses) > 0.99 * max(losses)
 
 
 def test_the_decay_may_come_and_go():
@@ -213,7 +213,7 @@ def test_moves_that_reuse_the_groups_gradients_reach_the_same_value(monkeypatch)
     taken, jacobian = [], LayerPass.jacobian
     monkeypatch.setattr(LayerPass, "jacobian", lambda found: taken.append(1) or jacobian(found))
     value, with_reuse = train(), len(taken)
-    monkeypatch.setattr("torch_srd.models.moves._MOST_REUSES", 0)
+    monkeypatch.setattr("torch_srd.models.moves._QUICK", 0)
     assert value == pytest.approx(train(), rel=5e-3)
     assert with_reuse < 0.75 * (len(taken) - with_reuse)
 
@@ -222,7 +222,7 @@ def test_the_metric_treats_many_rows_as_it_does_one():
     problem = sized.network(200, [210, 12, 3], 4)
     run(opt := SRDescent(problem.parameters, problem.objective), problem.closure, 6)
     metric = opt._stepper.state.accelerated.moves.metric
-    rows = torch.randn(5, sum(metric.base.sizes))
+    rows = torch.randn(5, sum(metric.base.sizes), dtype=metric.pairs[0][0].dtype)
     one_by_one = torch.stack([metric.apply(row) for row in rows])
     assert len(metric.pairs) > 2
     assert (metric.apply(rows) - one_by_one).norm() < 1e-4 * one_by_one.norm()

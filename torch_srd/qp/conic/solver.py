@@ -219,7 +219,7 @@ class ConicProblem:
             step, dy = step + change, dy + compliance.times(system.times(change))
         dy = np.append(dy, 0.0)
         slacks = [cone.slacks(dy) for cone in cones]
-        parts = zip(cones, targets or [0.0] * len(cones), at.multipliers, slacks)
+        parts = zip(cones, targets or [np.zeros(1)] * len(cones), at.multipliers, slacks)
         return Move(step, dy, slacks, [t - z - cone.response(ds) for cone, t, z, ds in parts])
 
     def _crowding(self, at: Move, move: Move) -> float:
