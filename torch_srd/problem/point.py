@@ -222,10 +222,10 @@ def roundoff_of(parameters: FlatParameters, evaluation: Evaluation) -> float:
 
 
 def _check_jacobian_fits(rows: int, x: Tensor) -> None:
-    """Beside J and its product with the metric, the QP holds a Gram matrix or its factor."""
-    for_qp = rows * min(3 * rows, len(x))
+    """A step holds at least three copies of J, and a Gram matrix thrice or else its factor."""
+    for_qp = 3 * rows * rows if rows <= 2 * len(x) else rows * len(x)
     check_fits(
-        2 * rows * x.nbytes + 8 * for_qp,
+        3 * rows * x.nbytes + 8 * for_qp,
         x.device,
         f"a step on the whole Jacobian of {rows:,} pieces and {len(x):,} parameters",
         'Use gram="auto", which takes it only if it is small, or gram="atoms", which never does.',
