@@ -198,9 +198,8 @@ class _Sorting:
         length = -(-self.sizes.sum() // (_TILES_A_POOL * len(self.sizes)))
         counts = -(-self.sizes // length)
         pools = np.arange(len(counts)).repeat(counts)
-        firsts = self.starts[pools] + length * (
-            np.arange(len(pools)) - (counts.cumsum() - counts)[pools]
-        )
+        ranks = np.arange(len(pools)) - (counts.cumsum() - counts)[pools]
+        firsts = self.starts[pools] + length * ranks
         places, ends = firsts[:, None] + np.arange(length), self.starts[pools + 1, None]
         padding = torch.from_numpy(np.flatnonzero(places >= ends)).to(self._like.device)
         mixer = to_tensor(1.0 * (np.arange(len(counts))[:, None] == pools), self._like)
@@ -211,6 +210,10 @@ def _suits_tiles(layer: Rows, sizes: np.ndarray) -> bool:
     """Whether each pool by itself would be so little work that the operations' overhead rules."""
     rule, total = layer.use.rule, int(sizes.sum())
     if not (total and isinstance(rule, (MatrixProduct, LayerNorm, RMSNorm))):
+        return False
+    # Each tile's product is as large as the weight.
+    weight = layer.use.weight
+    if weight is not None and _TILES_A_POOL * weight.shape.numel() > _SMALL_POOL:
         return False
     return len(sizes) <= _MOST_TILED_POOLS and total * layer.width <= _SMALL_POOL * len(sizes)
 
