@@ -9,8 +9,8 @@ import torch_srd
 
 PACKAGE = Path(torch_srd.__file__).parent
 TOP_DOWN = """
-    trainers __init__ held_out minimize monitoring robust_loss optimizer stepper param_groups
-    checkpoint info methods oracles models metrics problem objectives closure autodiff
+    trainers __init__ held_out minimize monitoring dashboard robust_loss optimizer stepper
+    param_groups checkpoint info methods oracles models metrics problem objectives closure autodiff
     pieces qp records arguments tensors plan obstacles limits memory foreach torch_internals
     interrupts
 """.split()  # noqa: SIM905

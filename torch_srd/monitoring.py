@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import heapq
 import math
-import os
 import re
-from collections.abc import Iterator
 from typing import Any
 
 from torch.utils.hooks import RemovableHandle
 
 from .arguments import check_count
+from .dashboard import Lines, Page, largest, write_page
 from .info import StepInfo
 from .optimizer import Control, SRDescent
 from .pieces.layout import flatten_result
@@ -27,8 +25,6 @@ _SCALARS = (
     "closure_calls",
     "backward_passes",
 )
-# More lines than this cannot be read in one chart, so only the worst groups are logged.
-_MOST_GROUPS = 20
 
 
 def log_to_tensorboard(
@@ -36,7 +32,8 @@ def log_to_tensorboard(
 ) -> RemovableHandle:
     """Log `opt.info` after each step, as `srd/value`, `srd/stationarity` and so on.
 
-    Groups and their multipliers appear under their labels. The Custom Scalars tab has a ready page.
+    The Custom Scalars tab has a ready page. Each group is a run in a folder under the writer's, so
+    that it has a colour of its own.
 
     Args:
         opt: the optimizer, or a trainer's wrapper around it.
@@ -55,78 +52,61 @@ def log_to_tensorboard(
             '`pip install "torch_srd[tensorboard]"`.'
         )
 
-    pages: list[object] = []
+    curves = _Curves(writer, prefix)
 
     def log(info: StepInfo) -> None:
         done = control.opt.done
         if info.step % every and not done:
             return
-        if (page := _layout(prefix, info)) not in pages:
-            pages.append(page)
-            _write_layout(writer, prefix, page)
-        for suffix, number in _scalars(info, control):
-            writer.add_scalar(prefix + suffix, number, info.step)
-        weights = flatten_result(info.weights)[0]
-        if len(weights):
-            writer.add_histogram(f"{prefix}/weights", weights, info.step)
+        # An empty batch has no constraints to name.
+        curves.add(info, seen.constraint_labels.tolist() if (seen := control.seen) else [])
         if done and hasattr(writer, "flush"):
             writer.flush()
 
     return control.after_each_step(log)
 
 
-def _scalars(info: StepInfo, control: Control) -> Iterator[tuple[str, float]]:
-    """Yield each number with what follows the prefix in its tag."""
-    # On a full batch this is the stationarity itself. One minibatch's own is mostly noise.
-    if info.smoothed_stationarity > 0:
-        yield "/log10_stationarity", math.log10(info.smoothed_stationarity)
-    for name in _SCALARS:
-        yield f"/{name}", getattr(info, name)
-    losses, weights = info.group_losses, info.group_weights
-    for label in heapq.nlargest(_MOST_GROUPS, losses, key=losses.__getitem__):
-        yield f"_group_loss/{_tag(label)}", losses[label]
-        yield f"_group_weight/{_tag(label)}", weights[label]
-    if info.multipliers is not None and len(info.multipliers):
-        yield "/violation", info.violation
-        # An empty batch has no constraints to name.
-        names = seen.constraint_labels.tolist() if (seen := control.seen) else []
-        multipliers = zip(names, info.multipliers.tolist())
-        for name, value in heapq.nlargest(_MOST_GROUPS, multipliers, key=lambda row: abs(row[1])):
-            yield f"_multiplier/{_tag(name)}", value
+class _Curves:
+    def __init__(self, writer: Any, prefix: str) -> None:
+        self._writer, self._prefix = writer, prefix
+        self._groups = Lines(writer, f"{prefix}_groups")
+        self._limits = Lines(writer, f"{prefix}_limits")
+        self._pages: list[Page] = []
 
+    def add(self, info: StepInfo, constraints: list[int | str]) -> None:
+        writer, prefix, step = self._writer, self._prefix, info.step
+        if (page := self._page(info)) not in self._pages:
+            self._pages.append(page)
+            write_page(writer, prefix, page)
+        # On a full batch this is the stationarity itself. One minibatch's own is mostly noise.
+        if (stationarity := info.smoothed_stationarity) > 0:
+            writer.add_scalar(f"{prefix}/log10_stationarity", math.log10(stationarity), step)
+        for name in _SCALARS:
+            writer.add_scalar(f"{prefix}/{name}", getattr(info, name), step)
+        if len(weights := flatten_result(info.weights)[0]):
+            writer.add_histogram(f"{prefix}/weights", weights, step)
+        worst = largest(info.group_losses)
+        self._groups.add(f"{prefix}_group_loss", worst, step)
+        self._groups.add(f"{prefix}_group_weight", {g: info.group_weights[g] for g in worst}, step)
+        if info.multipliers is not None and len(info.multipliers):
+            writer.add_scalar(f"{prefix}/violation", info.violation, step)
+            multipliers = dict(zip(constraints, info.multipliers.tolist()))
+            shown = largest({name: abs(value) for name, value in multipliers.items()})
+            self._limits.add(f"{prefix}_multiplier", {n: multipliers[n] for n in shown}, step)
 
-def _tag(label: int | str) -> str:
-    """A tag must be UTF-8 on one line."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(label))
-
-
-def _layout(prefix: str, info: StepInfo) -> dict[str, dict[str, list[object]]]:
-    def chart(pattern: str) -> list[object]:
-        return ["Multiline", [f"^{re.escape(prefix)}{pattern}$"]]
-
-    page = {
-        prefix: {
-            "log10 of stationarity": chart("/log10_stationarity"),
-            "objective": chart("/value"),
+    def _page(self, info: StepInfo) -> Page:
+        prefix = self._prefix
+        charts = {
+            "log10 of stationarity": re.escape(f"{prefix}/log10_stationarity"),
+            "objective": re.escape(f"{prefix}/value"),
         }
-    }
-    if info.group_losses:
-        page[prefix]["loss of each group"] = chart("_group_loss/.*")
-        page[prefix]["weight of each group"] = chart("_group_weight/.*")
-    if info.multipliers is not None and len(info.multipliers):
-        page[f"{prefix} constraints"] = {
-            "violation": chart("/violation"),
-            "multipliers": chart("_multiplier/.*"),
-        }
-    return page
-
-
-def _write_layout(writer: Any, prefix: str, page: object) -> None:
-    """TensorBoard reads one layout from each run and merges them, so ours is a run of its own."""
-    if hasattr(writer, "get_logdir"):
-        from torch.utils.tensorboard import SummaryWriter
-
-        with SummaryWriter(os.path.join(writer.get_logdir(), f"{prefix}_page")) as own:
-            own.add_custom_scalars(page)
-    elif hasattr(writer, "add_custom_scalars"):
-        writer.add_custom_scalars(page)
+        if info.group_losses:
+            charts["loss of each group"] = self._groups.pattern(f"{prefix}_group_loss")
+            charts["weight of each group"] = self._groups.pattern(f"{prefix}_group_weight")
+        page = {prefix: charts}
+        if info.multipliers is not None and len(info.multipliers):
+            page[f"{prefix} constraints"] = {
+                "violation": re.escape(f"{prefix}/violation"),
+                "multipliers": self._limits.pattern(f"{prefix}_multiplier"),
+            }
+        return page

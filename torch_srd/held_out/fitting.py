@@ -20,6 +20,7 @@ from ..monitoring import log_to_tensorboard
 from ..objectives.base import Objective
 from ..optimizer import SRDescent
 from .batch_norm import measure_statistics
+from .curves import log_check
 from .data import guarded, is_one_batch, reusable_batches
 from .evaluation import Report
 from .judge import Function
@@ -202,7 +203,8 @@ class _Run:
             self._race(fn, raced_batches(self._batches, max_epochs), progress)
         if writer is not None:
             log_to_tensorboard(self._opt, writer)
-        with _progress_bar(progress, "fit", max_epochs, epoch := len(tuner.history)) as bar:
+        epoch = resumed_at = len(tuner.history)
+        with _progress_bar(progress, "fit", max_epochs, epoch) as bar:
             while not tuner.done and (max_epochs is None or epoch < max_epochs):
                 _epoch(self._opt, fn, self._batches, bar)
                 epoch += 1
@@ -210,7 +212,7 @@ class _Run:
                     tuner.leave_room_to_steer(max_epochs - epoch)
                 tuner.step()
                 self._save_tuning()
-                _show(tuner, bar, writer)
+                _show(tuner, bar, writer, first=epoch == resumed_at + 1)
 
     @property
     def _races(self) -> bool:
@@ -387,14 +389,9 @@ def _progress_bar(
     )
 
 
-def _show(tuner: ManagedTuner, bar: Any, writer: Any) -> None:
+def _show(tuner: ManagedTuner, bar: Any, writer: Any, first: bool) -> None:
     figures = tuner.history[-1]
-    step = figures.pop("step")
+    step = int(figures.pop("step"))
     bar.set_postfix(figures, refresh=False)
-    if writer is None:
-        return
-    for name, figure in figures.items():
-        writer.add_scalar(f"srd_fit/{name}", figure, step)
-    for name, report in tuner.latest_reports.items():
-        for label, mean in report.means.items():
-            writer.add_scalar(f"srd_fit_{name}/{label}", mean, step)
+    if writer is not None:
+        log_check(writer, step, figures, tuner.latest_reports, first)
