@@ -3,6 +3,15 @@ theme: readthedocs
 nav:
   - index.md
   - tutorial.md
+  - Recipes:
+      - recipes/fair_model.md
+      - recipes/unknown_groups.md
+      - recipes/tasks.md
+      - recipes/perturbations.md
+      - recipes/fine_tuning.md
+      - recipes/inverse_problem.md
+      - recipes/risk.md
+      - recipes/moving_targets.md
   - held_out.md
   - evaluating.md
   - choosing.md

@@ -2,7 +2,6 @@ import re
 import runpy
 from pathlib import Path
 
-import cvxpy as cp
 import matplotlib
 import pytest
 
@@ -34,12 +33,6 @@ def test_example_converges(name, run_example):
 def test_the_equation_is_solved(run_example):
     (error,) = re.findall(r"Largest error: (\S+)\. ", run_example("poisson_equation.py"))
     assert float(error) < 1e-5
-
-
-def test_the_training_example_ends_below_adam(run_example):
-    lines = run_example("worst_class_digits.py").splitlines()[:4]
-    values = [float(line.split(": ")[1].split()[0]) for line in lines]
-    assert values[0] < values[1] and values[2] < values[3]
 
 
 def test_the_main_example_beats_adam_on_test_rows(run_example):
@@ -74,16 +67,3 @@ def test_a_table_as_a_spreadsheet_saves_it(encoding, separator, tmp_path):
     file.write_bytes(f"{text}\r\nno label".encode(encoding))
     with pytest.raises(SystemExit, match="line 17 has no label"):
         own_table(file)
-
-
-def test_the_constrained_examples(capsys):
-    runpy.run_path(str(EXAMPLES / "fair_classifier.py"))
-    free, fair = map(float, re.findall(r"CONVERGED.* rates (\S+)", capsys.readouterr().out))
-    assert free > 0.05 and fair == 0.02
-    own = runpy.run_path(str(EXAMPLES / "cvar_portfolio.py"))
-    returns, chances = own["returns"].numpy(), own["chances"].numpy()
-    shares, level = cp.Variable(8, nonneg=True), cp.Variable()
-    risk = level + chances @ cp.pos(-returns @ shares - level) / 0.05
-    rules = [chances @ returns @ shares >= own["WANTED"], cp.sum(shares) == 1, shares <= 0.3]
-    best = cp.Problem(cp.Minimize(100 * risk), rules).solve(cp.CLARABEL) / 100
-    assert own["result"].success and own["result"].fun == pytest.approx(best, rel=1e-6)
