@@ -366,4 +366,6 @@ def main(rank, folder):
         },
         folder / f"{rank}.pt",
     )
+    # Otherwise one rank may close its connections while the other is still at work.
+    dist.barrier()
     dist.destroy_process_group()

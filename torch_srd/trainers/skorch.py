@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -92,6 +93,13 @@ class SRDMixin:
             Control(self.optimizer_).take_settings_of(SRDescent(*arguments, **options))
             vars(self).update(own)
         return super().set_params(**params)  # type: ignore[misc]
+
+    def get_dataset(self, X: Any, y: Any = None) -> Any:
+        groups = X.get(_GROUPS) if isinstance(X, Mapping) else None
+        # The DataLoader of PyTorch 2.6 cannot batch the booleans of a recent NumPy.
+        if isinstance(groups, np.ndarray) and groups.dtype == bool:
+            X = {**X, _GROUPS: torch.tensor(groups.copy())}
+        return super().get_dataset(X, y)  # type: ignore[misc]
 
     def infer(self, x: Any, **fit_params: Any) -> Any:
         if isinstance(x, Mapping):
