@@ -1,6 +1,7 @@
 """Solvers for constraints. PyGRANSO and Cooper are not dependencies: install them to compare."""
 
 import contextlib
+import importlib
 import io
 from collections.abc import Callable
 from functools import lru_cache
@@ -50,6 +51,8 @@ def slsqp(program: Program) -> tuple[float, float]:
 
 def pygranso(program: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor) -> Tensor:
     """Return PyGRANSO's best point, for a cost and inequalities ≤ 0."""
+    # PyGRANSO 1.2 imports this name, which NumPy 2 has dropped.
+    importlib.import_module("numpy.core.numeric").Inf = np.inf
     from pygranso.pygranso import pygranso as solve
     from pygranso.pygransoStruct import pygransoStruct as Struct
 
