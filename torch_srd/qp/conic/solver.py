@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -109,12 +110,25 @@ class ConicProblem:
     def solve(self, size: float, accuracy: float, warm: Warm | None = None) -> Solution:
         """`size` is that of f's terms. It ends at their rounding, or this fraction of the gain."""
         with np.errstate(all="ignore"):
-            cold = self._start(size)
-            if warm is not None and (near := self._warm_start(cold, warm)) is not None:
-                found = self._solved(near, cold.complementarity, size, accuracy, _WARM_ITERATIONS)
-                if found[1]:
-                    return found[0]
-            return self._solved(cold, cold.complementarity, size, accuracy, _MOST_ITERATIONS)[0]
+            cold, found = self._start(size), []
+
+            def finishes(start: Move | None, most: int) -> bool:
+                if start is None:
+                    return False
+                solution, is_done = self._solved(start, cold.complementarity, size, accuracy, most)
+                found.append(solution)
+                return is_done
+
+            if warm is not None and finishes(self._warm_start(cold, warm), _WARM_ITERATIONS):
+                return found[-1]
+            if finishes(cold, _MOST_ITERATIONS):
+                return found[-1]
+            # Rounding can jam the iterates against a cone's edge, short of the digits that the
+            # verdict needs. A start from the best of them is central again.
+            curvature = self._system.diagonal if warm is None else warm.curvature
+            best = min(found, key=attrgetter("error"))
+            finishes(self._warm_start(cold, Warm(best.variables, curvature)), _WARM_ITERATIONS)
+            return min(best, found[-1], key=attrgetter("error"))
 
     def _solved(
         self, at: Move, first: float, size: float, accuracy: float, most: int
