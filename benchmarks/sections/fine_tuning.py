@@ -4,6 +4,7 @@ import multiprocessing
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from statistics import median
 from typing import Any
 
 import torch
@@ -81,13 +82,24 @@ def tuned_peer(name: str) -> Peer:
     return climb(Peer("fused AdamW", TASKS[name][2], _ETA), "lr", score)
 
 
-def row(name: str) -> list[object]:
-    peer = tuned_peer(name)
-    loop, theirs = (in_a_fresh_process(train, name, each, 1) for each in (None, peer))
-    loss, seconds, lr = in_a_fresh_process(train_by_fit, name, 1)
+def _figures(name: str, peer: Peer, seed: int) -> list[Any]:
+    loop, theirs = (in_a_fresh_process(train, name, each, seed) for each in (None, peer))
+    loss, seconds, lr = in_a_fresh_process(train_by_fit, name, seed)
     losses = theirs[0], loop[0] / theirs[0], loss / theirs[0]
     times = loop[1] / theirs[1], seconds / (_GRID * theirs[1])
-    return [name, peer, *losses, lr, *times, loop[2], theirs[2]]
+    return [*losses, lr, *times, loop[2], theirs[2]]
+
+
+def _with_range(ratios: list[float]) -> str:
+    return f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+
+
+def row(name: str, seeds: range) -> list[object]:
+    """Medians and ranges, since a seed can halve or double the worst group's held-out loss."""
+    peer = tuned_peer(name)
+    theirs, loop, fitted, rates, *costs = map(list, zip(*(_figures(name, peer, s) for s in seeds)))
+    losses = median(theirs), _with_range(loop), _with_range(fitted)
+    return [name, peer, *losses, ", ".join(rates), *map(median, costs)]
 
 
 def seed_row(seed: int) -> list[object]:
@@ -100,7 +112,8 @@ def seed_row(seed: int) -> list[object]:
 
 
 def run(report: Report, full: bool) -> None:
-    report.table(f"After {BATCHES} batches", HEADER, map(row, list(TASKS)[: None if full else 1]))
+    names, seeds = (list(TASKS), range(1, 4)) if full else (list(TASKS)[:1], range(1, 2))
+    report.table(f"After {BATCHES} batches", HEADER, (row(name, seeds) for name in names))
     if full:
         header = ["seed", "held-out worst loss", "held-out accuracy"]
         report.table(
