@@ -1,9 +1,6 @@
 """Fine-tuning pretrained models for the worst group, against tuned fused AdamW in group DRO."""
 
-import multiprocessing
 import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from statistics import median
 from typing import Any
 
@@ -16,6 +13,7 @@ from ..batches import Contest
 from ..loops import Peer, train_on_batches
 from ..peak_memory import PeakMemory
 from ..pretrained import TASKS
+from ..processes import in_a_fresh_process
 from ..report import Report
 from ..tasks import Task
 from ..tuning import climb, stored_score
@@ -68,11 +66,6 @@ def train_by_fit(name: str, seed: int) -> tuple[float, float, str]:
     )
     seconds, lr = time.perf_counter() - start, result.message.split("lr=")[1].split(";")[0]
     return _worst_loss(contest.held_out, model), seconds, lr.rstrip(".")
-
-
-def in_a_fresh_process(function: Callable[..., Any], *arguments: object) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def tuned_peer(name: str) -> Peer:

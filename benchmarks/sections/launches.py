@@ -14,6 +14,7 @@ from torch_srd import SRDescent, group_means
 
 from ..networks import Residual, perceptron
 from ..pretrained import Block
+from ..processes import in_a_fresh_process
 from ..report import Report
 
 _ROWS, _WIDTH, _WARM_UP, _COUNTED, _TIMED = 16, 16, 40, 10, 200
@@ -92,10 +93,15 @@ def row(name: str, device: torch.device, is_timed: bool) -> list[object]:
     return [name, *sizes, round(kernels), round(theirs), kernels / theirs, *waits, *times]
 
 
-def run(report: Report, full: bool, device: str | None) -> None:
+def _rows(device: str | None) -> list[list[object]]:
     if device is None:
         from tests.closure.fake_device import DEVICE
     chosen = DEVICE if device is None else torch.device(device)
+    return [row(name, chosen, bool(device)) for name in MODELS]
+
+
+def run(report: Report, full: bool, device: str | None) -> None:
     header = HEADER + ["time over AdamW's"] * bool(device)
-    rows = (row(name, chosen, bool(device)) for name in MODELS)
+    # Autograd counts the devices at its first backward pass, which an earlier section has made.
+    rows = in_a_fresh_process(_rows, device)
     report.table(f"One step on {device or 'a simulated device'}", header, rows)

@@ -1,14 +1,12 @@
 """The peak memory of full-batch steps on a pretrained encoder, in a fresh process."""
 
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
-
 import torch
 
 from torch_srd import SRDescent
 
 from ..peak_memory import PeakMemory
 from ..pretrained import TASKS
+from ..processes import in_a_fresh_process
 from ..report import Report
 
 ROWS, STEPS = 32, 16
@@ -28,10 +26,6 @@ def peak(optimizer: str) -> list[object]:
 
 
 def run(report: Report, full: bool) -> None:
-    context = multiprocessing.get_context("spawn")
-    rows = []
-    for optimizer in ("a plain backward pass", "SRDescent"):
-        with ProcessPoolExecutor(1, context) as pool:
-            rows.append(pool.submit(peak, optimizer).result())
+    rows = [in_a_fresh_process(peak, each) for each in ("a plain backward pass", "SRDescent")]
     header = ["", "copies of the parameters", "objective"]
     report.table(f"MiniLM on {ROWS} sentences, for {STEPS} steps", header, rows)
