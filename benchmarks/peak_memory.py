@@ -13,7 +13,7 @@ class PeakBytes:
 
     def added(self) -> int:
         """The peak beyond the start."""
-        return _bytes("VmHWM") - self._start
+        return peak_bytes() - self._start
 
 
 class PeakMemory(PeakBytes):
@@ -27,6 +27,10 @@ class PeakMemory(PeakBytes):
     def in_copies(self) -> float:
         """The peak beyond the start, over the size of the trainable parameters."""
         return self.added() / self._copy
+
+
+def peak_bytes() -> int:
+    return _bytes("VmHWM")
 
 
 def _bytes(name: str) -> int:

@@ -1,12 +1,9 @@
 """The cost of a step, and how it grows. Each measurement has a fresh process (Linux only)."""
 
-import multiprocessing
-import re
 import time
 from collections.abc import Iterator
-from pathlib import Path
+from functools import partial
 from statistics import fmean
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -14,6 +11,8 @@ from torch import nn
 
 from torch_srd import CVaR, Max, SRDescent, group_means
 
+from ..peak_memory import peak_bytes
+from ..processes import in_a_fresh_process
 from ..report import Report
 from ..timing import seconds_of
 
@@ -21,10 +20,6 @@ from ..timing import seconds_of
 STEPS = 24
 #: Samples, the layers' widths, and groups, with 0 for CVaR.
 Case = tuple[int, list[int], int]
-
-
-def megabytes(field: str) -> float:
-    return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
 def measure(samples: int, widths: list[int], groups: int, gram: str = "auto") -> dict[str, float]:
@@ -46,7 +41,7 @@ def measure(samples: int, widths: list[int], groups: int, gram: str = "auto") ->
         lambda: torch.autograd.grad(closure().sum(), [*model.parameters()]), 1
     )
     plains, times, passes, calls = [plain()], [], 0, []
-    before = megabytes("VmHWM")
+    before = peak_bytes()
     while not opt.done and len(times) < STEPS:
         started = time.perf_counter()
         opt.step(closure)
@@ -63,27 +58,23 @@ def measure(samples: int, widths: list[int], groups: int, gram: str = "auto") ->
         "ms": 1e3 * seconds,
         # One call in each step only checks the data.
         "plain": sum(times[1:]) / sum(max(each - 1, 1) for each in calls[1:]) / fmean(plains),
-        "added": megabytes("VmHWM") - before,
+        "added": (peak_bytes() - before) / 2**20,
     }
-
-
-def isolated(*arguments: Any) -> dict[str, float]:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(measure, arguments)
 
 
 def growth(cases: list[Case]) -> Iterator[list[object]]:
     last = None
     for case in cases:
-        now = isolated(*case)
+        now = in_a_fresh_process(measure, *case)
         yield [case[0], case[2] or "CVaR", *now.values(), now["ms"] / last["ms"] if last else ""]
         last = now
 
 
 def run(report: Report, full: bool) -> None:
     figures = ["parameters", "passes a step", "ms a step", "plain passes a move", "added MiB"]
+    on_groups = partial(in_a_fresh_process, measure, 10_000)
     steps = (
-        [inputs, gram, *isolated(10_000, [inputs, 128, 128, 10], 16, gram).values()]
+        [inputs, gram, *on_groups([inputs, 128, 128, 10], 16, gram).values()]
         for inputs, gram in ((100, "auto"), (784, "auto"), (3000, "auto"), (100, "jacobian"))
     )
     report.table("A step on 16 groups of 10,000 samples", ["inputs", "gram", *figures], steps)
